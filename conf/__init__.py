@@ -1,0 +1,1 @@
+"""Hydra configuration files, installed as ``recon.conf``."""

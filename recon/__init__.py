@@ -1,0 +1,1 @@
+"""Differentiable reconstruction of 5D free-running cardiac MRI."""

@@ -1,0 +1,1 @@
+"""The raw scan, and what turns it into a reconstruction problem."""

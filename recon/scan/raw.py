@@ -1,0 +1,71 @@
+"""A scan as every reader delivers it: one axis order, one set of units."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from recon.scan.geometry import Geometry
+
+
+class Readouts(Protocol):
+    """An array whose first axis counts readouts. It may be a NumPy array, or stay on disk until indexed."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: np.ndarray, /) -> np.ndarray:
+        """Return the readouts at the ascending positions ``rows``."""
+        ...
+
+
+@dataclass(frozen=True, eq=False)
+class RawScan:
+    """Imaging and superior-inferior (SI) readouts in acquisition order, without noise or dummy scans.
+
+    Attributes
+    ----------
+    samples
+        (readouts, coils, samples), complex64. Signal is the integral of rho(r) exp(-2 pi i k.r).
+    trajectory
+        (readouts, samples, 3), float32, in cycles per field of view along the geometry's axes, so that the
+        image's band is +-matrix / 2. The third column of a 2D scan is zero.
+    geometry
+        The image grid.
+    acquisition
+        (readouts,) zero-based position of each readout in its file, noise scans counted.
+    navigator
+        (readouts,) whether the file flags the readout as a navigator. Many files flag none.
+    time_s
+        (readouts,) seconds since the first readout that is not noise; None if the file has no clock.
+    noise
+        (coils, samples) noise, scaled to the dwell time of the imaging readouts.
+    ecg_triggers_s
+        Trigger times that the scanner recorded, on the clock of ``time_s``.
+    bins
+        (readouts, 2) cardiac and respiratory bin of k-space that arrives already binned.
+    density
+        (readouts, samples) the user's own density weights.
+    coil_maps
+        (coils, x, y, z) the user's own coil sensitivities.
+    """
+
+    samples: Readouts
+    trajectory: Readouts
+    geometry: Geometry
+    acquisition: np.ndarray
+    navigator: np.ndarray
+    time_s: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    ecg_triggers_s: np.ndarray | None = None
+    bins: np.ndarray | None = None
+    density: Readouts | None = None
+    coil_maps: np.ndarray | None = None
+
+    @property
+    def readouts(self) -> int:
+        return self.samples.shape[0]
+
+    @property
+    def coils(self) -> int:
+        return self.samples.shape[1]

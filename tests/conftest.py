@@ -1,0 +1,44 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's files: ``data/`` and ``tools/reference_scan.py``."""
+    if "RECON_TEST_DATA" not in os.environ:
+        pytest.skip("RECON_TEST_DATA is not set")
+    return Path(os.environ["RECON_TEST_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def reference_tool(shared):
+    """Run the independent scan writer and scorer, and return what it prints."""
+
+    def run(*arguments):
+        command = [sys.executable, shared / "tools/reference_scan.py", *map(str, arguments)]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def reference_scan(reference_tool, tmp_path_factory):
+    """Return the path of a closed-form scan made with the given options, written once per test run."""
+    made = {}
+
+    def make(*options):
+        if options not in made:
+            path = tmp_path_factory.mktemp("reference") / "scan.h5"
+            reference_tool("make", path, *options)
+            made[options] = path
+        return made[options]
+
+    return make
