@@ -1,0 +1,38 @@
+"""What a NUFFT back end provides."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from torch import Tensor
+
+_PLANS_PER_THREAD = 4
+
+
+class Backend(ABC):
+    """The unscaled sum y_j = sum_n x_n exp(-i points_j . (n - shape // 2)), and its exact adjoint.
+
+    ``points`` is (dimensions, samples) in radians per voxel. Tensors are contiguous, of one precision, and
+    have one leading batch axis.
+    """
+
+    def __init__(self) -> None:
+        self._local = threading.local()
+
+    @abstractmethod
+    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor: ...
+
+    def _cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
+        """A plan of the calling thread. Frames share it, as a plan for each would outweigh their data."""
+        plans = self._local.__dict__.setdefault("plans", OrderedDict())
+        if key not in plans:
+            plans[key] = build()
+        plans.move_to_end(key)
+        if len(plans) > _PLANS_PER_THREAD:
+            plans.popitem(last=False)
+        return plans[key]

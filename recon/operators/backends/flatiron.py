@@ -1,0 +1,95 @@
+"""FINUFFT on the CPU and cuFINUFFT on CUDA."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.operators.backends.base import Backend
+
+_FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
+# From here on, the seconds that FFTW spends on timing its plans are won back within an iteration or two.
+_MEASURED_FROM_VOXELS = 112**3
+
+
+def _precision(values: Tensor) -> str:
+    return str(values.dtype).removeprefix("torch.")
+
+
+def _upsampling(tolerance: float) -> float:
+    return 1.25 if tolerance >= 1e-4 else 2.0
+
+
+class Finufft(Backend):
+    """One type-2 plan runs both directions, on as many threads as torch has in the calling thread."""
+
+    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor:
+        plan = self._plan(images, points, tuple(images.shape[1:]), tolerance)
+        samples = images.new_empty((len(images), points.shape[1]))
+        for image, result in zip(images.numpy(), samples.numpy(), strict=True):
+            plan.execute(image, out=result)
+        return samples
+
+    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
+        plan = self._plan(samples, points, shape, tolerance)
+        images = samples.new_empty((len(samples), *shape))
+        for values, result in zip(samples.numpy(), images.numpy(), strict=True):
+            plan.execute_adjoint(values, out=result)
+        return images
+
+    def _plan(self, values: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Any:
+        import finufft
+
+        options: dict[str, Any] = {
+            "eps": tolerance,
+            "isign": -1,
+            "dtype": _precision(values),
+            "upsampfac": _upsampling(tolerance),
+            "nthreads": torch.get_num_threads(),
+            "fftw": _FFTW_MEASURE if math.prod(shape) >= _MEASURED_FROM_VOXELS else _FFTW_ESTIMATE,
+            "showwarn": 0,
+        }
+        try:
+            plan = self._cached((shape, *options.values()), lambda: finufft.Plan(2, shape, **options))
+            plan.setpts(*points.numpy())
+        except RuntimeError as error:
+            raise ReconError(
+                f"FINUFFT cannot transform {shape} in {options['dtype']} to a tolerance of {tolerance} "
+                f"({error}). Raise the tolerance, or use complex128."
+            ) from error
+        return plan
+
+
+class Cufinufft(Backend):
+    """A plan for each direction, on the tensor's device and torch's current stream. Not run on hardware."""
+
+    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor:
+        samples = images.new_empty((len(images), points.shape[1]))
+        return self._execute(2, images, samples, points, tuple(images.shape[1:]), tolerance)
+
+    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
+        return self._execute(1, samples, samples.new_empty((len(samples), *shape)), points, shape, tolerance)
+
+    def _execute(
+        self, kind: int, source: Tensor, target: Tensor, points: Tensor, shape: tuple[int, ...], eps: float
+    ) -> Tensor:
+        import cufinufft
+
+        # The library reads and writes on the current device, whichever one the plan names.
+        with torch.cuda.device(source.device):
+            options = {
+                "eps": eps,
+                "isign": -1 if kind == 2 else 1,
+                "dtype": _precision(source),
+                "upsampfac": _upsampling(eps),
+                "gpu_device_id": source.device.index,
+                "gpu_stream": torch.cuda.current_stream().cuda_stream,
+            }
+            key = (kind, shape, *options.values())
+            plan = self._cached(key, lambda: cufinufft.Plan(kind, shape, **options))
+            plan.setpts(*points)
+            for values, result in zip(source, target, strict=True):
+                plan.execute(values, out=result)
+        return target

@@ -1,0 +1,181 @@
+"""Linear maps as torch modules, and their algebra."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from recon.errors import ReconError
+
+
+class LinearOperator(nn.Module, ABC):
+    """A linear map on the trailing axes of a tensor; leading axes are a batch.
+
+    Operators compose with ``@``, add with ``+`` and scale with ``*``; ``.H`` is the adjoint. A subclass
+    implements ``_forward`` and ``_adjoint`` in torch operations, so tensors inside it get gradients.
+    """
+
+    def __init__(self, input_shape: Sequence[int], output_shape: Sequence[int]) -> None:
+        super().__init__()
+        self.input_shape = tuple(input_shape)
+        self.output_shape = tuple(output_shape)
+
+    @abstractmethod
+    def _forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Tensor) -> Tensor: ...
+
+    def _run(self, values: Tensor, adjoint: bool) -> Tensor:
+        return self._adjoint(values) if adjoint else self._forward(values)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return A x."""
+        self._check(x, self.input_shape)
+        return self._run(x, adjoint=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Return A^H y."""
+        self._check(y, self.output_shape)
+        return self._run(y, adjoint=True)
+
+    @property
+    def H(self) -> LinearOperator:
+        """The adjoint, as an operator."""
+        return _Adjoint(self)
+
+    def __matmul__(self, inner: LinearOperator) -> LinearOperator:
+        return _Product(self, inner)
+
+    def __add__(self, other: LinearOperator) -> LinearOperator:
+        return _Sum(self, other)
+
+    def __mul__(self, factor: complex | Tensor) -> LinearOperator:
+        return _Scaled(self, factor)
+
+    __rmul__ = __mul__
+
+    def extra_repr(self) -> str:
+        return f"{self.input_shape} -> {self.output_shape}"
+
+    def _check(self, values: Tensor, shape: tuple[int, ...]) -> None:
+        if values.ndim < len(shape) or values.shape[values.ndim - len(shape) :] != shape:
+            raise ReconError(
+                f"{type(self).__name__} needs a tensor whose last axes are {shape}, not {tuple(values.shape)}."
+            )
+
+
+class FixedOperator(LinearOperator):
+    """An operator with nothing to learn. Its backward is its adjoint, so autograd stores nothing.
+
+    ``_forward`` and ``_adjoint`` run outside autograd, and may work in place or call other libraries.
+    """
+
+    def _run(self, values: Tensor, adjoint: bool) -> Tensor:
+        if not values.is_complex():
+            values = values.to(torch.promote_types(values.dtype, torch.complex64))
+        return _ApplyFixed.apply(values, self, adjoint)
+
+
+class _ApplyFixed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, operator: FixedOperator, adjoint: bool) -> Tensor:
+        ctx.operator, ctx.adjoint = operator, adjoint
+        return operator._adjoint(values) if adjoint else operator._forward(values)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _ApplyFixed.apply(gradient, ctx.operator, not ctx.adjoint), None, None
+
+
+def keep(module: nn.Module, name: str, tensor: Tensor) -> None:
+    """Attach a tensor so that it follows ``module.to`` and, if it is a parameter, is trained."""
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor, persistent=False)
+
+
+class Identity(LinearOperator):
+    """x -> x."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x
+
+    _adjoint = _forward
+
+
+class _Adjoint(LinearOperator):
+    def __init__(self, original: LinearOperator) -> None:
+        super().__init__(original.output_shape, original.input_shape)
+        self.original = original
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.original.adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.original(y)
+
+    @property
+    def H(self) -> LinearOperator:
+        return self.original
+
+
+class _Product(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        given, wanted = inner.output_shape, outer.input_shape
+        shared = min(len(given), len(wanted))
+        if given[len(given) - shared :] != wanted[len(wanted) - shared :]:
+            raise ReconError(f"Cannot compose: the inner operator gives {given}, the outer takes {wanted}.")
+        # Axes that only one of the two declares are a batch to the other.
+        super().__init__(
+            wanted[: len(wanted) - shared] + inner.input_shape,
+            given[: len(given) - shared] + outer.output_shape,
+        )
+        self.outer, self.inner = outer, inner
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.outer(self.inner(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer.adjoint(y))
+
+
+class _Sum(LinearOperator):
+    def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
+        if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
+            raise ReconError(f"Cannot add operators of shapes {first.extra_repr()} and {second.extra_repr()}.")
+        super().__init__(first.input_shape, first.output_shape)
+        self.first, self.second = first, second
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.first(x) + self.second(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.first.adjoint(y) + self.second.adjoint(y)
+
+
+class _Scaled(LinearOperator):
+    factor: complex | Tensor
+
+    def __init__(self, original: LinearOperator, factor: complex | Tensor) -> None:
+        super().__init__(original.input_shape, original.output_shape)
+        self.original = original
+        if isinstance(factor, Tensor):
+            keep(self, "factor", factor)
+        else:
+            self.factor = factor
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.original(x) * self.factor
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        conjugate = self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
+        return self.original.adjoint(y * conjugate)

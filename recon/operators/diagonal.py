@@ -1,0 +1,53 @@
+"""Operators that multiply: coil sensitivities and density weights."""
+
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.operators.base import LinearOperator, keep
+
+
+class CoilSensing(LinearOperator):
+    """(x, y, z) -> (coils, x, y, z): the image as each coil sees it.
+
+    Parameters
+    ----------
+    maps
+        (coils, x, y, z) sensitivities. They get a gradient if they ask for one.
+    """
+
+    maps: Tensor
+
+    def __init__(self, maps: Tensor) -> None:
+        if maps.ndim != 4:
+            raise ReconError(f"Coil maps must have the axes (coils, x, y, z), not {tuple(maps.shape)}.")
+        super().__init__(maps.shape[1:], maps.shape)
+        keep(self, "maps", maps)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-4) * self.maps
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return (y * self.maps.conj()).sum(-4)
+
+
+class DensityWeighting(LinearOperator):
+    """(samples) -> (samples): multiplication by W^(1/2), so that the normal operator multiplies by W.
+
+    Parameters
+    ----------
+    weights
+        (samples,) real, non-negative density weights W.
+    """
+
+    weights: Tensor
+
+    def __init__(self, weights: Tensor) -> None:
+        if weights.is_complex():
+            raise ReconError("Density weights must be real.")
+        super().__init__(weights.shape, weights.shape)
+        keep(self, "weights", weights)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x * self.weights.sqrt()
+
+    _adjoint = _forward

@@ -1,0 +1,95 @@
+"""Forward differences of an image with the axes (cardiac, respiratory, x, y, z)."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.operators.base import FixedOperator
+
+
+class SpatialDifference(FixedOperator):
+    """(x, y, z) -> (3, x, y, z): differences along each axis, zero at its far edge.
+
+    Examples
+    --------
+    >>> import torch
+    >>> SpatialDifference((3, 1, 1))(torch.tensor([1.0, 4.0, 9.0]).reshape(3, 1, 1))[0].real.flatten()
+    tensor([3., 5., 0.])
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        if len(shape) != 3:
+            raise ReconError(f"SpatialDifference needs the shape (x, y, z), not {tuple(shape)}.")
+        super().__init__(shape, (3, *shape))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        result = x.new_empty((*x.shape[:-3], *self.output_shape))
+        for axis, part in zip((-3, -2, -1), result.unbind(-4), strict=True):
+            _difference(x, axis, part)
+        return result
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        result = y.new_zeros((*y.shape[:-4], *self.input_shape))
+        for axis, part in zip((-3, -2, -1), y.unbind(-4), strict=True):
+            _add_transposed_difference(part, axis, result)
+        return result
+
+
+class TemporalDifference(FixedOperator):
+    """Each frame's successor minus the frame itself, or zero for a frame that has no successor."""
+
+    axis: int
+    cyclic: bool
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        if len(shape) != 5:
+            raise ReconError(
+                f"{type(self).__name__} needs the shape (cardiac, respiratory, x, y, z), not {tuple(shape)}."
+            )
+        super().__init__(shape, shape)
+
+    def successor(self, frame: int) -> int | None:
+        """The frame after ``frame``, counting frames with the respiratory index varying fastest."""
+        position = list(divmod(frame, self.input_shape[1]))
+        length = self.input_shape[self.axis]
+        if length == 1 or (position[self.axis] == length - 1 and not self.cyclic):
+            return None
+        position[self.axis] = (position[self.axis] + 1) % length
+        return position[0] * self.input_shape[1] + position[1]
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if self.cyclic:
+            return x.roll(-1, self.axis - 5) - x
+        return _difference(x, self.axis - 5, x.new_empty(x.shape))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        if self.cyclic:
+            return y.roll(1, self.axis - 5) - y
+        return _add_transposed_difference(y, self.axis - 5, y.new_zeros(y.shape))
+
+
+class CardiacDifference(TemporalDifference):
+    """Differences along the heartbeat, which wraps round."""
+
+    axis, cyclic = 0, True
+
+
+class RespiratoryDifference(TemporalDifference):
+    """Differences from end-expiration to end-inspiration, which does not wrap round."""
+
+    axis, cyclic = 1, False
+
+
+def _difference(x: Tensor, axis: int, result: Tensor) -> Tensor:
+    inner = x.shape[axis] - 1
+    result.narrow(axis, 0, inner).copy_(x.narrow(axis, 1, inner)).sub_(x.narrow(axis, 0, inner))
+    result.narrow(axis, inner, 1).zero_()
+    return result
+
+
+def _add_transposed_difference(y: Tensor, axis: int, result: Tensor) -> Tensor:
+    inner = y.shape[axis] - 1
+    result.narrow(axis, 1, inner).add_(y.narrow(axis, 0, inner))
+    result.narrow(axis, 0, inner).sub_(y.narrow(axis, 0, inner))
+    return result

@@ -1,0 +1,109 @@
+"""The non-uniform Fourier transform of one frame."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.operators.backends import load_backend
+from recon.operators.base import FixedOperator
+
+# Spokes may overshoot the band a little, as after a gradient delay. Much more means other units.
+_LARGEST_OVERSHOOT = 1.1
+
+
+class NUFFT(FixedOperator):
+    """(x, y, z) -> (samples): y_j = voxels^(-1/2) sum_n x_n exp(-2 pi i k_j . (n - shape // 2) / shape).
+
+    Parameters
+    ----------
+    trajectory
+        (samples, 3) positions k in cycles per field of view. It cannot ask for a gradient.
+    shape
+        The image matrix. A 2D image is (x, y, 1).
+    backend
+        ``auto``, ``finufft``, ``torchkbnufft``, ``ducc0`` or ``cufinufft``.
+    tolerance
+        The relative error asked of the back end.
+
+    Examples
+    --------
+    >>> centre = NUFFT(torch.zeros(1, 3), (4, 4, 4))
+    >>> round(centre(torch.ones(4, 4, 4)).real.item(), 1)
+    8.0
+    """
+
+    points: Tensor
+
+    def __init__(
+        self,
+        trajectory: Tensor | np.ndarray,
+        shape: Sequence[int],
+        backend: str = "auto",
+        tolerance: float = 1e-3,
+    ) -> None:
+        self._set_up(to_points(torch.as_tensor(trajectory), shape), shape, backend, tolerance)
+
+    @classmethod
+    def _from_points(cls, points: Tensor, shape: Sequence[int], backend: str, tolerance: float) -> NUFFT:
+        """Wrap the result of ``to_points`` without a pass over it."""
+        operator = cls.__new__(cls)
+        operator._set_up(points, shape, backend, tolerance)
+        return operator
+
+    def _set_up(self, points: Tensor, shape: Sequence[int], backend: str, tolerance: float) -> None:
+        super().__init__(shape, points.shape[1:])
+        self.register_buffer("points", points, persistent=False)
+        self.backend, self.tolerance = backend, tolerance
+        self._grid = tuple(size for size in shape if size > 1)
+        self._scale = 1 / math.sqrt(math.prod(shape))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        result_shape = x.shape[:-3] + self.output_shape
+        if not math.prod(result_shape):
+            return x.new_zeros(result_shape)
+        backend = load_backend(self.backend, x.device)
+        samples = backend.forward(_plain(x.reshape(-1, *self._grid)), self._points_for(x), self.tolerance)
+        return samples.mul_(self._scale).reshape(result_shape)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        result_shape = y.shape[:-1] + self.input_shape
+        if not y.numel():
+            return y.new_zeros(result_shape)
+        backend = load_backend(self.backend, y.device)
+        samples = _plain(y.reshape(-1, *self.output_shape) * self._scale)
+        return backend.adjoint(samples, self._points_for(y), self._grid, self.tolerance).reshape(result_shape)
+
+    def _points_for(self, values: Tensor) -> Tensor:
+        return self.points.to(values.device, values.dtype.to_real())
+
+
+def to_points(trajectory: Tensor, shape: Sequence[int]) -> Tensor:
+    """Check a trajectory, and give it as back ends take it: (axes longer than 1, samples), in radians."""
+    if len(shape) != 3 or min(shape) < 1 or max(shape) < 2:
+        raise ReconError(f"A NUFFT needs an image shape (x, y, z) of several voxels, not {tuple(shape)}.")
+    if trajectory.ndim != 2 or trajectory.shape[1] != 3 or trajectory.is_complex():
+        raise ReconError(f"A trajectory must be real, of shape (samples, 3), not {tuple(trajectory.shape)}.")
+    if trajectory.requires_grad:
+        raise ReconError("The NUFFT has no gradient with respect to its trajectory. Pass trajectory.detach().")
+    points = torch.stack([trajectory[:, i] * (2 * math.pi / n) for i, n in enumerate(shape) if n > 1])
+    if points.numel() and not points.is_meta:
+        reach = max(abs(float(extreme)) for extreme in torch.aminmax(points))
+        if not math.isfinite(reach):
+            raise ReconError("The trajectory holds NaN or infinite values.")
+        if reach > _LARGEST_OVERSHOOT * math.pi:
+            raise ReconError(
+                f"The trajectory reaches {reach / math.pi:.3g} times the band of a {tuple(shape)} matrix, and "
+                "would wrap round. Give it in cycles per field of view, or use a larger matrix."
+            )
+    return points
+
+
+def _plain(values: Tensor) -> Tensor:
+    """Memory that holds the values as they are: other libraries ignore strides and lazy conjugation."""
+    return values.detach().resolve_conj().resolve_neg().contiguous()

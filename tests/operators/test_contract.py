@@ -1,0 +1,157 @@
+"""One contract for every operator and back end."""
+
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import block_diag
+
+from recon.errors import ReconError
+from recon.operators import (
+    NUFFT,
+    CardiacDifference,
+    CoilSensing,
+    DensityWeighting,
+    Framewise,
+    Identity,
+    RespiratoryDifference,
+    SpatialDifference,
+    Toeplitz,
+)
+from tests.dense import (
+    difference_matrix,
+    fourier_matrix,
+    random_complex,
+    random_trajectory,
+    relative_error,
+    spatial_matrix,
+)
+
+SHAPE, MOVIE = (5, 4, 3), (3, 4, 2, 3, 2)
+EXACT, INTERPOLATED = 1e-6, 3e-3
+
+
+def nufft(backend, shape):
+    if not find_spec(backend):
+        pytest.skip(f"{backend} is not installed")
+    k = random_trajectory(30, shape)
+    return NUFFT(k, shape, backend), fourier_matrix(k, shape), INTERPOLATED
+
+
+def coils():
+    maps = random_complex(2, *SHAPE, seed=3)
+    return CoilSensing(maps), np.vstack([np.diag(m.numpy().ravel()) for m in maps]), EXACT
+
+
+def density():
+    weights = torch.linspace(0, 2, 30, dtype=torch.float64)
+    return DensityWeighting(weights), np.diag(np.sqrt(weights.numpy())), EXACT
+
+
+def frames(backend):
+    ks = [random_trajectory(count, SHAPE, seed=count) for count in (7, 0, 12, 3)]
+    operator = Framewise([NUFFT(k, SHAPE, backend) for k in ks], (2, 2))
+    return operator, block_diag(*[fourier_matrix(k, SHAPE) for k in ks]), INTERPOLATED
+
+
+def encoding():
+    (w, dense_w, _), (f, dense_f, _), (s, dense_s, _) = density(), nufft("finufft", SHAPE), coils()
+    return w @ f @ s, np.kron(np.eye(2), dense_w @ dense_f) @ dense_s, INTERPOLATED
+
+
+def toeplitz(shape):
+    (f, dense, _), weights = nufft("finufft", shape), density()[0].weights
+    return Toeplitz(Toeplitz.kernel_of(f, weights)), dense.conj().T * weights.numpy() @ dense, INTERPOLATED
+
+
+def algebra():
+    d, dense = SpatialDifference(SHAPE), spatial_matrix(SHAPE)
+    return (2 - 1j) * (d.H @ d) + Identity(SHAPE), (2 - 1j) * dense.T @ dense + np.eye(60), EXACT
+
+
+CASES = {
+    **{
+        f"{backend}{shape}": partial(nufft, backend, shape)
+        for backend in ("finufft", "torchkbnufft", "ducc0")
+        for shape in (SHAPE, (9, 8, 7), (7, 6, 1))
+    },
+    **{f"frames-{backend}": partial(frames, backend) for backend in ("finufft", "torchkbnufft")},
+    **{f"toeplitz{shape}": partial(toeplitz, shape) for shape in ((9, 8, 7), (7, 6, 1))},
+    "coils": coils,
+    "density": density,
+    "encoding": encoding,
+    "algebra": algebra,
+    "spatial": lambda: (SpatialDifference(SHAPE), spatial_matrix(SHAPE), EXACT),
+    "spatial-2d": lambda: (SpatialDifference((4, 3, 1)), spatial_matrix((4, 3, 1)), EXACT),
+    "cardiac": lambda: (CardiacDifference(MOVIE), difference_matrix(MOVIE, 0, cyclic=True), EXACT),
+    "respiratory": lambda: (RespiratoryDifference(MOVIE), difference_matrix(MOVIE, 1), EXACT),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return CASES[request.param]()
+
+
+def in_precision(operator, dtype):
+    for module in operator.modules():
+        for name, buffer in module.named_buffers(recurse=False):
+            setattr(module, name, buffer.to(dtype if buffer.is_complex() else dtype.to_real()))
+    return operator
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_both_directions_match_the_dense_matrix_on_a_batch(case, dtype):
+    operator, dense, tolerance = case
+    operator = in_precision(operator, dtype)
+    for apply, matrix in ((operator, dense), (operator.H, dense.conj().T)):
+        values = random_complex(2, *apply.input_shape, dtype=dtype)
+        result = apply(values)
+        assert (result.shape, result.dtype) == ((2, *apply.output_shape), dtype)
+        assert relative_error(result, values.reshape(2, -1).numpy() @ matrix.T) < tolerance
+
+
+def test_adjointness(case):
+    operator = case[0]
+    x, y = random_complex(*operator.input_shape), random_complex(*operator.output_shape, seed=1)
+    left = torch.vdot(y.flatten(), operator(x).flatten())
+    assert abs(left - torch.vdot(operator.adjoint(y).flatten(), x.flatten())) < 1e-10 * abs(left)
+
+
+@pytest.mark.parametrize("check", [torch.autograd.gradcheck, torch.autograd.gradgradcheck])
+def test_derivatives(case, check):
+    operator = case[0]
+    x = random_complex(*operator.input_shape).requires_grad_()
+    assert check(lambda x: operator(x) ** 2, x, fast_mode=True, nondet_tol=1e-10)
+
+
+def test_strided_conjugated_and_expanded_tensors_are_read_by_value(case):
+    operator, dense, tolerance = case
+    x = random_complex(*operator.input_shape, 2)[..., 0].conj().requires_grad_()
+    result = operator(x)
+    assert relative_error(result.detach(), dense @ x.detach().resolve_conj().numpy().ravel()) < tolerance
+    (gradient,) = torch.autograd.grad(result.sum().real, x)
+    assert np.allclose(gradient.resolve_conj().numpy().ravel(), dense.conj().sum(0), atol=3 * tolerance)
+
+
+def test_a_wrong_shape_is_refused(case):
+    with pytest.raises(ReconError, match="last axes"):
+        case[0](random_complex(*case[0].input_shape, 11))
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "torchkb" in name or "(" not in name])
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_results_stay_on_the_device(name, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    operator, dense, tolerance = CASES[name]()
+    for module in operator.to(device).modules():
+        if isinstance(module, NUFFT):
+            module.backend = "auto"
+    x = random_complex(*operator.input_shape)
+    result = operator(x.to(device))
+    assert result.device.type == operator.adjoint(result).device.type == device
+    if device == "cuda":
+        assert relative_error(result.cpu(), dense @ x.numpy().ravel()) < tolerance
