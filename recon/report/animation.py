@@ -1,0 +1,46 @@
+"""An animated picture of the beating heart."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+from recon.report.planes import Cine, cut_cines, open_frames, to_bytes, white_level
+
+
+def write_heart_gif(path: str | Path, image: str | Path | None = None, height: int = 288) -> Path:
+    """Write the heartbeat at end-expiration, in three planes and at its true speed, as a looping GIF.
+
+    Parameters
+    ----------
+    path
+        The GIF to write.
+    image
+        A run's NIfTI; by default the ``image.nii.gz`` beside ``path``.
+    height
+        In pixels.
+    """
+    path = Path(path)
+    with open_frames(image or path.with_name("image.nii.gz")) as frames:
+        cines = cut_cines(frames, respiratory_bins=1)
+    white, zoom = white_level(cines), height / max(cine.pixels.shape[2] for cine in cines)
+    pictures = [
+        Image.fromarray(np.hstack([_panel(cine, cardiac, white, zoom, height) for cine in cines]))
+        for cardiac in range(frames.shape[3])
+    ]
+    # GIF counts in hundredths of a second, and browsers slow down anything under two.
+    milliseconds = max(10 * round(100 * frames.cardiac_bin_s), 20) if 0 < frames.cardiac_bin_s < 1 else 80
+    pictures[0].save(path, "GIF", save_all=True, append_images=pictures[1:], duration=milliseconds, loop=0)
+    return path
+
+
+def _panel(cine: Cine, cardiac: int, white: float, zoom: float, height: int) -> np.ndarray:
+    plane = Image.fromarray(cine.pixels[cardiac, 0])
+    plane = plane.resize((round(zoom * plane.width), round(zoom * plane.height)), Image.Resampling.BICUBIC)
+    panel = Image.new("L", (plane.width, height))
+    panel.paste(Image.fromarray(to_bytes(np.asarray(plane), white)), (0, (height - plane.height) // 2))
+    draw, font = ImageDraw.Draw(panel), ImageFont.load_default(max(height // 24, 9))
+    draw.text((6, 4), cine.name, 200, font)
+    draw.text((panel.width / 2, 4), cine.top, 200, font, "ma")
+    draw.text((4, height / 2), cine.left, 200, font, "lm")
+    return np.asarray(panel)
