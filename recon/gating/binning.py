@@ -1,0 +1,247 @@
+"""Choose how to gate a scan, and sort its readouts into frames."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.gating.bins import CardiacBins, cardiac_bins, respiratory_bins, sighs
+from recon.gating.inputs import checked_bins, checked_triggers, scan_clock
+from recon.gating.motion import Motion, measure_motion
+from recon.gating.result import Gating
+from recon.gating.settings import GatingSettings
+from recon.gating.startup import startup_readouts
+from recon.scan.navigators import Navigators, find_navigators
+from recon.scan.raw import RawScan
+
+log = logging.getLogger(__name__)
+
+_MIN_SECONDS = 4.0
+_MIN_SI_READOUTS = 48
+_NO_CLOCK = "the file has no usable time stamps (gating.repetition_time_ms supplies a clock)"
+
+
+def gate(
+    scan: RawScan, settings: GatingSettings | None = None, triggers_s: np.ndarray | None = None
+) -> Gating:
+    """Assign every readout to a cardiac and a respiratory bin, or to none.
+
+    Parameters
+    ----------
+    scan
+        If it carries ``bins``, mode ``auto`` keeps them.
+    settings
+        The mode and the bins; see `GatingSettings`.
+    triggers_s
+        The user's own cardiac triggers on the scan's clock, in place of the measured or recorded ones.
+
+    Returns
+    -------
+    Gating
+        Motion that was not found gets a single bin and a warning. Warnings are also logged.
+    """
+    settings = settings or GatingSettings()
+    if triggers_s is not None and settings.mode == "none":
+        raise ReconError("Triggers were given, but gating=none makes a static image. Leave out one of them.")
+    if scan.bins is not None and settings.mode == "auto" and triggers_s is None:
+        gating = _prebinned(scan)
+    else:
+        gating = _from_data(scan, settings, triggers_s)
+    used = gating.cardiac_bin >= 0
+    if not used.any():
+        raise ReconError(
+            "Gating left no readout to reconstruct. Check the triggers, gating.startup_s and "
+            "gating.rr_tolerance, or use gating=none."
+        )
+    frames = gating.shape[0] * gating.shape[1]
+    empty = frames - len(np.unique(gating.cardiac_bin[used] * gating.shape[1] + gating.respiratory_bin[used]))
+    if empty:
+        note = f"{empty} of {frames} frames hold no readout, so they show only what their neighbours imply."
+        gating = replace(gating, warnings=(*gating.warnings, note))
+    _log(gating)
+    return gating
+
+
+def _prebinned(scan: RawScan) -> Gating:
+    cardiac, respiratory = checked_bins(scan)
+    return Gating("binned", cardiac, respiratory, (int(cardiac.max()) + 1, int(respiratory.max()) + 1))
+
+
+def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray | None) -> Gating:
+    warnings: list[str] = []
+    time = scan_clock(scan, settings)
+    navigators = find_navigators(scan)
+    used, start = _imaging_readouts(scan, navigators, time, settings, warnings)
+    if settings.mode == "none":
+        return _static(used, warnings)
+
+    method, triggers = "self", None
+    if triggers_s is not None or settings.mode == "ecg":
+        if time is None:
+            raise ReconError(f"Triggers cannot be applied: {_NO_CLOCK}.")
+        method = "ecg" if triggers_s is None else "triggers"
+        triggers = checked_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, time, method)
+
+    motion = _motion(scan, navigators, time, start)
+    if isinstance(motion, str):
+        if triggers is not None:
+            warnings.append(f"Breathing is not resolved: {motion}.")
+        elif settings.mode == "self":
+            raise ReconError(f"The scan cannot be self-gated: {motion}. Use gating=ecg or gating=none.")
+        elif navigators is None and not _has_ecg(scan):
+            log.info("Not self-gating: %s.", motion)
+            return _static(used, warnings)
+        else:
+            hint = " The file has ECG triggers, which gating=ecg would use." if _has_ecg(scan) else ""
+            return _static(used, [*warnings, f"The image is static: {motion}.{hint}"])
+    assert time is not None
+    signals = None if isinstance(motion, str) else motion.signals
+
+    if triggers is None and isinstance(motion, Motion):
+        triggers = motion.triggers_s
+        if triggers is None and settings.mode == "auto" and _has_ecg(scan):
+            try:
+                method, triggers = "ecg", checked_triggers(scan.ecg_triggers_s, time, "ecg")
+                warnings.append("No heartbeat was found in the SI readouts, so the file's ECG is used.")
+            except ReconError as error:
+                warnings.append(str(error))
+        if triggers is None and motion.signals.respiratory is None:
+            cause = "No usable cardiac or respiratory signal was found in the SI readouts"
+            if settings.mode == "self":
+                raise ReconError(f"{cause}. Use gating=ecg, your own triggers, or gating=none.")
+            return replace(_static(used, [*warnings, f"{cause}, so the image is static."]), signals=signals)
+
+    cardiac = _cardiac(time, triggers, used, settings, warnings)
+    used &= cardiac.index >= 0
+    respiratory, count = _respiratory(time, motion, used, settings, warnings)
+    return Gating(
+        method,
+        np.where(respiratory >= 0, cardiac.index, -1),
+        respiratory,
+        (cardiac.count, count),
+        cardiac.length_s,
+        np.zeros(0) if triggers is None else triggers,
+        cardiac.rejected_beats,
+        signals,
+        tuple(warnings),
+    )
+
+
+def _has_ecg(scan: RawScan) -> bool:
+    return scan.ecg_triggers_s is not None and len(scan.ecg_triggers_s) > 2
+
+
+def _static(used: np.ndarray, warnings: list[str]) -> Gating:
+    index = np.where(used, 0, -1)
+    return Gating("none", index, index.copy(), (1, 1), warnings=tuple(warnings))
+
+
+def _imaging_readouts(
+    scan: RawScan,
+    navigators: Navigators | None,
+    time_s: np.ndarray | None,
+    settings: GatingSettings,
+    warnings: list[str],
+) -> tuple[np.ndarray, int]:
+    """Which readouts may go into an image, and the first one in steady state."""
+    used = np.ones(scan.readouts, bool) if scan.bins is None else checked_bins(scan)[0] >= 0
+    if navigators is not None:
+        used[navigators.rows] = False
+    others = used & np.asarray(scan.navigator, bool)
+    if 0 < others.sum() <= used.sum() / 2:
+        used &= ~others
+        warnings.append(f"{others.sum()} flagged navigators are not a repeated SI line, and are left out.")
+    if settings.startup_s is None:
+        # Binned data are no longer in the order of acquisition.
+        probes = np.flatnonzero(used) if navigators is None else navigators.rows
+        start = startup_readouts(scan, probes) if scan.bins is None else 0
+    elif time_s is not None:
+        start = int(np.searchsorted(time_s, time_s[0] + settings.startup_s))
+    elif settings.startup_s == 0:
+        start = 0
+    else:
+        raise ReconError(f"gating.startup_s cannot be applied: {_NO_CLOCK}.")
+    if start:
+        log.info("Leaving out the first %d readouts, before the steady state.", start)
+    used[:start] = False
+    return used, start
+
+
+def _motion(
+    scan: RawScan, navigators: Navigators | None, time_s: np.ndarray | None, start: int
+) -> Motion | str:
+    """The motion in the SI readouts, or why it cannot be measured."""
+    if navigators is None:
+        return "the scan has no SI readouts"
+    if time_s is None:
+        return _NO_CLOCK
+    rows = navigators.rows[navigators.rows >= start]
+    if len(rows) < _MIN_SI_READOUTS or time_s[rows[-1]] - time_s[rows[0]] < _MIN_SECONDS:
+        return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
+    if not 0.002 < np.median(np.diff(time_s[rows])) < 2:
+        return "the SI readouts are not between 2 ms and 2 s apart, so the time stamps look wrong"
+    return measure_motion(scan, replace(navigators, rows=rows), time_s[rows])
+
+
+def _cardiac(
+    time_s: np.ndarray,
+    triggers_s: np.ndarray | None,
+    used: np.ndarray,
+    settings: GatingSettings,
+    warnings: list[str],
+) -> CardiacBins:
+    if triggers_s is None:
+        if settings.cardiac_bins != 1:
+            warnings.append("No usable cardiac signal was found, so the heartbeat is not resolved.")
+        return CardiacBins(np.zeros(len(time_s), int), 1, 0.0, 0)
+    bins, beats = cardiac_bins(time_s, triggers_s, settings), len(triggers_s) - 1
+    if settings.cardiac_bins == 1:
+        return CardiacBins(np.zeros(len(time_s), int), 1, bins.length_s, 0)
+    if bins.rejected_beats > 0.2 * beats:
+        warnings.append(
+            f"{bins.rejected_beats} of {beats} beats were rejected: the rhythm is irregular, or the triggers "
+            "are unreliable."
+        )
+    covered = np.mean((time_s[used] >= triggers_s[0]) & (time_s[used] < triggers_s[-1])) if used.any() else 1
+    if covered < 0.7:
+        warnings.append(f"The triggers span only {covered:.0%} of the scan; the rest is left out.")
+    return bins
+
+
+def _respiratory(
+    time_s: np.ndarray, motion: Motion | str, used: np.ndarray, settings: GatingSettings, warnings: list[str]
+) -> tuple[np.ndarray, int]:
+    if isinstance(motion, str) or settings.respiratory_bins == 1:
+        return np.where(used, 0, -1), 1
+    if motion.signals.respiratory is None:
+        warnings.append("No usable respiratory signal was found, so breathing is not resolved.")
+        return np.where(used, 0, -1), 1
+    if not motion.expiration_is_certain:
+        warnings.append(
+            "The direction of breathing is unclear, so end-expiration was taken to be where the signal "
+            "dwells. The respiratory bins may be in reverse order."
+        )
+    depth = np.interp(time_s, motion.signals.time_s, motion.signals.respiratory)
+    if settings.reject_sighs:
+        outside = used & sighs(depth)
+        if outside.any():
+            log.info("Leaving out %d readouts far outside the usual range of breathing.", outside.sum())
+        used = used & ~outside
+    count = int(settings.respiratory_bins)
+    return respiratory_bins(depth, used, count), count
+
+
+def _log(gating: Gating) -> None:
+    share = 100 * np.mean(gating.cardiac_bin >= 0)
+    if gating.method == "none":
+        log.info("Gating: none; one static frame from %.0f %% of the readouts.", share)
+    else:
+        message = "Gating: %s; %d cardiac x %d respiratory bins from %.0f %% of the readouts."
+        log.info(message, gating.method, *gating.shape, share)
+    if len(gating.triggers_s) > 1:
+        lengths = np.diff(gating.triggers_s)
+        message = "%d beats at %.0f a minute; %d rejected as abnormal."
+        log.info(message, len(lengths), 60 / np.median(lengths), gating.rejected_beats)
+    for warning in gating.warnings:
+        log.warning("%s", warning)

@@ -1,0 +1,52 @@
+"""Check the clock, triggers and bins that come from a file or from the user."""
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.gating.settings import MAX_BINS, GatingSettings
+from recon.scan.raw import RawScan
+
+_SHORTEST_BEAT_S, _LONGEST_BEAT_S = 0.06, 3.0  # from a mouse to far below any patient
+
+
+def scan_clock(scan: RawScan, settings: GatingSettings) -> np.ndarray | None:
+    """Return the time of each readout, or None if the scan has no clock that runs forwards."""
+    if settings.repetition_time_ms is not None:
+        return np.arange(scan.readouts) * settings.repetition_time_ms / 1e3
+    if scan.time_s is None:
+        return None
+    time = np.asarray(scan.time_s, float)
+    return time if np.isfinite(time).all() and (np.diff(time) >= 0).all() and time[-1] > time[0] else None
+
+
+def checked_triggers(triggers_s: np.ndarray | None, time_s: np.ndarray, method: str) -> np.ndarray:
+    """Return the triggers in order, without repeats, and without the beats that miss the scan altogether."""
+    if method == "ecg":
+        name, remedy = "The file's ECG triggers", "Use gating=self, or give your own triggers."
+        if triggers_s is None or not len(triggers_s):
+            raise ReconError(f"The file holds no ECG triggers. {remedy}")
+    else:
+        name, remedy = "The triggers", "Give one time per beat, in seconds from the first readout."
+    triggers = np.unique(np.asarray(triggers_s, float))
+    if not np.isfinite(triggers).all():
+        raise ReconError(f"{name} are not all finite numbers. {remedy}")
+    first = max(int(np.searchsorted(triggers, time_s[0], "right")) - 1, 0)
+    triggers = triggers[first : np.searchsorted(triggers, time_s[-1]) + 1]
+    if len(triggers) < 2:
+        raise ReconError(f"{name} mark no whole beat within the scan's {time_s[-1]:.1f} s. {remedy}")
+    beat = np.median(np.diff(triggers))
+    if not _SHORTEST_BEAT_S <= beat <= _LONGEST_BEAT_S:
+        raise ReconError(f"{name} are {beat:.3g} s apart, which is not a heartbeat. {remedy}")
+    return triggers
+
+
+def checked_bins(scan: RawScan) -> tuple[np.ndarray, np.ndarray]:
+    """Return the scan's own cardiac and respiratory bins, with -1 in both wherever either is negative."""
+    bins = np.asarray(scan.bins)
+    if bins.shape != (scan.readouts, 2) or not np.all(bins == np.round(bins)) or bins.max() >= MAX_BINS:
+        raise ReconError(
+            f"The scan's bins have shape {bins.shape}. Give {scan.readouts} pairs of whole numbers below "
+            f"{MAX_BINS}: the cardiac and the respiratory bin of each readout."
+        )
+    bins = np.where((bins < 0).any(1, keepdims=True), -1, bins).astype(int)
+    return bins[:, 0], bins[:, 1]

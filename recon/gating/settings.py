@@ -1,0 +1,66 @@
+"""What a user can choose about gating."""
+
+import math
+from dataclasses import dataclass
+
+from recon.errors import ReconError
+
+MODES = ("auto", "self", "ecg", "none")
+MAX_BINS = 200
+
+
+@dataclass
+class GatingSettings:
+    """How readouts are sorted into frames.
+
+    Attributes
+    ----------
+    mode
+        ``auto`` self-gates a scan that has SI readouts and otherwise makes one static frame. ``self`` and
+        ``ecg`` refuse a scan that they cannot gate. ``none`` always makes one static frame.
+    cardiac_bin_ms
+        The wanted length of a cardiac bin; the mean beat is divided into the nearest whole number of them.
+    cardiac_bins
+        A fixed number of cardiac bins, in place of ``cardiac_bin_ms``.
+    respiratory_bins
+        The number of respiratory bins, each with an equal share of the readouts.
+    reject_arrhythmia
+        Whether to leave out beats of abnormal length.
+    rr_tolerance
+        The fraction by which a normal beat may differ from the beats around it. By default it follows the
+        patient's own variability, between 0.15 and 0.3.
+    reject_sighs
+        Whether to leave out readouts taken far outside the usual range of breathing.
+    startup_s
+        Seconds to leave out at the start. By default the approach to steady state is measured.
+    repetition_time_ms
+        The time from one readout to the next, for files without a clock.
+    """
+
+    mode: str = "auto"
+    cardiac_bin_ms: float = 50.0
+    cardiac_bins: int | None = None
+    respiratory_bins: int = 4
+    reject_arrhythmia: bool = True
+    rr_tolerance: float | None = None
+    reject_sighs: bool = True
+    startup_s: float | None = None
+    repetition_time_ms: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.mode not in MODES:
+            raise ReconError(f"There is no gating mode {self.mode!r}. Choose one of {', '.join(MODES)}.")
+        for name in ("cardiac_bins", "respiratory_bins"):
+            count = getattr(self, name)
+            if count is not None and not (1 <= count <= MAX_BINS and count == int(count)):
+                raise ReconError(f"gating.{name} is {count}. Give a whole number from 1 to {MAX_BINS}.")
+        for name in ("rr_tolerance", "repetition_time_ms"):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise ReconError(f"gating.{name} is {value}. Give a positive number.")
+        if not 10 <= self.cardiac_bin_ms < math.inf:
+            raise ReconError(
+                f"gating.cardiac_bin_ms is {self.cardiac_bin_ms}. Give at least 10; the unit is milliseconds."
+            )
+        if self.startup_s is not None and not 0 <= self.startup_s < math.inf:
+            raise ReconError(f"gating.startup_s is {self.startup_s}. Give zero or a positive number.")
