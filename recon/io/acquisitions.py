@@ -1,0 +1,99 @@
+"""What ISMRMRD and twix have in common: a protocol, and a header for every readout."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+
+
+class Role(IntEnum):
+    """What a readout is for. Dummy scans take their turn in the trajectory; other scans do not."""
+
+    IMAGING = 0
+    NAVIGATOR = 1
+    NOISE = 2
+    DUMMY = 3
+    OTHER = 4
+
+
+READOUT = np.dtype(
+    [
+        ("role", "u1"),
+        ("reverse", "?"),
+        *((name, "u2") for name in ("samples", "coils", "discard_pre", "discard_post", "centre", "columns")),
+        *((name, "u2") for name in ("encoding", "slice", "contrast", "set", "partition", "segment")),
+        ("stamp", "u4"),
+        ("ecg_stamp", "u4"),
+        ("dwell_us", "f4"),
+        ("position", "f4", 3),
+        ("directions", "f4", (3, 3)),  # rows: read, phase, slice
+        ("low", "f4", 3),  # the range of the stored trajectory's first three columns
+        ("high", "f4", 3),
+    ]
+)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What a header states about one encoding; None where it is silent.
+
+    Attributes
+    ----------
+    matrix, fov_mm
+        Of the image.
+    encoded_samples, encoded_fov_mm
+        Along the readout, oversampling included.
+    trajectory
+        The header's word for it, in lower case.
+    shots
+        How many values the segment counter was planned to take.
+    """
+
+    matrix: tuple[int, int, int] | None = None
+    fov_mm: tuple[float, float, float] | None = None
+    encoded_samples: int | None = None
+    encoded_fov_mm: float | None = None
+    trajectory: str | None = None
+    shots: int | None = None
+    tr_ms: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One run of a sequence.
+
+    Attributes
+    ----------
+    table
+        One `READOUT` per readout, in the order of the file.
+    protocols
+        One per encoding.
+    read_samples, read_trajectory
+        Given ascending rows of one shape, return (rows, coils, samples) and (rows, samples, columns).
+    first
+        How many readouts of earlier measurements the file holds.
+    """
+
+    table: np.ndarray
+    protocols: list[Protocol]
+    read_samples: Callable[[np.ndarray], np.ndarray]
+    read_trajectory: Callable[[np.ndarray], np.ndarray] | None = None
+    first: int = 0
+
+    def protocol(self, row: int) -> Protocol:
+        encoding = self.table["encoding"][row]
+        return self.protocols[encoding] if encoding < len(self.protocols) else Protocol()
+
+
+@dataclass(frozen=True, eq=False)
+class ScannerFile:
+    """The measurements of a file, in order; adjustments come before the scan they serve."""
+
+    format: str
+    measurements: list[Measurement] = field(default_factory=list)
+
+
+def stated(values: list[float | None]) -> tuple | None:
+    """The values of a header's three axes, or None unless all are finite and positive."""
+    return tuple(values) if all(value is not None and 0 < value < np.inf for value in values) else None

@@ -1,0 +1,77 @@
+"""From the scanner's coarse time stamps to seconds."""
+
+import logging
+
+import numpy as np
+
+from recon.io.acquisitions import Role
+from recon.io.settings import ReadSettings
+
+log = logging.getLogger(__name__)
+
+TICK_S = 2.5e-3
+_DAY_S = 86_400
+
+
+def refine_stamps(ticks: np.ndarray) -> np.ndarray:
+    """Undo the rounding of stamps wherever readouts are evenly spaced.
+
+    A tick is almost a TR long. Between pauses, ticks are fitted by lines with one common slope. A stretch
+    that strays from its line by more than rounding explains keeps its own stamps.
+    """
+    ticks = ticks.astype(float)
+    if len(ticks) < 3:
+        return ticks
+    steps = np.diff(ticks)
+    stretch = np.append(0, np.cumsum(abs(steps - np.median(steps)) > 1))
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(stretch, values) / np.bincount(stretch))[stretch]
+
+    number, time = centred(np.arange(len(ticks), dtype=float)), centred(ticks)
+    if not number.any():
+        return ticks
+    residual = time - number * (number @ time) / (number @ number)
+    uneven = np.bincount(stretch, abs(residual) > 1) > 0
+    return np.where(uneven[stretch], ticks, ticks - residual)
+
+
+def readout_times(
+    table: np.ndarray, rows: np.ndarray, header_tr_ms: float | None, settings: ReadSettings
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return the times of ``rows`` and of the ECG triggers, from the first readout that is not noise."""
+    timed = np.flatnonzero(table["role"] != Role.NOISE)
+    number = np.searchsorted(timed, rows)
+    stamps = table["stamp"][timed].astype(np.int64)
+    tick_s = settings.tick_ms * 1e-3 if settings.tick_ms else _tick_s(stamps[number], header_tr_ms)
+    day = round(_DAY_S / tick_s)
+    steps = np.diff(stamps)
+    steps[steps < -day / 2] += day if stamps.max() <= day else 2**32
+    ticks = np.append(0, np.cumsum(steps))
+    usable = ticks[number[-1]] > ticks[number[0]] and (np.diff(ticks[number]) >= 0).all()
+    if settings.tr_ms:
+        time = number * settings.tr_ms * 1e-3
+    elif usable:
+        refined = refine_stamps(ticks)
+        time = np.maximum.accumulate(refined[number] - refined[0]) * tick_s
+    elif header_tr_ms:
+        log.warning("The time stamps are unusable. Assuming one readout per TR of %g ms.", header_tr_ms)
+        time = number * header_tr_ms * 1e-3
+    else:
+        log.info("The file has no usable clock. Set tr_ms to give it one.")
+        return None, None
+    # The ECG stamp counts the ticks since the latest trigger.
+    since = table["ecg_stamp"][rows].astype(np.int64)
+    resets = np.flatnonzero(np.diff(since) < 0) + 1
+    return time, np.unique(time[resets] - since[resets] * tick_s) if len(resets) else None
+
+
+def _tick_s(stamps: np.ndarray, header_tr_ms: float | None) -> float:
+    """ISMRMRD leaves the unit open. Siemens' is assumed, unless the TR fits milliseconds or microseconds."""
+    if header_tr_ms and len(stamps) > 1:
+        ticks_per_readout = (stamps[-1] - stamps[0]) / (len(stamps) - 1)
+        for tick_ms in (1, 1e-3):
+            if abs(ticks_per_readout * tick_ms / header_tr_ms - 1) < 0.02:
+                log.info("The header's TR shows that a time stamp counts %g ms.", tick_ms)
+                return tick_ms * 1e-3
+    return TICK_S

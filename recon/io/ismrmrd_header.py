@@ -1,0 +1,85 @@
+"""The XML header of ISMRMRD. It is read leniently: old files lack fields that the schema now demands."""
+
+import math
+from xml.etree import ElementTree
+
+from recon.io.acquisitions import Protocol, stated
+from recon.io.limits import MAX_COILS, check_count
+from recon.scan.geometry import Geometry
+
+# The schema demands a field strength, which a scan does not carry; this is 1.5 T.
+_RESONANCE_HZ = 63_870_000
+
+
+def _find(element: ElementTree.Element, path: str) -> str:
+    return (element.findtext("/".join("{*}" + name for name in path.split("/"))) or "").strip()
+
+
+def _number(element: ElementTree.Element, path: str) -> float | None:
+    try:
+        value = float(_find(element, path))
+    except ValueError:
+        return None
+    return value if 0 < value < math.inf else None
+
+
+def _count(element: ElementTree.Element, path: str) -> int | None:
+    return int(_number(element, path) or 0) or None
+
+
+def parse_header(text: bytes) -> list[Protocol]:
+    """Return the protocol of each encoding. Nothing about the patient is read."""
+    text = text.strip(b"\0 \t\r\n")
+    try:
+        root = ElementTree.fromstring(text)
+    except ElementTree.ParseError:
+        # Converters copy names from the scanner as Latin-1, whatever the declaration says.
+        root = ElementTree.fromstring(text.decode("latin-1"))
+    check_count("coils", _count(root, "acquisitionSystemInformation/receiverChannels") or 0, MAX_COILS)
+    protocols = []
+    for encoding in root.iterfind("{*}encoding"):
+        space = "reconSpace" if _count(encoding, "reconSpace/matrixSize/x") else "encodedSpace"
+        x, y, z = (_count(encoding, f"{space}/matrixSize/{axis}") for axis in "xyz")
+        width, height, depth = (_number(encoding, f"{space}/fieldOfView_mm/{axis}") for axis in "xyz")
+        if (z or 1) == 1 and width and x:
+            depth = depth or width / x
+        last_segment = _count(encoding, "encodingLimits/segment/maximum")
+        protocols.append(
+            Protocol(
+                matrix=stated([x, y, z or 1]),
+                fov_mm=stated([width, height, depth]),
+                encoded_samples=_count(encoding, "encodedSpace/matrixSize/x"),
+                encoded_fov_mm=_number(encoding, "encodedSpace/fieldOfView_mm/x"),
+                trajectory=_find(encoding, "trajectory").lower() or None,
+                shots=last_segment and last_segment + 1,
+                tr_ms=_number(root, "sequenceParameters/TR"),
+            )
+        )
+    return protocols
+
+
+def format_header(geometry: Geometry, coils: int, tr_ms: float | None) -> bytes:
+    def axes(values: tuple) -> str:
+        return "".join(f"<{axis}>{value}</{axis}>" for axis, value in zip("xyz", values, strict=True))
+
+    space = f"<matrixSize>{axes(geometry.matrix)}</matrixSize>"
+    space += f"<fieldOfView_mm>{axes(geometry.fov_mm)}</fieldOfView_mm>"
+    lines = [
+        '<?xml version="1.0"?>',
+        '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">',
+        "<acquisitionSystemInformation>",
+        f"<receiverChannels>{coils}</receiverChannels>",
+        "</acquisitionSystemInformation>",
+        "<experimentalConditions>",
+        f"<H1resonanceFrequency_Hz>{_RESONANCE_HZ}</H1resonanceFrequency_Hz>",
+        "</experimentalConditions>",
+        "<encoding>",
+        f"<encodedSpace>{space}</encodedSpace>",
+        f"<reconSpace>{space}</reconSpace>",
+        "<encodingLimits/>",
+        "<trajectory>other</trajectory>",
+        "</encoding>",
+        f"<sequenceParameters><TR>{tr_ms:.6g}</TR></sequenceParameters>" if tr_ms else "",
+        "</ismrmrdHeader>",
+    ]
+    return "\n".join(lines).encode()

@@ -1,0 +1,119 @@
+"""The five-axis NIfTI image: (x, y, z, cardiac, respiratory), in RAS millimetres."""
+
+import gzip
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io.files import existing, reading
+from recon.scan.geometry import Geometry
+
+Frames = Callable[[int, int], np.ndarray]
+_DESCRIPTION = b"recon image 1: x, y, z, cardiac, respiratory"
+
+
+def checked_frame(frame: Frames, cardiac: int, respiratory: int, matrix: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(frame(cardiac, respiratory))
+    if values.shape != tuple(matrix):
+        raise ValueError(f"A frame has shape {values.shape}, but the matrix is {matrix}.")
+    if not np.isfinite(values).all():
+        raise ReconError("The image is not finite, so the solver has diverged. Try lower weights.")
+    return values
+
+
+def write_image(
+    path: str | Path,
+    frame: Frames,
+    shape: tuple[int, int],
+    geometry: Geometry,
+    cardiac_bin_s: float,
+    complex_valued: bool = False,
+) -> None:
+    """Write an image one frame at a time, compressed unless the name ends in ``.nii``.
+
+    Parameters
+    ----------
+    frame
+        ``frame(cardiac, respiratory)`` returns an (x, y, z) array. It is called once for each frame.
+    shape
+        The numbers of cardiac and respiratory bins.
+    cardiac_bin_s
+        Stored as ``pixdim[4]``; 0 where it is not known.
+    complex_valued
+        Write complex64 values instead of their float32 magnitude.
+    """
+    header = nib.Nifti1Header()
+    header.set_data_dtype(np.complex64 if complex_valued else np.float32)
+    header.set_data_shape((*geometry.matrix, *shape))
+    header.set_qform(geometry.affine, "scanner")
+    header.set_sform(geometry.affine, "scanner")
+    header.set_zooms((*geometry.voxel_mm, cardiac_bin_s, 1))
+    header.set_xyzt_units("mm", "sec")
+    header["descrip"] = _DESCRIPTION
+    plain = Path(path).suffix.lower() == ".nii"
+    # With no name and no date in the gzip header, the same image gives the same bytes.
+    with (
+        Path(path).open("wb") as raw,
+        nullcontext(raw) if plain else gzip.GzipFile("", "wb", 1, raw, mtime=0) as file,
+    ):
+        header.write_to(file)
+        for respiratory, cardiac in np.ndindex(shape[::-1]):
+            values = checked_frame(frame, cardiac, respiratory, geometry.matrix)
+            values = values if complex_valued else abs(values)
+            file.write(values.astype(header.get_data_dtype(), copy=False).tobytes("F"))
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """An image on disk.
+
+    Attributes
+    ----------
+    shape
+        The numbers of cardiac and respiratory bins.
+    frame
+        ``frame(cardiac, respiratory)`` reads one (x, y, z) array. A compressed file is fastest in its own
+        order, with the cardiac bin in the inner loop.
+    """
+
+    geometry: Geometry
+    shape: tuple[int, int]
+    cardiac_bin_s: float
+    frame: Frames
+
+    def array(self) -> np.ndarray:
+        """The whole image, (x, y, z, cardiac, respiratory)."""
+        values = np.empty((*self.geometry.matrix, *self.shape), self.frame(0, 0).dtype, order="F")
+        for respiratory, cardiac in np.ndindex(self.shape[::-1]):
+            values[..., cardiac, respiratory] = self.frame(cardiac, respiratory)
+        return values
+
+
+def read_image(path: str | Path) -> Image:
+    """Open a NIfTI image of three to five axes. Its frames stay on disk until they are asked for."""
+    file = existing(path)
+    with reading(file):
+        image = nib.load(file, mmap=False, keep_file_open=True)
+        if not isinstance(image, nib.Nifti1Image) or not 3 <= image.ndim <= 5:
+            raise ReconError(f"{file} is not a NIfTI image of three to five axes. Give a run's image.nii.gz.")
+    x, y, z, cardiac_bins, respiratory_bins = (*image.shape, 1, 1)[:5]
+    to_lps = np.diag([-1.0, -1.0, 1.0, 1.0]) @ image.affine
+    voxel_mm = np.linalg.norm(to_lps[:3, :3], axis=0)
+    width, height, depth = map(float, voxel_mm * (x, y, z))
+    centre = to_lps[:3] @ (x // 2, y // 2, z // 2, 1)
+    geometry = Geometry((x, y, z), (width, height, depth), centre, to_lps[:3, :3] / voxel_mm)
+    unit_s = {"msec": 1e-3, "usec": 1e-6}.get(image.header.get_xyzt_units()[1], 1.0)
+    cardiac_bin_s = float(image.header["pixdim"][4]) * unit_s if image.ndim > 3 else 0.0
+
+    def frame(cardiac: int, respiratory: int) -> np.ndarray:
+        index = range(cardiac_bins)[cardiac], range(respiratory_bins)[respiratory]
+        with reading(file):
+            values = image.dataobj[(..., *index[: image.ndim - 3])]
+        return np.array(values, np.complex64 if np.iscomplexobj(values) else np.float32)
+
+    return Image(geometry, (cardiac_bins, respiratory_bins), cardiac_bin_s, frame)

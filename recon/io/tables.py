@@ -1,0 +1,194 @@
+"""CSV tables: written plainly, and read however a spreadsheet saved them."""
+
+import codecs
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.gating.result import Gating
+from recon.io.files import existing, reading
+from recon.scan.raw import RawScan
+
+_MAX_BYTES = 256 << 20
+_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_TIME_NAMES = ("time_s", "time", "trigger_s", "triggers_s", "trigger", "triggers", "seconds", "t")
+_Row = tuple[int, list[str]]
+
+
+def write_readouts(path: str | Path, scan: RawScan, gating: Gating) -> None:
+    """Write the time and the bins of each readout. A scan without a clock has the time 0 throughout."""
+    time_s = np.zeros(scan.readouts) if scan.time_s is None else scan.time_s
+    rows = np.column_stack([scan.acquisition, time_s, gating.cardiac_bin, gating.respiratory_bin])
+    with Path(path).open("w", newline="") as file:
+        file.write("acquisition,time_s,cardiac_bin,respiratory_bin\n")
+        np.savetxt(file, rows, "%d,%.6f,%d,%d")
+
+
+def write_triggers(path: str | Path, times: np.ndarray) -> None:
+    Path(path).write_text("time_s\n" + "".join(f"{time:.6f}\n" for time in times), newline="")
+
+
+def read_triggers(path: str | Path) -> np.ndarray:
+    """Read ascending trigger times in seconds, from the column ``time_s`` or from a table's only column."""
+    rows = _split(existing(path), _TIME_NAMES)
+    names = {_key(cell) for _, cells in rows for cell in cells[:64]}
+    name = next((name for name in (*_TIME_NAMES, "time_ms") if name in names), None)
+    if name is not None:
+        table = _table(Path(path), rows, [name])
+    else:
+        name, table = "time_s", _only_column(Path(path), rows)
+    times = table.numbers(name) * (1e-3 if name == "time_ms" else 1)
+    order = np.sign(np.diff(times))
+    if (order <= 0).any():
+        raise ReconError(
+            f"{path}, line {table.lines[np.argmax(order <= 0) + 1]}: the trigger is not later than the one "
+            "before. List each beat's time once, in ascending order."
+        )
+    if len(times) > 2 and np.median(np.diff(times)) > 30:
+        raise ReconError(f"The triggers in {path} are too far apart for seconds. Convert them to seconds.")
+    return times
+
+
+@dataclass(frozen=True)
+class Table:
+    """Trimmed text cells by column, and the line of the file that each row is on.
+
+    Column names are in lower case, with underscores between words: ``Time (s)`` becomes ``time_s``.
+    """
+
+    path: Path
+    columns: dict[str, list[str]]
+    lines: list[int]
+
+    def text(self, name: str) -> list[str]:
+        return self.columns[_key(name)]
+
+    def numbers(self, name: str, allow_blank: bool = False) -> np.ndarray:
+        """A column as finite numbers, with decimal points or commas. Blank cells, if allowed, are NaN."""
+        cells = [_plain_number(cell) for cell in self.text(name)]
+        has_points = any("." in cell for cell in cells)
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            if allow_blank and not cell:
+                continue
+            # Beside decimal points, a comma may separate thousands.
+            if _NUMBER.fullmatch(cell) and not (has_points and "," in cell):
+                values[row] = float(cell.replace(",", "."))
+            if not math.isfinite(values[row]):
+                raise ReconError(
+                    f"{self.path}, line {self.lines[row]}: {name} is {cell[:40]!r}, which is not a plain "
+                    "number. Write it like 1234.5, with one kind of decimal mark in the column."
+                )
+        return values
+
+
+def read_table(path: str | Path, required: Sequence[str]) -> Table:
+    """Read a table whose header names the ``required`` columns, in any order and among any others.
+
+    Encoding and separator are detected. Lines above the header, blank lines and ``#`` comments are skipped.
+    """
+    return _table(Path(path), _split(existing(path), required), required)
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+
+
+def _plain_number(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("\N{MINUS SIGN}", "-").removeprefix("'")
+
+
+def _decode(path: Path) -> str:
+    if path.stat().st_size > _MAX_BYTES:
+        raise ReconError(f"{path} is too large for a table. Give a CSV file.")
+    with reading(path):
+        content = path.read_bytes()
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ReconError(f"{path} is a workbook. Save the sheet as CSV.")
+    encodings = ["utf-8", "cp1252"]
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in content[:2]:
+        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
+    for encoding in encodings:
+        try:
+            text = content.decode(encoding).rstrip("\0\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return re.sub("[\ufeff\u200b]", "", text)
+    raise ReconError(f"{path} is not text in a known encoding. Save it as CSV in UTF-8.")
+
+
+def _split(path: Path, names: Sequence[str]) -> list[_Row]:
+    """The rows that are not blank, split by the separator that best reveals a header."""
+    text = _decode(path)
+    keys = {_key(name) for name in names}
+
+    def rows_with(separator: str) -> list[_Row]:
+        reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        except csv.Error as error:
+            raise ReconError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV.") from error
+        for _, cells in rows:
+            while cells and not cells[-1]:
+                cells.pop()
+        return [(line, cells) for line, cells in rows if cells]
+
+    def evidence(rows: list[_Row]) -> tuple[int, int]:
+        found = [(len(keys & set(map(_key, cells[:256]))), len(cells)) for _, cells in rows[:100]]
+        return max((pair for pair in found if pair[0]), default=(0, 0))
+
+    # On a tie the comma loses: in a single column, it is a decimal mark.
+    return max(map(rows_with, ";\t,|"), key=evidence)
+
+
+def _table(path: Path, rows: list[_Row], required: Sequence[str]) -> Table:
+    keys = {_key(name) for name in required}
+    start = next((at for at, (_, cells) in enumerate(rows) if keys <= set(map(_key, cells))), None)
+    if start is None:
+        raise ReconError(f"{path} has no header line that names {', '.join(required)}. Add one.")
+    header = [_key(cell) for cell in rows[start][1]]
+    if repeated := [key for key in keys if header.count(key) > 1]:
+        raise ReconError(f"{path} has several columns named {repeated[0]}. Rename all but one.")
+    body = [
+        (line, cells)
+        for line, cells in rows[start + 1 :]
+        if not (cells[0].startswith("#") and len(cells) < max(2, len(header)))
+        and [_key(cell) for cell in cells] != header
+    ]
+    for line, cells in body:
+        if len(cells) > len(header):
+            raise ReconError(
+                f"{path}, line {line}: {len(cells)} cells under {len(header)} column names. "
+                "Quote cells that hold the separator, or name every column."
+            )
+    columns = {
+        key: [cells[column] if column < len(cells) else "" for _, cells in body]
+        for column, key in enumerate(header)
+        if key
+    }
+    return Table(path, columns, [line for line, _ in body])
+
+
+def _only_column(path: Path, rows: list[_Row]) -> Table:
+    """A list of numbers, under any title or none."""
+    start = next((at for at, (_, cells) in enumerate(rows) if _NUMBER.match(_plain_number(cells[0]))), None)
+    if start is None or any(len(cells) > 1 for _, cells in rows[start:]) or _names_two_columns(rows[:start]):
+        raise ReconError(f"{path} has no column named time_s. Put that name above the trigger times.")
+    return _table(path, [(0, ["time_s"]), *rows[start:]], ["time_s"])
+
+
+def _names_two_columns(titles: list[_Row]) -> bool:
+    return bool(titles) and "," in titles[-1][1][0].rstrip(",")

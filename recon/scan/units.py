@@ -1,0 +1,56 @@
+"""The three units in which trajectories come, and how to tell them apart."""
+
+import numpy as np
+
+from recon.errors import ReconError
+
+UNITS = ("cycles_per_fov", "cycles_per_voxel", "radians")
+# How much of the image's band a trajectory must span for its units to be plain. Spokes stop short of the
+# edge, and measured trajectories overshoot it.
+FILL = (0.7, 1.15)
+ASK = (
+    "Set trajectory.units to cycles_per_fov, cycles_per_voxel or radians; "
+    "for other units, also give the factor to one of these as trajectory.scale."
+)
+
+
+def to_cycles_per_fov(units: str, matrix: np.ndarray) -> np.ndarray:
+    """The factor, per axis, from ``units`` to cycles per field of view."""
+    if units == "cycles_per_fov":
+        return np.ones(len(matrix))
+    return matrix / (2 * np.pi if units == "radians" else 1.0)
+
+
+def band_fill(extent: np.ndarray, units: str, matrix: np.ndarray) -> float:
+    """The largest coordinate, as a fraction of the band +-matrix / 2."""
+    return float(np.max(2 * extent * to_cycles_per_fov(units, matrix) / matrix))
+
+
+def infer_units(extent: np.ndarray, step: float, matrix: np.ndarray | None) -> str:
+    """Name a trajectory's units where only one answer fits, and otherwise ask.
+
+    Parameters
+    ----------
+    extent
+        (3,) the largest absolute coordinate along each axis.
+    step
+        The typical distance between neighbouring samples of a readout; 0 if it is not known.
+    matrix
+        (3,) the image matrix, if it is known.
+    """
+    reach = float(extent.max())
+    if matrix is not None:
+        fits = [units for units in UNITS if FILL[0] <= band_fill(extent, units, matrix) <= FILL[1]]
+    else:
+        edges = {"cycles_per_voxel": 0.5, "radians": np.pi}
+        fits = [units for units, edge in edges.items() if FILL[0] <= reach / edge <= FILL[1]]
+        # No readout is sampled below the Nyquist rate, so longer steps betray units such as 1/m.
+        if reach > FILL[1] * np.pi and step <= 1.05:
+            fits = ["cycles_per_fov"]
+    if len(fits) != 1:
+        edge = "half the matrix" if matrix is None else f"{matrix.max() / 2:g}"
+        raise ReconError(
+            f"The trajectory's units are not plain: it reaches {reach:.4g} in steps of {step:.3g}, and the "
+            f"edge of k-space is {edge} in cycles per field of view, 0.5 per voxel, or pi in radians. {ASK}"
+        )
+    return fits[0]
