@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from recon.report.planes import Cine, cut_cines, open_frames, to_bytes, white_level
+from recon.io.nifti import read_image
+from recon.report.planes import Cine, cut_cines, to_bytes, white_level
 
 
 def write_heart_gif(path: str | Path, image: str | Path | None = None, height: int = 288) -> Path:
@@ -21,12 +22,12 @@ def write_heart_gif(path: str | Path, image: str | Path | None = None, height: i
         In pixels.
     """
     path = Path(path)
-    with open_frames(image or path.with_name("image.nii.gz")) as frames:
-        cines = cut_cines(frames, respiratory_bins=1)
+    frames = read_image(image or path.with_name("image.nii.gz"))
+    cines = cut_cines(frames, respiratory_bins=1)
     white, zoom = white_level(cines), height / max(cine.pixels.shape[2] for cine in cines)
     pictures = [
         Image.fromarray(np.hstack([_panel(cine, cardiac, white, zoom, height) for cine in cines]))
-        for cardiac in range(frames.shape[3])
+        for cardiac in range(frames.shape[0])
     ]
     # GIF counts in hundredths of a second, and browsers slow down anything under two.
     milliseconds = max(10 * round(100 * frames.cardiac_bin_s), 20) if 0 < frames.cardiac_bin_s < 1 else 80

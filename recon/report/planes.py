@@ -1,17 +1,12 @@
 """Cut a 5D image into cines in radiological orientation, holding one frame at a time."""
 
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from recon.errors import ReconError
+from recon.io.nifti import Image
 
 # The RAS directions that point right and down on the screen.
 VIEWS = {
@@ -23,18 +18,8 @@ MOST_PIXELS = 512
 
 
 @dataclass(frozen=True, eq=False)
-class Frames:
-    """A 5D image of ``shape`` (x, y, z, cardiac, respiratory) that is ``read`` by (cardiac, respiratory)."""
-
-    read: Callable[[int, int], np.ndarray]
-    shape: tuple[int, ...]
-    affine: np.ndarray
-    cardiac_bin_s: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
 class Cine:
-    """One plane: (cardiac, respiratory, rows, columns) square pixels, and the letters of its left and top edge."""
+    """One plane, as square (cardiac, respiratory, rows, columns) pixels, with the letters of two edges."""
 
     name: str
     pixels: np.ndarray
@@ -43,45 +28,18 @@ class Cine:
     top: str
 
 
-@contextmanager
-def open_frames(path: str | Path) -> Iterator[Frames]:
-    """Open a run's NIfTI. Reading is quick when the cardiac frame varies fastest, as it does in the file."""
-    try:
-        with nib.openers.ImageOpener(str(path)) as file:
-            image = nib.Nifti1Image.from_stream(file.fobj)
-            if not 3 <= image.ndim <= 5:
-                raise ReconError(f"{path} has {image.ndim} axes. Give the image.nii.gz of a run.")
-
-            def read(*frame: int) -> np.ndarray:
-                return np.abs(image.dataobj[(..., *frame[: image.ndim - 3])]).astype(np.float32, copy=False)
-
-            yield Frames(read, (*image.shape, 1, 1)[:5], image.affine, float(image.header["pixdim"][4]))
-    except ReconError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        nib.spatialimages.HeaderDataError,
-        nib.wrapstruct.WrapStructError,
-    ) as error:
-        raise ReconError(f"{path} is missing or damaged. Repeat the run to write it again.") from error
-
-
-def cut_cines(frames: Frames, respiratory_bins: int | None = None) -> list[Cine]:
+def cut_cines(image: Image, respiratory_bins: int | None = None) -> list[Cine]:
     """Axial, coronal and sagittal cines through the heart, or the one plane of a 2D image."""
-    size, cardiac_bins = np.array(frames.shape[:3]), frames.shape[3]
-    centre = find_heart(frames)
-    pixel_mm = max(
-        nib.affines.voxel_sizes(frames.affine)[size > 1].min(),
-        (nib.affines.voxel_sizes(frames.affine) * size).max() / MOST_PIXELS,
-    )
-    views = VIEWS if size.min() > 1 else _own_view(frames.affine, size)
-    grids = {name: _grid(frames.affine, size, centre, view * pixel_mm) for name, view in views.items()}
-    bins = (cardiac_bins, respiratory_bins or frames.shape[4])
+    geometry, centre = image.geometry, find_heart(image)
+    size, affine = np.array(geometry.matrix), geometry.affine
+    finest = np.argmin(np.where(size > 1, geometry.voxel_mm, np.inf))
+    pixel_mm = max(geometry.voxel_mm[finest], np.max(geometry.voxel_mm * (size - 1)) / MOST_PIXELS)
+    views = VIEWS if size.min() > 1 else _own_view(affine, size)
+    grids = {name: _grid(affine, size, centre, view * pixel_mm) for name, view in views.items()}
+    bins = (image.shape[0], respiratory_bins or image.shape[1])
     pixels = {name: np.zeros((*bins, *grid.shape[1:]), np.float32) for name, grid in grids.items()}
     for respiratory, cardiac in np.ndindex(bins[::-1]):
-        volume = frames.read(cardiac, respiratory)
+        volume = np.abs(image.frame(cardiac, respiratory))
         for name, grid in grids.items():
             plane = ndimage.map_coordinates(volume, grid, order=1, mode="grid-constant")
             pixels[name][cardiac, respiratory] = np.nan_to_num(plane, posinf=0)
@@ -91,22 +49,22 @@ def cut_cines(frames: Frames, respiratory_bins: int | None = None) -> list[Cine]
     ]
 
 
-def find_heart(frames: Frames) -> np.ndarray:
+def find_heart(image: Image) -> np.ndarray:
     """The voxel at the centre of what changes most over the heartbeat; the middle one if nothing does."""
-    size, count = np.array(frames.shape[:3]), frames.shape[3]
+    size, count = np.array(image.geometry.matrix), image.shape[0]
     if count < 2 or size.min() == 1:
         return size // 2
-    step = max(size.max() // 64, 1)
+    step = np.maximum(size // 64, 1)
+    thinned = tuple(slice(None, None, each) for each in step)
     # The beat's first harmonic leaves out most of the streaks and noise, which differ from frame to frame.
-    harmonic = sum(
-        frames.read(cardiac, 0)[::step, ::step, ::step] * np.exp(2j * np.pi * cardiac / count)
-        for cardiac in range(count)
-    )
-    power = ndimage.gaussian_filter(np.nan_to_num(np.abs(harmonic), posinf=0) ** 2, 1.0)
-    strong = np.where(power > 0.2 * power.max(), power, 0)
-    if power.max() <= (1e-6 * np.nanmax(frames.read(count - 1, 0))) ** 2 or not strong.any():
+    harmonic = np.complex128(0)
+    for cardiac in range(count):
+        volume = np.nan_to_num(np.abs(image.frame(cardiac, 0)[thinned]), posinf=0)
+        harmonic = harmonic + volume * np.exp(2j * np.pi * cardiac / count)
+    power = ndimage.gaussian_filter(np.abs(harmonic) ** 2, 1.0)
+    if np.sqrt(power.max()) <= 1e-6 * volume.max():
         return size // 2
-    return np.rint(step * np.array(ndimage.center_of_mass(strong))).astype(int)
+    return np.rint(step * ndimage.center_of_mass(power * (power > 0.2 * power.max()))).astype(int)
 
 
 def white_level(cines: list[Cine]) -> float:

@@ -41,7 +41,7 @@ class BuiltInAnatomy:
 
 
 class VolumeAnatomy:
-    """A NIfTI cropped to a cube round its heart mask, with blood at 1. Positions and directions are in LPS."""
+    """A NIfTI cropped to a cube round its heart mask, with blood at 1. Vectors are in LPS."""
 
     ejection_fraction = None
 

@@ -31,7 +31,7 @@ class Canvas:
         axes: np.ndarray | None = None,
         back: float | None = None,
     ) -> None:
-        """Paint an ellipsoid along the rows of ``axes``; ``back`` is its third radius on the negative side."""
+        """Paint an ellipsoid along the rows of ``axes``; ``back`` replaces its third radius behind."""
         centre, radii = np.asarray(centre, float), np.asarray(radii, float)
         axes = np.eye(3) if axes is None else axes
         back = radii[2] if back is None else back

@@ -26,7 +26,7 @@ class Spokes:
 class Coils:
     """Surface coils that ring the chest at alternating heights: Gaussians with a linear phase.
 
-    Their root sum of squares is 1 at the centre or, if they are ``flat``, everywhere. A single coil is uniform.
+    Their root sum of squares is 1 at the centre or, if ``flat``, everywhere. A single coil is uniform.
     """
 
     def __init__(self, count: int, rng: np.random.Generator, flat: bool = False) -> None:

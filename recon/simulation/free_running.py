@@ -137,7 +137,7 @@ def _physiology(
 
 
 def _lattice(values: np.ndarray, step: float) -> tuple[list[float], np.ndarray]:
-    """Even levels that span ``values`` at most ``step`` apart, and each value's fractional index among them."""
+    """Even levels over ``values``, at most ``step`` apart, and each value's fractional index among them."""
     levels = np.linspace(values.min(), values.max(), int(np.ceil(np.ptp(values) / step)) + 1)
     return levels.tolist(), np.interp(values, levels, np.arange(len(levels)))
 

@@ -13,7 +13,7 @@ _BEAT = PchipInterpolator(
 
 
 def contraction_at(phase: ArrayLike) -> np.ndarray:
-    """The fraction of the stroke volume that has left the ventricle; phase 0 is the R wave, and 1 the next."""
+    """The fraction of the stroke volume that has left the ventricle; whole phases are R waves."""
     return np.clip(_BEAT(np.mod(phase, 1)), 0, 1)
 
 

@@ -27,7 +27,7 @@ class DiskReadouts:
         values = np.empty((len(rows), *self.shape[1:]), np.complex64)
         for row, value in zip(rows.tolist(), values, strict=True):
             self._file.seek(row * self._row_bytes)
-            self._file.readinto(value)
+            self._file.readinto(value.data)
         return values
 
 

@@ -1,4 +1,4 @@
-"""Smooth deformations that make a still volume beat and breathe. Each maps a point to where its tissue rests."""
+"""Deformations that make a still volume beat and breathe. Each maps a point to where its tissue rests."""
 
 import numpy as np
 from scipy import ndimage
@@ -8,11 +8,20 @@ from recon.simulation.motion import displacement
 from recon.simulation.volumes import Volume, cube
 
 USUAL_APEX = np.array([0.63, -0.59, -0.5])  # LPS
+APICAL_WALL_MM = 5.0
 
 
 def _fade(fraction: np.ndarray) -> np.ndarray:
     """1 up to 0, falling smoothly to 0 at 1."""
     return np.cos(np.pi / 2 * np.clip(fraction, 0, 1)) ** 2
+
+
+def _half_width(blood: Volume, centre: np.ndarray, axis: np.ndarray) -> float:
+    """Half the cavity's diameter across ``axis``; the upper quartile looks past papillary muscles."""
+    angle, along = np.linspace(0, 2 * np.pi, 48, endpoint=False), np.arange(60.0)
+    rays = np.linalg.svd(axis[None])[2][1:].T @ np.stack([np.cos(angle), np.sin(angle)])
+    reach = along[(blood.at(centre[:, None, None] + rays[..., None] * along) < 0.5).argmax(axis=1)]
+    return float(np.percentile(reach.reshape(2, -1).mean(axis=0), 75))
 
 
 class Breath:
@@ -41,14 +50,16 @@ class Breath:
 class Contraction:
     """Squeeze the left ventricle of a bright-blood volume.
 
-    The cavity is taken as an ellipsoid round the largest ball of blood in the left, apical part of the heart.
+    The largest ball of blood in the left, apical part of the heart marks the cavity. It is taken as an
+    ellipsoid that reaches from that ball to the apex, and is as wide as the blood round its middle.
+
     In coordinates where it is the unit ball, it shrinks to the radius s, s^3 = 1 - ejected. A point at radius
     p > s comes from (p^3 + 1 - s^3)^(1/3), which preserves volume, so that the wall thickens.
     """
 
     def __init__(self, image: Volume, heart: Volume, centre: np.ndarray) -> None:
         voxel_mm = 2.0
-        points, _ = cube(centre, 100, voxel_mm)
+        points, to_lps = cube(centre, 100, voxel_mm)
         inside = heart.at(points) > 0.5
         values = ndimage.gaussian_filter(image.smoothed_for(voxel_mm).at(points), 0.7)
         blood = inside & (values > np.percentile(values[inside], [15, 90]).mean())
@@ -61,13 +72,16 @@ class Contraction:
                 "No bright left-ventricular cavity was found inside the heart mask, so no contraction can be "
                 "synthesised. Give a contrast-enhanced volume or a 4D one, or set ejection_fraction=0."
             )
-        self.centre, radius = tissue[clearance.argmax()], 1.2 * clearance.max()
+        ball = tissue[clearance.argmax()]
         apical = offsets @ USUAL_APEX
-        to_apex = tissue[apical >= np.percentile(apical, 99.5)].mean(axis=0) - self.centre
-        length = np.linalg.norm(to_apex)
-        self.long_axis = to_apex / length
+        apex = tissue[apical >= np.percentile(apical, 99.5)].mean(axis=0)
+        self.long_axis = (apex - ball) / np.linalg.norm(apex - ball)
+        base, tip = ball - 1.2 * clearance.max() * self.long_axis, apex - APICAL_WALL_MM * self.long_axis
+        self.centre = (base + tip) / 2
+        pool = Volume(blood.view(np.uint8), to_lps)
+        radius = max(_half_width(pool, self.centre, self.long_axis), clearance.max())
         along = np.outer(self.long_axis, self.long_axis)
-        self._to_ball = ((np.eye(3) - along) / radius + along / max(0.85 * length, radius)).astype(np.float32)
+        self._to_ball = (np.eye(3) - along) / radius + along / max(np.linalg.norm(tip - base) / 2, radius)
 
     def undo(self, points: np.ndarray, ejected: float) -> np.ndarray:
         """Map (3, n) points back to end-diastole, from when a fraction of the cavity has been ``ejected``."""

@@ -1,0 +1,80 @@
+"""Readers' image-quality ratings, from 0 (not diagnostic) to 4 (excellent)."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io.tables import read_table
+
+_VIEW_SPELLINGS = {
+    "two_chamber": r"(2|two)_?(c|ch|chamber)",
+    "four_chamber": r"(4|four)_?(c|ch|chamber)",
+    "short_axis": r"(mid)?_?(sa|sax|short_?axis)",
+}
+
+
+class Rating(NamedTuple):
+    subject: str
+    method: str
+    view: str
+    reader: str
+    score: float
+
+
+def read_ratings(path: str | Path) -> list[Rating]:
+    """Read a CSV with the columns subject, method, view, rating and, optionally, reader.
+
+    A row whose rating is blank is left out. Methods and views are put in lower case with underscores.
+    """
+    table = read_table(path, ["subject", "method", "view", "rating"])
+    scores = table.numbers("rating", allow_blank=True)
+    readers = table.columns.get("reader", [""] * len(scores))
+    rows = zip(*map(table.text, ("subject", "method", "view")), readers, scores, table.lines, strict=True)
+    ratings, first_line = [], dict[tuple[str, ...], int]()
+    for subject, method, view, reader, score, line in rows:
+        if np.isnan(score):
+            continue
+        rating = Rating(subject, _name(method), _view(view), reader, float(score))
+        if not 0 <= score <= 4:
+            raise ReconError(f"{path}, line {line}: the rating is {score:g}. Ratings run from 0 to 4.")
+        if not all(rating[:3]):
+            raise ReconError(
+                f"{path}, line {line}: subject, method or view is blank. Fill them in on every row."
+            )
+        if (earlier := first_line.setdefault(rating[:4], line)) != line:
+            raise ReconError(
+                f"{path}, lines {earlier} and {line} rate the same image. Remove one, or add a reader column."
+            )
+        ratings.append(rating)
+    if not ratings:
+        raise ReconError(f"{path} holds no ratings. Fill in its rating column.")
+    return ratings
+
+
+def paired_ratings(
+    ratings: Iterable[Rating], first: str, second: str, view: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two methods' scores in one view, one pair per subject, averaged over the readers who rated both."""
+    scores = {(r.subject, r.reader, r.method): r.score for r in ratings if r.view == _view(view)}
+    pairs = defaultdict(list)
+    for (subject, reader, method), score in scores.items():
+        if method == _name(first) and (other := scores.get((subject, reader, _name(second)))) is not None:
+            pairs[subject].append((score, other))
+    means = [[fmean(side) for side in zip(*pairs[subject], strict=True)] for subject in sorted(pairs)]
+    a, b = np.reshape(means, (-1, 2)).T
+    return a, b
+
+
+def _name(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+
+
+def _view(text: str) -> str:
+    name = _name(text)
+    return next((view for view, pattern in _VIEW_SPELLINGS.items() if re.fullmatch(pattern, name)), name)

@@ -1,0 +1,66 @@
+"""Read an image: one heartbeat of it, or its values at positions in the patient."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from recon.errors import ReconError
+from recon.io.nifti import Image
+
+
+def heartbeat(image: Image, respiratory: int = 0) -> np.ndarray:
+    """The (cardiac, x, y, z) cine of one respiratory bin, by default end-expiration."""
+    return np.stack([image.frame(cardiac, respiratory) for cardiac in range(image.shape[0])])
+
+
+def vector(values: ArrayLike, name: str) -> np.ndarray:
+    """Check that the user's ``values`` are three finite numbers."""
+    array = np.asarray(values, float)
+    if array.shape != (3,) or not np.isfinite(array).all():
+        raise ReconError(
+            f"The {name} is {array.tolist()}. Give three numbers: right, anterior and superior, in mm."
+        )
+    return array
+
+
+def unit(values: ArrayLike, name: str) -> np.ndarray:
+    array = vector(values, name)
+    if (length := np.linalg.norm(array)) < 1e-6:
+        raise ReconError(f"The {name} has no length. Give a direction in RAS coordinates.")
+    return array / length
+
+
+class Sampler:
+    """The magnitude of a volume within ``reach_mm`` of a RAS point, interpolated."""
+
+    def __init__(self, volume: np.ndarray, affine: np.ndarray, point: np.ndarray, reach_mm: float) -> None:
+        if volume.ndim != 3 or min(volume.shape) < 4:
+            raise ReconError(f"This measure needs a 3D volume, not an array of shape {volume.shape}.")
+        self._to_index = np.linalg.inv(affine)
+        self.voxel_mm = float(abs(np.linalg.det(affine[:3, :3])) ** (1 / 3))
+        index = self._to_index[:3, :3] @ point + self._to_index[:3, 3]
+        if (index < -0.5).any() or (index > np.array(volume.shape) - 0.5).any():
+            raise ReconError(
+                f"The point {point.round(1).tolist()} lies outside the image. Give it in RAS mm."
+            )
+        reach = reach_mm * np.linalg.norm(self._to_index[:3, :3], axis=1) + 2
+        low = np.maximum(index - reach, 0).astype(int)
+        part = np.abs(volume[tuple(map(slice, low, (index + reach + 1).astype(int)))]).astype(np.float32)
+        if not np.isfinite(part).all():
+            raise ReconError("The image holds NaN or infinite values near the heart. Reconstruct it again.")
+        self._to_index[:3, 3] -= low
+        self._values = part
+        self._spline: np.ndarray | None = None
+
+    def smooth(self, sigma_mm: float) -> None:
+        sigma = sigma_mm * np.linalg.norm(self._to_index[:3, :3], axis=1)
+        self._values, self._spline = ndimage.gaussian_filter(self._values, sigma), None
+
+    def __call__(self, points: np.ndarray, cubic: bool = True) -> np.ndarray:
+        """Values at (..., 3) points; zero outside the volume."""
+        index = np.moveaxis(points @ self._to_index[:3, :3].T + self._to_index[:3, 3], -1, 0)
+        if not cubic:
+            return ndimage.map_coordinates(self._values, index, order=1)
+        if self._spline is None:
+            self._spline = ndimage.spline_filter(self._values, output=np.float32)
+        return ndimage.map_coordinates(self._spline, index, prefilter=False)

@@ -1,0 +1,80 @@
+"""Sharpness of the blood-myocardium border, by the sigmoid fit of Ahmad et al. (2015)."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import least_squares
+from scipy.special import expit
+
+from recon.errors import ReconError
+from recon.evaluation.cavity import REACH_MM, find_cavity, wall_distances
+from recon.evaluation.sampling import Sampler
+from recon.evaluation.views import HeartAxes
+
+PROFILES, PROFILE_SAMPLES = 48, 57
+SLOPE_BOUNDS = (0.05, 5.0)
+
+
+class Sharpness(NamedTuple):
+    """The median slope s over the ``profiles`` that were fitted."""
+
+    per_pixel: float
+    per_mm: float
+    profiles: int
+
+    @property
+    def rise_mm(self) -> float:
+        """The distance over which the edge rises from 10 % to 90 %."""
+        return float(2 * np.log10(9) / self.per_mm)
+
+
+def sigmoid_slope(position: np.ndarray, profile: np.ndarray) -> float:
+    """Fit I(r) = a + b / (1 + 10^(s (r0 - r))) to a rising or falling profile, with r in pixels; return s."""
+    if not np.ptp(profile) > 0:
+        raise ReconError("The profile is flat or holds NaN, so it has no sharpness. Place it across an edge.")
+    rising = (profile - profile.min()) / np.ptp(profile)
+    if np.cov(position, rising)[0, 1] < 0:
+        rising = 1 - rising
+
+    def misfit(parameters: np.ndarray) -> np.ndarray:
+        a, b, s, middle = parameters
+        return a + b * expit(np.log(10) * s * (position - middle)) - rising
+
+    bounds = ([-np.inf, 0.5, SLOPE_BOUNDS[0], position.min()], [np.inf, 3, SLOPE_BOUNDS[1], position.max()])
+    return float(least_squares(misfit, [0, 1, 0.9, position.mean()], bounds=bounds).x[2])
+
+
+def border_sharpness(
+    volume: np.ndarray, affine: np.ndarray, point: ArrayLike, long_axis: ArrayLike | None = None
+) -> Sharpness:
+    """Measure the border round a RAS ``point`` in the left ventricle, on its mid short-axis slice.
+
+    Profiles are normal to the border and 7 pixels long; with coarse pixels they are cut to 12 mm, but never
+    to under 4 pixels, so that they end in the wall. Those that miss the wall, or have under a third of the
+    median range, are dropped. A pixel is the side of a cube with the voxel's volume.
+    """
+    cavity = find_cavity(volume, affine, point)
+    axes = HeartAxes.along(cavity.centre, cavity.long_axis if long_axis is None else long_axis)
+    angle = np.linspace(0, 2 * np.pi, PROFILES, endpoint=False)[:, None]
+    rays = np.cos(angle) * axes.septal + np.sin(angle) * axes.anterior
+    to_ball = np.linalg.inv(cavity.shape)
+    expected = 1 / np.linalg.norm(rays @ to_ball, axis=1)
+    sample = Sampler(volume, affine, cavity.centre, REACH_MM)
+    distances = wall_distances(sample, cavity.centre, rays, expected)
+    normals = rays @ to_ball @ to_ball
+    normals -= np.outer(normals @ axes.apical, axes.apical)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+
+    pixel_mm = sample.voxel_mm
+    position = np.linspace(-1, 1, PROFILE_SAMPLES) * np.clip(6 / pixel_mm, 2, 3.5)
+    edges = cavity.centre + rays * distances[:, None]
+    profiles = sample(edges[:, None] + normals[:, None] * pixel_mm * position[:, None]).astype(float)
+    ranges = np.ptp(profiles, axis=1)
+    usable = (np.abs(distances / expected - 1) < 0.2) & (ranges > np.median(ranges) / 3)
+    if usable.sum() < PROFILES / 4:
+        raise ReconError(
+            "Too little of the border shows on the mid short-axis slice. Check the point and the axis."
+        )
+    slope = float(np.median([sigmoid_slope(position, profile) for profile in profiles[usable]]))
+    return Sharpness(slope, slope / pixel_mm, int(usable.sum()))

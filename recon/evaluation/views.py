@@ -1,0 +1,130 @@
+"""Two-chamber, four-chamber and short-axis views."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from numpy.typing import ArrayLike
+
+from recon.errors import ReconError
+from recon.evaluation.cavity import USUAL_APEX
+from recon.evaluation.sampling import Sampler, unit, vector
+from recon.io.nifti import Image, write_image
+from recon.scan.geometry import Geometry, Shape
+
+VIEWS = ("two_chamber", "four_chamber", "short_axis")
+
+
+@dataclass(frozen=True, eq=False)
+class HeartAxes:
+    """The middle of the left ventricle, and unit vectors to its apex and its septum, in RAS."""
+
+    centre: np.ndarray
+    apical: np.ndarray
+    septal: np.ndarray
+
+    @classmethod
+    def along(cls, centre: ArrayLike, long_axis: ArrayLike, rv_point: ArrayLike | None = None) -> "HeartAxes":
+        """Axes from the direction from base to apex.
+
+        The four-chamber plane passes through ``rv_point``, a point in the right ventricle. Without one, it is
+        the plane through the long axis that is level from side to side.
+        """
+        centre, apical = vector(centre, "centre of the ventricle"), unit(long_axis, "long axis")
+        if rv_point is None:
+            septal = np.cross(apical, [0, 0, 1]) if abs(apical[2]) < 0.999 else np.array([1.0, 0, 0])
+        else:
+            septal = vector(rv_point, "point in the right ventricle") - centre
+        septal = septal - (septal @ apical) * apical
+        return cls(centre, apical, unit(septal, "step from the long axis to the right ventricle"))
+
+    @classmethod
+    def from_mask(
+        cls, mask: np.ndarray, affine: np.ndarray, rv_point: ArrayLike | None = None
+    ) -> "HeartAxes":
+        """Axes from the longest principal axis of an (x, y, z) mask of the left ventricle.
+
+        The apex is taken to be the end that points left, forward and down; use `along` where it does not.
+        """
+        if mask.ndim != 3 or np.count_nonzero(mask) < 8:
+            raise ReconError("The mask is empty or not 3D. Give one frame's mask of the left ventricle.")
+        points = nib.affines.apply_affine(affine, np.argwhere(mask))
+        spreads, directions = np.linalg.eigh(np.cov(points.T))
+        if spreads[2] < 1.1 * spreads[1]:
+            raise ReconError("The mask is too round to imply a long axis. Give the long axis yourself.")
+        axis = directions[:, 2]
+        return cls.along(points.mean(axis=0), axis if axis @ USUAL_APEX > 0 else -axis, rv_point)
+
+    @property
+    def anterior(self) -> np.ndarray:
+        return np.cross(self.septal, self.apical)
+
+    def directions(self, view: str) -> np.ndarray:
+        """Rows: right on the screen, up on the screen, and from slice to slice."""
+        if view not in VIEWS:
+            raise ReconError(f"There is no view {view!r}. Choose one of {', '.join(VIEWS)}.")
+        return {
+            "two_chamber": np.stack([self.apical, self.anterior, self.septal]),
+            "four_chamber": np.stack([-self.septal, self.apical, self.anterior]),
+            "short_axis": np.stack([-self.septal, self.anterior, self.apical]),
+        }[view]
+
+
+def reformat(
+    image: np.ndarray,
+    affine: np.ndarray,
+    axes: HeartAxes,
+    view: str,
+    slices: int = 1,
+    spacing_mm: float = 8.0,
+    fov_mm: float = 160.0,
+    pixel_mm: float | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Resample a (..., x, y, z) image by cubic splines, on thin slices centred on the ventricle.
+
+    Returns the (..., right, up, slice) magnitudes and their RAS affine. Short-axis slices run from base to
+    apex. Pixels are by default as small as the shortest side of a voxel.
+    """
+    pixel_mm = nib.affines.voxel_sizes(affine).min() if pixel_mm is None else pixel_mm
+    if not (slices >= 1 and spacing_mm > 0 and 0 < pixel_mm <= fov_mm):
+        raise ReconError(
+            "A reformat needs at least one slice, a positive spacing, and pixels within its field."
+        )
+    side = round(fov_mm / pixel_mm)
+    shape = np.array([side, side, slices])
+    steps = axes.directions(view).T * [pixel_mm, pixel_mm, spacing_mm]
+    new_affine = nib.affines.from_matvec(steps, axes.centre - steps @ (shape - 1) / 2)
+    points = nib.affines.apply_affine(new_affine, np.moveaxis(np.indices(tuple(shape)), 0, -1))
+    reach_mm = float(np.linalg.norm(steps @ shape)) / 2
+    result = np.empty((*image.shape[:-3], *shape), np.float32)
+    for frame in np.ndindex(image.shape[:-3]):
+        result[frame] = np.maximum(Sampler(image[frame], affine, axes.centre, reach_mm)(points), 0)
+    return result, new_affine
+
+
+def write_reformats(folder: str | Path, image: Image, axes: HeartAxes) -> list[Path]:
+    """Write the three views of every frame, and a short-axis stack of 15 slices, as five-axis NIfTI files."""
+    layouts = {view: (view, 1) for view in VIEWS} | {"short_axis_stack": ("short_axis", 15)}
+    planes: dict[str, Any] = {name: np.empty(image.shape, object) for name in layouts}
+    affines = {}
+    for respiratory, cardiac in np.ndindex(image.shape[::-1]):
+        volume = image.frame(cardiac, respiratory)
+        for name, layout in layouts.items():
+            planes[name][cardiac, respiratory], affines[name] = reformat(
+                volume, image.geometry.affine, axes, *layout
+            )
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths = [Path(folder) / f"{name}.nii.gz" for name in layouts]
+    for path, (name, frames) in zip(paths, planes.items(), strict=True):
+        geometry = _geometry(affines[name], frames[0, 0].shape)
+        write_image(path, frames.item, image.shape, geometry, image.cardiac_bin_s)
+    return paths
+
+
+def _geometry(affine: np.ndarray, matrix: Shape) -> Geometry:
+    to_lps = affine[:3] * [[-1], [-1], [1]]
+    voxel_mm = nib.affines.voxel_sizes(affine)
+    position = to_lps @ np.append(np.array(matrix) // 2, 1)
+    return Geometry(matrix, tuple(voxel_mm * matrix), position, to_lps[:, :3] / voxel_mm)

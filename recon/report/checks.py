@@ -1,0 +1,62 @@
+"""Reasons to doubt a run, as plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from recon.report.run_folder import RunFolder
+
+UNSETTLED = 0.01
+PLAUSIBLE_BPM = (35, 200)
+
+
+def doubts(run: RunFolder) -> list[str]:
+    """The run's own warnings, and whatever else its files show."""
+    found = [*map(str, run.record.get("warnings", [])), *_convergence(run), *_rhythm(run), *_bins(run)]
+    found += [
+        f"{name} is missing from the run's folder, so what it holds is not checked." for name in run.missing
+    ]
+    return list(dict.fromkeys(found))
+
+
+def _convergence(run: RunFolder) -> Iterator[str]:
+    objectives, reason = run.objectives, run.record.get("stop_reason")
+    if reason == "diverged" or not np.isfinite(objectives).all():
+        yield "The solver diverged: do not use this image. Run again with solver=vpal, or with lower weights."
+    elif len(objectives) > 1 and objectives[-1] > 1.05 * objectives.min():
+        yield (
+            f"The objective ended above its lowest value, reached at iteration {objectives.argmin() + 1}, so "
+            "the solver may be diverging. Run again with solver=vpal, or with lower weights."
+        )
+    elif reason == "max_iterations" and not _settled(objectives):
+        yield (
+            "The solver reached its iteration limit before the objective had settled to 1 % an iteration. "
+            "Streaks may remain and motion may be understated. Raise solver.max_iterations."
+        )
+
+
+def _settled(objectives: np.ndarray) -> bool:
+    return len(objectives) > 1 and abs(objectives[-2] - objectives[-1]) <= UNSETTLED * abs(objectives[-1])
+
+
+def _rhythm(run: RunFolder) -> Iterator[str]:
+    if len(run.rr_s) < 2 or not (usual := np.median(run.rr_s)) > 0:
+        return
+    if not PLAUSIBLE_BPM[0] <= 60 / usual <= PLAUSIBLE_BPM[1]:
+        yield f"The triggers give {60 / usual:.0f} beats a minute. Compare that with the pulse."
+    if (odd := np.mean(np.abs(run.rr_s / usual - 1) > 0.3)) > 0.1:
+        yield (
+            f"{100 * odd:.0f} % of the RR intervals are more than 30 % from the median. Either the rhythm is "
+            "irregular or triggers are wrong; the heart may be blurred."
+        )
+
+
+def _bins(run: RunFolder) -> Iterator[str]:
+    if (counts := run.counts) is None:
+        return
+    if empty := np.count_nonzero(counts == 0):
+        yield f"No readouts fall in {empty} of {counts.size} frames. Those frames only echo their neighbours."
+    if thin := np.count_nonzero((counts > 0) & (counts < np.median(counts) / 3)):
+        yield f"{thin} of {counts.size} frames have under a third of the usual readouts. Expect streaks."
+    if counts.sum() < run.readouts / 2:
+        yield f"Only {100 * counts.sum() / run.readouts:.0f} % of the readouts were used. Check the gating."

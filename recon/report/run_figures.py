@@ -1,0 +1,139 @@
+"""The figures of a run's report."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from recon.gating.result import MotionSignals
+from recon.report.page import BLUE, GREY, ORANGE, RED, Picture, embed, new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DETAIL_S = 15.0
+MOST_COILS = 16
+
+
+def gating_figure(signals: MotionSignals, triggers_s: np.ndarray) -> Picture:
+    time_s = signals.time_s
+    figure = new_figure(11, 4.6 if signals.cardiac is None else 5.8)
+    rows = (
+        figure.subplots(2, 1) if signals.cardiac is None else figure.subplots(3, 1, height_ratios=[2, 2, 1])
+    )
+    middle = (time_s[0] + time_s[-1]) / 2
+    detail = max(middle - DETAIL_S / 2, time_s[0]), min(middle + DETAIL_S / 2, time_s[-1])
+    for axes, span in zip(rows, [(time_s[0], time_s[-1]), detail], strict=False):
+        _draw_projections(axes, signals)
+        axes.set(xlim=span, ylim=(0, 1), yticks=[0.06, 0.94], yticklabels=["I", "S"])
+    rows[0].vlines(triggers_s, 0.94, 1, color=RED, linewidth=0.7)
+    rows[0].axvspan(*detail, fill=False, edgecolor="white", linestyle="--")
+    if signals.cardiac is not None:
+        shown = (time_s >= detail[0]) & (time_s <= detail[1])
+        rows[2].plot(time_s[shown], signals.cardiac[shown], color=BLUE, linewidth=1.2)
+        rows[2].set(xlim=detail, yticks=[], ylabel="Cardiac")
+    for axes in rows[1:]:
+        axes.vlines(triggers_s, 0, 1, color=RED, linewidth=0.9, transform=axes.get_xaxis_transform())
+    rows[-1].set_xlabel("Time (s)")
+    return embed(
+        figure,
+        "SI projections",
+        "The whole scan, and below it the dashed part. The breathing curve (orange, inspiration downward, "
+        "not to scale) should follow the diaphragm. Triggers (red) should fall at one point of every beat.",
+    )
+
+
+def _draw_projections(axes: "Axes", signals: MotionSignals) -> None:
+    time_s = signals.time_s
+    # Looked up on an even clock, so that a pause in the scan does not shift the picture against the curves.
+    even = np.linspace(time_s[0], time_s[-1], len(time_s))
+    nearest = np.rint(np.interp(even, time_s, np.arange(len(time_s)))).astype(int)
+    extent = (time_s[0], time_s[-1], 0, 1)
+    axes.imshow(signals.projections[nearest].T, "gray", aspect="auto", origin="lower", extent=extent)
+    if signals.respiratory is not None:
+        low, high = np.percentile(signals.respiratory, [1, 99])
+        axes.plot(
+            time_s, 0.3 - 0.22 * (signals.respiratory - low) / (high - low or 1), color=ORANGE, linewidth=1.3
+        )
+
+
+def rr_figure(rr_s: np.ndarray) -> Picture:
+    figure = new_figure()
+    axes, rr_ms = figure.subplots(), 1e3 * rr_s
+    usual = np.median(rr_ms)
+    axes.hist(rr_ms, 48, range=(min(rr_ms.min(), 0.6 * usual), max(rr_ms.max(), 1.4 * usual)), color=BLUE)
+    axes.set(xlabel="RR interval (ms)", ylabel="Beats")
+    axes.locator_params(axis="y", integer=True)
+    caption = f"Median {usual:.0f} ms, standard deviation {rr_ms.std():.0f} ms."
+    return embed(
+        figure, "RR intervals", caption + " A peak at twice or half the median means wrong triggers."
+    )
+
+
+def bins_figure(counts: np.ndarray) -> Picture:
+    figure = new_figure()
+    axes = figure.subplots()
+    shown = axes.imshow(
+        np.ma.masked_equal(counts.T, 0), "Blues", vmin=0, vmax=counts.max() or 1, aspect="auto"
+    )
+    axes.set(xlabel="Cardiac bin", ylabel="Respiratory bin (0 is end-expiration)", facecolor=RED)
+    axes.locator_params(integer=True, min_n_ticks=1)
+    figure.colorbar(shown, label="Readouts")
+    caption = f"From {counts.min():,} to {counts.max():,} readouts a frame. An empty frame is red."
+    return embed(figure, "Readouts per bin", caption)
+
+
+def coil_figure(maps: np.ndarray) -> Picture:
+    shown = np.take(maps[:MOST_COILS], min(maps.shape[1:]) // 2, axis=3 - np.argmin(maps.shape[:0:-1]))
+    figure = new_figure(11, 2 * min(10 / len(shown), 1.4) + 0.4)
+    grid = figure.subplots(2, len(shown), squeeze=False)
+    for coil, (above, below) in enumerate(grid.T):
+        plane = shown[coil].T
+        above.imshow(np.abs(plane), "gray", vmin=0, vmax=np.abs(shown).max() or 1, interpolation="bilinear")
+        below.imshow(np.ma.masked_where(plane == 0, np.angle(plane)), "twilight", vmin=-np.pi, vmax=np.pi)
+        above.set_title(str(coil + 1), fontsize=9)
+    for axes in grid.flat:
+        axes.set(xticks=[], yticks=[])
+    grid[0, 0].set_ylabel("Magnitude", fontsize=8)
+    grid[1, 0].set_ylabel("Phase", fontsize=8)
+    which = f"The first {len(shown)} of {len(maps)} maps" if len(maps) > len(shown) else "The maps"
+    caption = f"{which} that the solver used, on the scan's middle slice. They should be smooth in the body."
+    return embed(figure, "Coil maps", caption)
+
+
+def convergence_figure(objectives: np.ndarray) -> Picture:
+    figure = new_figure()
+    axes = figure.subplots()
+    finite = objectives[np.isfinite(objectives)]
+    axes.plot(np.arange(len(objectives)) + 1, objectives, ".-", color=BLUE)
+    if len(finite) and 0 < 10 * finite.min() < finite.max():
+        axes.set_yscale("log")
+    axes.set(xlabel="Iteration", ylabel="Objective")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return embed(figure, "Convergence", "The objective should fall and level off.")
+
+
+def time_figure(seconds: dict[str, float]) -> Picture:
+    figure = new_figure()
+    axes = figure.subplots()
+    bars = axes.barh(range(len(seconds)), list(seconds.values()), color=BLUE, tick_label=list(seconds))
+    axes.bar_label(bars, fmt="%.1f", padding=3, color=GREY)
+    axes.invert_yaxis()
+    axes.margins(x=0.12)
+    axes.set_xlabel("Seconds")
+    return embed(figure, "Time per stage", "Elapsed time.")
+
+
+def tuning_figure(tuning: dict[str, Any]) -> Picture:
+    figure = new_figure(11, 2.8)
+    losses = np.array([trial["loss"] for trial in tuning["trials"]], float)
+    panels = figure.subplots(1, len(tuning["weights"]), sharey=True, squeeze=False)[0]
+    for axes, (name, chosen) in zip(panels, tuning["weights"].items(), strict=True):
+        tried = np.array([trial["weights"].get(name) for trial in tuning["trials"]], float)
+        axes.plot(tried, losses, "o", color=BLUE, alpha=0.7)
+        axes.axvline(chosen, color=ORANGE)
+        axes.set(xlabel=name, xscale="log" if chosen > 0 and (tried > 0).all() else "linear")
+        axes.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(np.abs(tried) + 1e-30)) < 0.5)
+    panels[0].set_ylabel("Loss")
+    return embed(
+        figure, "Trials", "The loss of each trial against each of its weights. Orange marks the choice."
+    )

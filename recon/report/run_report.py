@@ -1,0 +1,105 @@
+"""``report.html``: one page that shows whether a run can be trusted."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.report import run_figures
+from recon.report.checks import doubts
+from recon.report.page import Picture, sprite, write_page
+from recon.report.planes import cut_cines, white_level
+from recon.report.run_folder import RunFolder, read_run_folder
+
+GATING_METHODS = {
+    "self": "Self-gated",
+    "ecg": "Recorded ECG",
+    "triggers": "Supplied triggers",
+    "binned": "Binned in the file",
+    "none": "None",
+}
+STOP_REASONS = {"converged": "converged", "max_iterations": "iteration limit", "diverged": "diverged"}
+
+
+def write_report(out_folder: str | Path) -> Path:
+    """Build ``report.html`` from the files in a run's folder, and return its path."""
+    folder = Path(out_folder).expanduser()
+    run = read_run_folder(folder)
+    cines = cut_cines(run.image)
+    white = white_level(cines)
+    try:
+        content = _content(run)
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise ReconError(
+            f"The records in {folder} are damaged ({error!r}). Repeat the run to write them again."
+        ) from error
+    if not any(cine.pixels.any() for cine in cines):
+        content["warnings"].insert(0, "The planes shown are black. Check that the scan holds a signal.")
+    planes = [sprite(cine, white) for cine in cines]
+    return write_page(
+        folder / "report.html", "run.html", planes=planes, image=run.image, config=run.config, **content
+    )
+
+
+def _content(run: RunFolder) -> dict[str, Any]:
+    record, signals, maps = run.record, run.diagnostics.signals, run.diagnostics.coil_maps
+    stages = {name: seconds for name, seconds in record["seconds"].items() if name != "total"}
+    tuning = record.get("tuning")
+    gating: list[Picture] = []
+    if len(run.rr_s):
+        gating.append(run_figures.rr_figure(run.rr_s))
+    if run.counts is not None and run.counts.size > 1:
+        gating.append(run_figures.bins_figure(run.counts))
+    solver = [run_figures.convergence_figure(run.objectives)] if len(run.objectives) else []
+    return {
+        "name": record.get("input") or "Reconstruction",
+        "warnings": doubts(run),
+        "diverged": record["stop_reason"] == "diverged",
+        "summary": _summary(run, record["seconds"].get("total", sum(stages.values()))),
+        "projections": signals and run_figures.gating_figure(signals, run.triggers_s),
+        "gating": gating,
+        "coils": None if maps is None else run_figures.coil_figure(maps),
+        "solver": solver + ([run_figures.time_figure(stages)] if stages else []),
+        "tuning": tuning
+        and {"Method": tuning["method"]} | {k: f"{v:.3g}" for k, v in tuning["weights"].items()},
+        "trials": run_figures.tuning_figure(tuning) if tuning and tuning.get("trials") else None,
+        "details": _details(record),
+        "versions": dict(record.get("versions", {})),
+    }
+
+
+def _summary(run: RunFolder, seconds: float) -> dict[str, str]:
+    record, geometry = run.record, run.image.geometry
+    gating = record.get("gating", {})
+    times = " \N{MULTIPLICATION SIGN} "
+    facts = {
+        "Matrix": times.join(map(str, geometry.matrix)),
+        "Voxel": times.join(f"{mm:.3g}" for mm in geometry.voxel_mm) + " mm",
+        "Frames": "{} cardiac, {} respiratory".format(*run.image.shape),
+        "Gating": GATING_METHODS.get(gating.get("method"), gating.get("method", "Unknown")),
+    }
+    if len(run.rr_s) and np.median(run.rr_s) > 0:
+        facts["Heart rate"] = f"{60 / np.median(run.rr_s):.0f} a minute"
+        facts["Beats"] = f"{gating.get('beats', len(run.rr_s))}, {gating.get('rejected_beats', 0)} rejected"
+    if run.counts is not None and run.readouts:
+        facts["Readouts used"] = f"{100 * run.counts.sum() / run.readouts:.0f} % of {run.readouts:,}"
+    reason = STOP_REASONS.get(record["stop_reason"], record["stop_reason"])
+    facts["Iterations"] = f"{len(run.objectives)}, {reason}"
+    facts["Time"] = f"{seconds:.1f} s" if seconds < 120 else f"{seconds / 60:.1f} min"
+    facts["Peak memory"] = f"{record['peak_memory_bytes'] / 1e9:.2f} GB"
+    return facts
+
+
+def _details(record: dict[str, Any]) -> dict[str, Any]:
+    labels = {
+        "solver": "Solver",
+        "gradient": "Gradient",
+        "nufft_backend": "NUFFT",
+        "device": "Device",
+        "world_size": "Processes",
+    }
+    details = {label: record[key] for key, label in labels.items() if key in record}
+    if record["history"]:
+        details["Median iteration"] = f"{np.median([step['seconds'] for step in record['history']]):.3g} s"
+    return details
