@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
+from scipy.spatial import ConvexHull
 
 from recon.errors import ReconError
 from recon.evaluation.sampling import Sampler, vector
@@ -100,10 +101,16 @@ def find_cavity(
         if attempt and np.linalg.norm(centre - previous) < 0.1:
             break
     on_wall = np.abs(radii - 1) < AGREEMENT
-    cavity = Cavity(centre, shape, np.where(on_wall, radii, 1), radii >= 1 + AGREEMENT)
-    if on_wall.mean() < LEAST_WALL or cavity.radius_of(start) > 1 + AGREEMENT:
+    if on_wall.mean() < LEAST_WALL or np.linalg.norm(np.linalg.solve(shape, start - centre)) > 1 + AGREEMENT:
         raise _not_enclosed(start)
-    return cavity
+    return Cavity(centre, shape, _bridged(radii, on_wall), radii >= 1 + AGREEMENT)
+
+
+def _bridged(radii: np.ndarray, on_wall: np.ndarray) -> np.ndarray:
+    """Span the gaps in the wall by its convex hull, which closes a valve with a flat lid."""
+    faces = ConvexHull(DIRECTIONS[on_wall] * radii[on_wall, None]).equations
+    to_faces = np.abs(faces[:, 3]) / np.maximum(DIRECTIONS @ faces[:, :3].T, 1e-9)
+    return np.where(on_wall, radii, np.minimum(to_faces.min(axis=1), 1))
 
 
 def typical_radius(volume: np.ndarray, affine: np.ndarray, point: np.ndarray) -> float:
@@ -137,7 +144,10 @@ def wall_distances(
         index = _first_crossing(profiles, (1 + muscle) / 2)
         beyond = np.minimum(index + max(1.2 * sample.voxel_mm, 3.0) / step, len(along) - 1)
         muscle = np.median(profiles[np.arange(len(profiles)), np.rint(beyond).astype(int)])
-    return step * np.maximum(_first_crossing(profiles, (1 + muscle) / 2), 1)
+    index = np.maximum(_first_crossing(profiles, (1 + muscle) / 2), 1)
+    # A Gaussian blur of width sigma pulls the half-level of a round cavity in by sigma^2 / radius.
+    sigma = step * np.percentile(index - _first_crossing(profiles, 1 - 0.25 * (1 - muscle)), 40) / 0.6745
+    return step * index + min(sigma, sample.voxel_mm + 2) ** 2 / max(step * np.median(index), 5)
 
 
 def _shading(profiles: np.ndarray, offsets: np.ndarray, inner: np.ndarray) -> np.ndarray:

@@ -17,11 +17,11 @@ def _fade(fraction: np.ndarray) -> np.ndarray:
 
 
 def _half_width(blood: Volume, centre: np.ndarray, axis: np.ndarray) -> float:
-    """Half the cavity's diameter across ``axis``; the upper quartile looks past papillary muscles."""
+    """How far blood reaches across ``axis``. A high percentile looks past papillary muscles."""
     angle, along = np.linspace(0, 2 * np.pi, 48, endpoint=False), np.arange(60.0)
     rays = np.linalg.svd(axis[None])[2][1:].T @ np.stack([np.cos(angle), np.sin(angle)])
     reach = along[(blood.at(centre[:, None, None] + rays[..., None] * along) < 0.5).argmax(axis=1)]
-    return float(np.percentile(reach.reshape(2, -1).mean(axis=0), 75))
+    return float(np.percentile(reach, 90))
 
 
 class Breath:
@@ -78,7 +78,9 @@ class Contraction:
         self.long_axis = (apex - ball) / np.linalg.norm(apex - ball)
         base, tip = ball - 1.2 * clearance.max() * self.long_axis, apex - APICAL_WALL_MM * self.long_axis
         self.centre = (base + tip) / 2
-        pool = Volume(blood.view(np.uint8), to_lps)
+        # The right heart may be far brighter than the left, so the cavity gets a threshold of its own.
+        level = (np.percentile(values[inside], 15) + values[inside][clearance.argmax()]) / 2
+        pool = Volume(ndimage.binary_closing(inside & (values > level)).view(np.uint8), to_lps)
         radius = max(_half_width(pool, self.centre, self.long_axis), clearance.max())
         along = np.outer(self.long_axis, self.long_axis)
         self._to_ball = (np.eye(3) - along) / radius + along / max(np.linalg.norm(tip - base) / 2, radius)

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from recon.errors import ReconError
+from recon.evaluation import border_sharpness, function_from_masks, function_from_point
+from recon.evaluation.sharpness import sigmoid_slope
+from recon.simulation import FrameSettings, simulate_frames
+from tests.evaluation.shapes import APEX, CENTRE, depth, grid, ventricle
+
+SIZES = [(24, 42), (16, 36)]
+VOLUMES_ML = [4 / 3 * np.pi * radius**2 * length / 1e3 for radius, length in SIZES]
+
+
+def test_volumes_from_masks():
+    affine, offsets = grid((2, 2, 3))
+    masks = np.stack([depth(offsets, *size) > 0 for size in SIZES])
+    function = function_from_masks(masks, affine)
+    np.testing.assert_allclose(function.volumes_ml, VOLUMES_ML, rtol=0.01)
+    assert function.ejection_fraction == pytest.approx(1 - VOLUMES_ML[1] / VOLUMES_ML[0], abs=0.005)
+    with pytest.raises(ReconError, match="more than one label"):
+        function_from_masks(masks.astype(int) + masks[1], affine)
+
+
+@pytest.mark.parametrize("miss", [[0, 0, 0], [13, 13, 0], 30 * APEX])
+def test_volumes_from_any_point_of_a_shaded_noisy_cavity(miss):
+    affine, offsets = grid((2, 2, 3))
+    cine = np.stack([ventricle(offsets, *size) for size in SIZES[::-1]]) * np.exp(offsets[..., 0] / 80)
+    cine += 0.05 * np.random.default_rng(0).normal(size=cine.shape)
+    function = function_from_point(1e-5 * cine, affine, CENTRE + miss)
+    np.testing.assert_allclose(function.volumes_ml, VOLUMES_ML[::-1], rtol=0.05)  # 0.3 mm of radius
+    cavity, inside = function.cavities[1], depth(offsets, *SIZES[0]) > 0
+    assert cavity.long_axis @ APEX > 0.999
+    assert (cavity.mask(inside.shape, affine) ^ inside).sum() < 0.06 * inside.sum()
+
+
+@pytest.mark.parametrize("subject", [1, 2, 3, 4, 5])
+def test_ejection_fraction_of_hearts_that_open_into_atrium_and_aorta(subject):
+    _, truth = simulate_frames(FrameSettings(subject=subject, fov_mm=220))
+    cine = ndimage.gaussian_filter(np.stack([truth.frame(c, 0) for c in (0, 4, 7)]), (0, 0.5, 0.5, 0.5))
+    cine = cine * np.exp(np.linspace(-1, 1, 64))[:, None] + 0.05 * np.random.default_rng(1).normal(
+        size=cine.shape
+    )
+    function = function_from_point(cine, truth.geometry.affine, truth.cavity_point + np.array([4, -3, 5]))
+    assert function.ejection_fraction == pytest.approx(truth.ejection_fraction, abs=0.03)
+    assert function.cavities[0].long_axis @ truth.long_axis > 0.99
+
+
+@pytest.mark.parametrize(
+    ("point", "message"),
+    [
+        (CENTRE + 500, "outside the image"),
+        (CENTRE + np.array([32, 32, 0]), "No bright cavity"),
+        ([1, 2], "three"),
+    ],
+)
+def test_a_point_outside_the_cavity_is_refused(point, message):
+    affine, offsets = grid((3, 3, 3))
+    with pytest.raises(ReconError, match=message):
+        function_from_point(np.stack([ventricle(offsets)] * 2), affine, point)
+
+
+@pytest.mark.parametrize(("slope", "contrast"), [(0.4, 3), (0.9, -1e-6), (2.5, 40)])
+def test_sigmoid_slope_is_in_base_ten(slope, contrast):
+    position = np.linspace(-3.5, 3.5, 57)
+    profile = 5 + contrast / (1 + 10 ** (slope * (0.4 - position)))
+    assert sigmoid_slope(position, profile) == pytest.approx(slope, rel=1e-3)
+
+
+@pytest.mark.parametrize(("voxel_mm", "slope_per_mm"), [(1.5, 0.3), (1.5, 0.6), (3, 0.3)])
+def test_border_sharpness_and_its_units(voxel_mm, slope_per_mm):
+    affine, offsets = grid((voxel_mm,) * 3, 110)
+    sharpness = border_sharpness(ventricle(offsets, slope_per_mm=slope_per_mm), affine, CENTRE + 4)
+    assert sharpness.per_mm == pytest.approx(slope_per_mm, rel=0.03)
+    assert sharpness.per_pixel == pytest.approx(slope_per_mm * voxel_mm, rel=0.03)
+    assert sharpness.rise_mm == pytest.approx(1.9085 / slope_per_mm, rel=0.03)
