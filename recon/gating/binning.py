@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.bins import CardiacBins, cardiac_bins, respiratory_bins, sighs
+from recon.gating.alignment import Beats
+from recon.gating.bins import CardiacBins, cardiac_bins, respiratory_bins
 from recon.gating.inputs import checked_bins, checked_triggers, scan_clock
 from recon.gating.motion import Motion, measure_motion
 from recon.gating.result import Gating
@@ -17,6 +18,7 @@ from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)
 
+_DOUBTFUL = 0.92
 _MIN_SECONDS = 4.0
 _MIN_SI_READOUTS = 48
 _NO_CLOCK = "the file has no usable time stamps (gating.repetition_time_ms supplies a clock)"
@@ -76,16 +78,18 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
     if settings.mode == "none":
         return _static(used, warnings)
 
-    method, triggers = "self", None
+    method, beats, systole = "self", None, None
     if triggers_s is not None or settings.mode == "ecg":
         if time is None:
             raise ReconError(f"Triggers cannot be applied: {_NO_CLOCK}.")
         method = "ecg" if triggers_s is None else "triggers"
-        triggers = checked_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, time, method)
+        beats = Beats(
+            checked_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, time, method)
+        )
 
     motion = _motion(scan, navigators, time, start)
     if isinstance(motion, str):
-        if triggers is not None:
+        if beats is not None:
             warnings.append(f"Breathing is not resolved: {motion}.")
         elif settings.mode == "self":
             raise ReconError(f"The scan cannot be self-gated: {motion}. Use gating=ecg or gating=none.")
@@ -98,21 +102,27 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
     assert time is not None
     signals = None if isinstance(motion, str) else motion.signals
 
-    if triggers is None and isinstance(motion, Motion):
-        triggers = motion.triggers_s
-        if triggers is None and settings.mode == "auto" and _has_ecg(scan):
+    if beats is None and isinstance(motion, Motion):
+        if motion.heartbeat is not None:
+            beats, systole = motion.heartbeat.beats, motion.heartbeat.systole
+            if motion.heartbeat.explained < _DOUBTFUL:
+                warnings.append(
+                    f"The cardiac signal is weak: one mean beat explains only {motion.heartbeat.explained:.0%} "
+                    "of it. Check the triggers, or use gating=ecg."
+                )
+        if beats is None and settings.mode == "auto" and _has_ecg(scan):
             try:
-                method, triggers = "ecg", checked_triggers(scan.ecg_triggers_s, time, "ecg")
+                method, beats = "ecg", Beats(checked_triggers(scan.ecg_triggers_s, time, "ecg"))
                 warnings.append("No heartbeat was found in the SI readouts, so the file's ECG is used.")
             except ReconError as error:
                 warnings.append(str(error))
-        if triggers is None and motion.signals.respiratory is None:
+        if beats is None and motion.signals.respiratory is None:
             cause = "No usable cardiac or respiratory signal was found in the SI readouts"
             if settings.mode == "self":
                 raise ReconError(f"{cause}. Use gating=ecg, your own triggers, or gating=none.")
             return replace(_static(used, [*warnings, f"{cause}, so the image is static."]), signals=signals)
 
-    cardiac = _cardiac(time, triggers, used, settings, warnings)
+    cardiac = _cardiac(time, beats, systole, used, settings, warnings)
     used &= cardiac.index >= 0
     respiratory, count = _respiratory(time, motion, used, settings, warnings)
     return Gating(
@@ -121,7 +131,7 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
         respiratory,
         (cardiac.count, count),
         cardiac.length_s,
-        np.zeros(0) if triggers is None else triggers,
+        cardiac.triggers_s,
         cardiac.rejected_beats,
         signals,
         tuple(warnings),
@@ -186,21 +196,23 @@ def _motion(
 
 def _cardiac(
     time_s: np.ndarray,
-    triggers_s: np.ndarray | None,
+    beats: Beats | None,
+    systole: float | None,
     used: np.ndarray,
     settings: GatingSettings,
     warnings: list[str],
 ) -> CardiacBins:
-    if triggers_s is None:
+    if beats is None:
         if settings.cardiac_bins != 1:
             warnings.append("No usable cardiac signal was found, so the heartbeat is not resolved.")
-        return CardiacBins(np.zeros(len(time_s), int), 1, 0.0, 0)
-    bins, beats = cardiac_bins(time_s, triggers_s, settings), len(triggers_s) - 1
+        return CardiacBins(np.zeros(len(time_s), int), 1, 0.0, np.zeros(0), 0)
+    bins, triggers_s = cardiac_bins(time_s, beats, settings, systole), beats.triggers_s
+    total = len(triggers_s) - 1
     if settings.cardiac_bins == 1:
-        return CardiacBins(np.zeros(len(time_s), int), 1, bins.length_s, 0)
-    if bins.rejected_beats > 0.2 * beats:
+        return CardiacBins(np.zeros(len(time_s), int), 1, bins.length_s, triggers_s, 0)
+    if bins.rejected_beats > 0.2 * total:
         warnings.append(
-            f"{bins.rejected_beats} of {beats} beats were rejected: the rhythm is irregular, or the triggers "
+            f"{bins.rejected_beats} of {total} beats were rejected: the rhythm is irregular, or the triggers "
             "are unreliable."
         )
     covered = np.mean((time_s[used] >= triggers_s[0]) & (time_s[used] < triggers_s[-1])) if used.any() else 1
@@ -224,7 +236,7 @@ def _respiratory(
         )
     depth = np.interp(time_s, motion.signals.time_s, motion.signals.respiratory)
     if settings.reject_sighs:
-        outside = used & sighs(depth)
+        outside = used & (np.interp(time_s, motion.signals.time_s, motion.unusual) > 0.5)
         if outside.any():
             log.info("Leaving out %d readouts far outside the usual range of breathing.", outside.sum())
         used = used & ~outside

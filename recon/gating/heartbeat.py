@@ -1,13 +1,15 @@
 """The cardiac signal, and one trigger per beat at the onset of contraction."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
+from scipy.signal import find_peaks, hilbert
 
-from recon.gating.alignment import align, beat_basis, beat_count
+from recon.gating.alignment import Beats, align, align_with_stretch
+from recon.gating.breathing import Breathing
 from recon.gating.projections import Components
 from recon.gating.series import band, fit, harmonics, principal_axes, residual, spectrum
 
@@ -15,9 +17,10 @@ SLOWEST_HZ, FASTEST_HZ = 0.55, 3.5
 MIN_BEATS = 5
 _CANDIDATES = 4
 _MIN_CONTRAST = 6.0  # spectral peak over the noise floor
-_MIN_EXPLAINED = 0.6
-_MAX_IRREGULARITY = 0.25
-_ONSET = 0.06  # share of the full contraction at which the trigger sits
+# The share of the signal that one mean beat must explain; an irregular rhythm has to show more.
+_MIN_EXPLAINED, _MIN_EXPLAINED_IF_IRREGULAR = 0.72, 0.85
+_CLEAR = 0.93  # explained share above which no other candidate is tried
+_IRREGULAR = 0.2  # median change of length from one beat to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,37 +31,77 @@ class Heartbeat:
     ----------
     signal
         (n,) grows with contraction.
-    triggers_s
-        One time per beat.
+    beats
+        The triggers, and the phase between them.
+    systole
+        The phase of greatest contraction.
     explained
         The share of the signal's variance that one mean beat accounts for.
     """
 
     signal: np.ndarray
-    triggers_s: np.ndarray
+    beats: Beats
+    systole: float
     explained: float
 
 
-def find_heartbeat(components: Components, scores: np.ndarray) -> Heartbeat | None:
+def find_heartbeat(
+    components: Components, scores: np.ndarray, breathing: Breathing | None
+) -> Heartbeat | None:
     """Return the heartbeat in ``scores``, from which breathing has been removed, or None if there is none.
 
-    The principal components of the cardiac band are tried in turn. The first whose spectral peak leads to a
-    train of like beats is taken.
+    Each candidate signal whose spectrum has a peak is followed beat by beat, and the one whose beats are most
+    alike is taken.
     """
-    rate = components.rate_hz
-    top = min(FASTEST_HZ, 0.4 * rate)
+    top = min(FASTEST_HZ, 0.4 * components.rate_hz)
     if top <= SLOWEST_HZ:
         return None
-    power, axes = principal_axes(band(scores, rate, SLOWEST_HZ, top))
-    for index in range(min(_CANDIDATES, len(power))):
-        if power[index] < max(0.02 * power[0], 1e-10 * (components.mean**2).sum()):
-            break
-        signal = scores @ axes[:, index]
-        heart_hz = _fundamental(signal, rate, top)
-        heartbeat = _track(components, scores, signal, heart_hz) if heart_hz else None
-        if heartbeat is not None:
+    best = None
+    for source, signal, power in _candidates(components, scores, top):
+        heart_hz = _fundamental(signal, components.rate_hz, top)
+        heartbeat = _track(components, source, signal, heart_hz) if heart_hz else None
+        if heartbeat is None or _echoes(breathing, heartbeat, power, components):
+            continue
+        if heartbeat.explained > _CLEAR:
             return heartbeat
-    return None
+        best = heartbeat if best is None or heartbeat.explained > best.explained + 0.05 else best
+    return best
+
+
+def _candidates(
+    components: Components, scores: np.ndarray, top_hz: float
+) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Yield the scores to track, a mixture of them that may be the heart, and its power in the cardiac band.
+
+    First come the principal components of the band. Where breathing is as fast as the heart, removing it
+    mixes the two; so last comes the mixture of the untouched scores whose oscillation persists longest.
+    """
+    rate = components.rate_hz
+    power, axes = principal_axes(band(scores, rate, SLOWEST_HZ, top_hz))
+    if power[0] <= 1e-10 * (components.mean**2).sum():
+        return
+    for index in np.flatnonzero(power[:_CANDIDATES] > 0.02 * power[0]):
+        yield scores, scores @ axes[:, index], power[index]
+
+    quick = band(components.scores, rate, SLOWEST_HZ, top_hz)
+    power, axes = principal_axes(quick)
+    whiten = (axes / np.sqrt(power + 0.01 * power[0]))[:, :6]
+    white = quick @ whiten
+    lags = np.unique(np.linspace(2 * rate, min(8 * rate, len(white) / 2), 48).astype(int))
+    lagged = [white[lag:].T @ white[:-lag] for lag in lags]
+    mixture = whiten @ np.linalg.eigh(sum((c + c.T) @ (c + c.T) for c in lagged))[1][:, -1]
+    # With power 0 it counts as faint: steady breathing persists too, and so do its harmonics.
+    yield components.scores, components.scores @ mixture, 0.0
+
+
+def _echoes(breathing: Breathing | None, heartbeat: Heartbeat, power: float, components: Components) -> bool:
+    """Whether the beats are what is left of breathing: locked to it, or faint and locked to a harmonic."""
+    if breathing is None:
+        return False
+    wave = band(breathing.depth, components.rate_hz, 0.5 * breathing.rate_hz, 1.6 * breathing.rate_hz)
+    breath, beat = np.angle(hilbert(wave)), 2 * np.pi * heartbeat.beats.count(components.time_s)
+    orders = range(1, 6) if power < 0.05 * breathing.power else [1]
+    return any(abs(np.mean(np.exp(1j * (beat - order * breath)))) > 0.7 for order in orders)
 
 
 def _fundamental(signal: np.ndarray, rate_hz: float, top_hz: float) -> float | None:
@@ -87,26 +130,32 @@ def _track(
     for _ in range(2):
         if len(triggers) < MIN_BEATS:
             return None
-        signal = _contraction(components, scores, triggers)
+        signal = _one_wave_per_beat(scores, Beats(triggers).count(time))
         triggers = _peaks(band(signal, rate, 0.4 * heart_hz, 2.5 * heart_hz), time, heart_hz)
     if len(triggers) < MIN_BEATS:
         return None
 
-    for _ in range(3):
-        basis = beat_basis(time, triggers)
-        triggers = _move_to_onset(triggers, fit(basis, signal))
-        triggers = align(time, _beating_part(scores, beat_basis(time, triggers), 3), triggers)
-    triggers = triggers[(triggers >= time[0]) & (triggers <= time[-1])]
+    beats = Beats(triggers)
+    for refine in (align, align, align_with_stretch, align):
+        basis = beats.basis(time)
+        beats = _move_to_onset(beats, _mean_contraction(components, scores, basis))
+        beats = refine(time, _beating_part(scores, basis, 3), beats)
+    triggers = beats.triggers_s[(beats.triggers_s >= time[0]) & (beats.triggers_s <= time[-1])]
     if len(triggers) < MIN_BEATS:
         return None
 
+    beats = replace(beats, triggers_s=triggers)
     inside = (time >= triggers[0]) & (time <= triggers[-1])
     smooth = band(signal, rate, high_hz=4 * heart_hz)[inside]
-    explained = 1 - residual(beat_basis(time[inside], triggers), smooth).var() / smooth.var()
-    irregularity = np.median(np.abs(np.diff(np.log(np.diff(triggers)))))
-    if explained < _MIN_EXPLAINED or irregularity > _MAX_IRREGULARITY:
+    explained = 1 - residual(beats.basis(time[inside]), smooth).var() / smooth.var()
+    irregular = np.median(np.abs(np.diff(np.log(np.diff(triggers))))) > _IRREGULAR
+    if explained < (_MIN_EXPLAINED_IF_IRREGULAR if irregular else _MIN_EXPLAINED):
         return None
-    return Heartbeat(signal / signal.std(), triggers, float(explained))
+    basis = beats.basis(time)
+    mean_beat = basis @ _mean_contraction(components, scores, basis)
+    contraction = scores @ fit(scores, mean_beat)
+    systole = float(beats.count(time)[mean_beat.argmax()] % 1)
+    return Heartbeat(contraction / contraction.std(), beats, systole, float(explained))
 
 
 def _peaks(signal: np.ndarray, time_s: np.ndarray, heart_hz: float) -> np.ndarray:
@@ -126,32 +175,37 @@ def _beating_part(scores: np.ndarray, basis: np.ndarray, count: int) -> np.ndarr
     model = scores - rest
     signal, noise = model.T @ model / len(scores), rest.T @ rest / len(scores)
     # The loading keeps faint components, which a few triggers could be bent to fit, from being amplified.
-    noise += 1e-3 * np.trace(signal) * np.eye(len(noise))
+    noise += 1e-5 * np.trace(signal) * np.eye(len(noise))
     return scores @ linalg.eigh(signal, noise)[1][:, ::-1][:, :count]
 
 
-def _contraction(components: Components, scores: np.ndarray, triggers: np.ndarray) -> np.ndarray:
-    """The mixture closest to one wave per beat, signed so that systole is up.
+def _one_wave_per_beat(scores: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The mixture of the scores that is closest to a sine wave at the heart rate."""
+    signal = _beating_part(scores, harmonics(2 * np.pi * count, 1), 1)[:, 0]
+    # Peaks are sharper on the side where the signal spends less time.
+    return signal if np.mean((signal - signal.mean()) ** 3) > 0 else -signal
+
+
+def _mean_contraction(components: Components, scores: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The coefficients on ``basis`` of the main change of the projections over a beat, with systole up.
 
     Two things mark systole: bright blood leaves part of the profile, and it is shorter than diastole.
     """
-    time = components.time_s
-    signal = _beating_part(scores, harmonics(2 * np.pi * beat_count(time, triggers), 1), 1)[:, 0]
-    signal = (signal - signal.mean()) / signal.std()
-    profile = components.profile(scores.T @ signal)
+    mean_beat = fit(basis, scores)
+    mean_beat[0] = 0
+    axis = principal_axes(mean_beat)[1][:, 0]
+    curve, profile = basis @ mean_beat @ axis, components.profile(axis)
     darkening = -(profile**3).sum() / (np.abs(profile) ** 3).sum()
-    return signal if darkening + np.clip(np.mean(signal**3), -1, 1) > 0 else -signal
+    brevity = np.mean((curve - curve.mean()) ** 3) / curve.std() ** 3
+    return mean_beat @ axis * (1 if darkening + np.clip(brevity, -1, 1) > 0 else -1)
 
 
-def _move_to_onset(triggers: np.ndarray, mean_beat: np.ndarray) -> np.ndarray:
-    """Shift all triggers by one fraction of a beat, to where the mean beat starts its rise to systole."""
-    phase = np.linspace(0, 1, 400, endpoint=False)
-    curve = mean_beat[0] + harmonics(2 * np.pi * phase, len(mean_beat) // 2) @ mean_beat[1:]
-    backwards = (curve.argmax() - np.arange(len(phase))) % len(phase)
-    height = (curve[backwards] - curve.min()) / np.ptp(curve)
-    # The rise starts at the last trough before systole, which need not be the lowest point of the beat.
-    trough = np.argmax((height[:-1] < 0.4) & (np.diff(height) > 0))
-    onset = backwards[np.argmax(height <= height[trough] + _ONSET)]
-    shift = (phase[onset] + 0.5) % 1 - 0.5
-    padded = np.concatenate([[2 * triggers[0] - triggers[1]], triggers, [2 * triggers[-1] - triggers[-2]]])
-    return np.interp(np.arange(len(triggers)) + 1 + shift, np.arange(len(padded)), padded)
+def _move_to_onset(beats: Beats, contraction: np.ndarray) -> Beats:
+    """Shift all triggers by one fraction of a beat, to where the tangent to the steepest rise leaves the base."""
+    points = 400
+    curve = harmonics(2 * np.pi * np.arange(points) / points, len(contraction) // 2) @ contraction[1:]
+    slope = np.roll(curve, -1) - curve
+    steepest = int(slope.argmax())
+    base = curve[steepest - np.arange(points // 3)].min()
+    onset = (steepest - (curve[steepest] - base) / slope[steepest]) / points
+    return beats.shifted((onset + 0.5) % 1 - 0.5)

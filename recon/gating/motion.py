@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon.gating.alignment import beat_basis
 from recon.gating.breathing import Breathing, find_breathing
 from recon.gating.heartbeat import Heartbeat, find_heartbeat
 from recon.gating.projections import Components, decompose, preceding_azimuth, project
@@ -16,10 +15,11 @@ from recon.scan.raw import RawScan
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """What the SI readouts show. ``triggers_s`` is None where no heartbeat was found."""
+    """What the SI readouts show. ``unusual`` is 1 at those taken during a sigh or a movement, else 0."""
 
     signals: MotionSignals
-    triggers_s: np.ndarray | None
+    heartbeat: Heartbeat | None
+    unusual: np.ndarray
     expiration_is_certain: bool
 
 
@@ -35,18 +35,25 @@ def measure_motion(scan: RawScan, navigators: Navigators, time_s: np.ndarray) ->
     del projections
 
     breathing = find_breathing(components, components.scores, navigators.superior)
-    heartbeat = find_heartbeat(components, _without_breathing(components, breathing))
+    heartbeat = find_heartbeat(components, _without_breathing(components, breathing), breathing)
+    if heartbeat is None and breathing is not None and breathing.could_be_heart:
+        heartbeat = find_heartbeat(components, components.scores, None)
     if heartbeat is not None:
+        first = breathing
         breathing = find_breathing(components, _without_heart(components, heartbeat), navigators.superior)
-        heartbeat = (
-            find_heartbeat(components, _without_breathing(components, breathing, heartbeat)) or heartbeat
-        )
+        if first and breathing and breathing.could_be_heart and breathing.power < 0.05 * first.power:
+            breathing = None  # the heart had passed for breathing, and this is what is left of it
+        rest = _without_breathing(components, breathing, heartbeat)
+        heartbeat = find_heartbeat(components, rest, breathing and first) or heartbeat
 
     respiratory = None if breathing is None else np.interp(time_s, components.time_s, breathing.depth)
     cardiac = None if heartbeat is None else np.interp(time_s, components.time_s, heartbeat.signal)
     return Motion(
         MotionSignals(time_s, combined, respiratory, cardiac),
-        None if heartbeat is None else heartbeat.triggers_s,
+        heartbeat,
+        np.zeros(len(time_s))
+        if breathing is None
+        else np.interp(time_s, components.time_s, breathing.unusual),
         breathing is None or breathing.from_motion,
     )
 
@@ -59,10 +66,11 @@ def _without_breathing(
     unwanted = np.ones((len(time), 1)) if breathing is None else breathing.basis(components.rate_hz)
     if heartbeat is None:
         return residual(unwanted, scores)
+    beat = heartbeat.beats.basis(time)[:, 1:]
     unwanted = np.hstack([unwanted, components.modulation])
-    coefficients = fit(np.hstack([unwanted, beat_basis(time, heartbeat.triggers_s)[:, 1:]]), scores)
+    coefficients = fit(np.hstack([unwanted, beat]), scores)
     return scores - unwanted @ coefficients[: unwanted.shape[1]]
 
 
 def _without_heart(components: Components, heartbeat: Heartbeat) -> np.ndarray:
-    return residual(beat_basis(components.time_s, heartbeat.triggers_s), components.scores)
+    return residual(heartbeat.beats.basis(components.time_s), components.scores)

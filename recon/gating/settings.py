@@ -27,8 +27,7 @@ class GatingSettings:
     reject_arrhythmia
         Whether to leave out beats of abnormal length.
     rr_tolerance
-        The fraction by which a normal beat may differ from the beats around it. By default it follows the
-        patient's own variability, between 0.15 and 0.3.
+        A beat is abnormal if it is shorter, or longer, than both its neighbours by this fraction.
     reject_sighs
         Whether to leave out readouts taken far outside the usual range of breathing.
     startup_s
@@ -42,7 +41,7 @@ class GatingSettings:
     cardiac_bins: int | None = None
     respiratory_bins: int = 4
     reject_arrhythmia: bool = True
-    rr_tolerance: float | None = None
+    rr_tolerance: float = 0.2
     reject_sighs: bool = True
     startup_s: float | None = None
     repetition_time_ms: float | None = None
