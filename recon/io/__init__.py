@@ -1,13 +1,16 @@
 """Files in and out. Units and axes are converted here, once."""
 
+from recon.io.description import Description, describe
 from recon.io.read import input_files, read_scan
 from recon.io.settings import ArraySettings, ReadSettings, SelectSettings, TrajectorySettings
 
 __all__ = [
     "ArraySettings",
+    "Description",
     "ReadSettings",
     "SelectSettings",
     "TrajectorySettings",
+    "describe",
     "input_files",
     "read_scan",
 ]

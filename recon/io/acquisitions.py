@@ -1,7 +1,7 @@
 """What ISMRMRD and twix have in common: a protocol, and a header for every readout."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
@@ -48,6 +48,8 @@ class Protocol:
         The header's word for it, in lower case.
     shots
         How many values the segment counter was planned to take.
+    tick_ms
+        The unit of the time stamps, where the format fixes it.
     """
 
     matrix: tuple[int, int, int] | None = None
@@ -57,6 +59,7 @@ class Protocol:
     trajectory: str | None = None
     shots: int | None = None
     tr_ms: float | None = None
+    tick_ms: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,7 @@ class ScannerFile:
     """The measurements of a file, in order; adjustments come before the scan they serve."""
 
     format: str
-    measurements: list[Measurement] = field(default_factory=list)
+    measurements: list[Measurement]
 
 
 def stated(values: list[float | None]) -> tuple | None:

@@ -4,7 +4,7 @@ import logging
 
 import numpy as np
 
-from recon.io.acquisitions import Role
+from recon.io.acquisitions import Protocol, Role
 from recon.io.settings import ReadSettings
 
 log = logging.getLogger(__name__)
@@ -37,13 +37,14 @@ def refine_stamps(ticks: np.ndarray) -> np.ndarray:
 
 
 def readout_times(
-    table: np.ndarray, rows: np.ndarray, header_tr_ms: float | None, settings: ReadSettings
+    table: np.ndarray, rows: np.ndarray, protocol: Protocol, settings: ReadSettings
 ) -> tuple[np.ndarray | None, np.ndarray | None]:
     """Return the times of ``rows`` and of the ECG triggers, from the first readout that is not noise."""
     timed = np.flatnonzero(table["role"] != Role.NOISE)
     number = np.searchsorted(timed, rows)
     stamps = table["stamp"][timed].astype(np.int64)
-    tick_s = settings.tick_ms * 1e-3 if settings.tick_ms else _tick_s(stamps[number], header_tr_ms)
+    header_tr_ms, tick_ms = protocol.tr_ms, settings.tick_ms or protocol.tick_ms
+    tick_s = tick_ms * 1e-3 if tick_ms else _tick_s(stamps[number], header_tr_ms)
     day = round(_DAY_S / tick_s)
     steps = np.diff(stamps)
     steps[steps < -day / 2] += day if stamps.max() <= day else 2**32

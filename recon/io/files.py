@@ -1,5 +1,6 @@
 """Telling formats apart, and turning a library's complaint about a file into a message."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +24,11 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except PermissionError as error:
         raise ReconError(f"There is no permission to read {path}. Change its permissions.") from error
+    except MemoryError as error:
+        raise ReconError(f"{path} asks for more memory than there is. Check that it is intact.") from error
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise ReconError(f"There is no room to unpack {path}. Set TMPDIR to a larger disk.") from error
         raise damaged(path, f"{type(error).__name__}: {error}") from error
 
 

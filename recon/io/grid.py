@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,6 +49,8 @@ def settle_grid(
     require_finite(np.array([trajectory.low, trajectory.high]), "trajectory")
     if protocol.matrix:
         check_matrix(protocol.matrix)
+    if trajectory.computed:
+        protocol = _isotropic(protocol, bool(trajectory.high[2]))
     gain = np.full(3, 1.0 if trajectory.computed else options.scale)
     if _is_planar(trajectory, protocol):
         gain[2] = 0
@@ -76,6 +78,15 @@ def settle_grid(
 
     points = LazyReadouts(fetch, (len(line), 3), np.float32, "trajectory", positions)
     return points, _geometry(native, protocol, settings)
+
+
+def _isotropic(protocol: Protocol, is_3d: bool) -> Protocol:
+    """Computed spokes are equally long in every direction, so they cover a square or a cube."""
+
+    def spread(values: tuple | None) -> tuple | None:
+        return values and (values[0], values[0], values[0] if is_3d else values[2])
+
+    return replace(protocol, matrix=spread(protocol.matrix), fov_mm=spread(protocol.fov_mm))
 
 
 def _is_planar(trajectory: Trajectory, protocol: Protocol) -> bool:

@@ -114,7 +114,9 @@ def _tabulate(block: np.ndarray, table: np.ndarray, path: Path) -> None:
         length, columns, pre, post = layout.item()
         if columns and pre + post < length:
             rows = np.flatnonzero(layouts == layout)
-            points = np.stack(block["traj"][rows]).reshape(-1, length, columns)[:, pre : length - post, :3]
+            points = np.array(list(block["traj"][rows])).reshape(-1, length, columns)[
+                :, pre : length - post, :3
+            ]
             points = np.ascontiguousarray(points.transpose(0, 2, 1))
             table["low"][rows, :columns], table["high"][rows, :columns] = points.min(2), points.max(2)
 
@@ -141,7 +143,7 @@ class _Reader:
 
     def __init__(self, path: Path, records: h5py.Dataset, table: np.ndarray) -> None:
         self._path, self._records, self._table = path, records, table
-        self._latest = np.zeros(0, int), np.zeros(0)
+        self._latest: tuple[np.ndarray, np.ndarray] = np.zeros(0, int), np.zeros(0)
 
     def samples(self, rows: np.ndarray) -> np.ndarray:
         coils, length = self._table[["coils", "samples"]][rows[0]].item()

@@ -8,6 +8,7 @@ MAX_MATRIX = 4096
 MAX_VOXELS = 1024**3
 MAX_COILS = 512
 MAX_READOUTS = 5_000_000
+MAX_VALUES = 2**36
 
 
 def check_count(what: str, count: int, limit: int) -> None:

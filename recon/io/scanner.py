@@ -9,11 +9,13 @@ import numpy as np
 from recon.errors import ReconError
 from recon.io.acquisitions import Measurement, Role, ScannerFile
 from recon.io.clock import readout_times
+from recon.io.extras import add_maps_and_density, read_trajectory
 from recon.io.grid import Trajectory, settle_grid
 from recon.io.lazy import LazyReadouts
 from recon.io.selection import kept_samples, read_noise, select_measurement, select_readouts
 from recon.io.settings import ReadSettings
-from recon.io.spokes import SpokeOrder, compute_trajectory
+from recon.io.shots import SpokeOrder
+from recon.io.spokes import compute_trajectory
 from recon.scan.geometry import Geometry
 from recon.scan.raw import RawScan
 
@@ -39,6 +41,11 @@ def assemble_scan(
         "k-space samples",
         positions,
     )
+    length = int(first["samples"])
+    # An array of the user's may cover the scan's readouts, or also the dummies, or the whole measurement.
+    numberings = {len(rows): np.arange(len(rows))}
+    numberings.setdefault(len(played), np.searchsorted(played, rows))
+    numberings.setdefault(len(table), rows)
     if trajectory_file is None and first["columns"] and settings.trajectory.kind == "auto":
         source = _stored_trajectory(measurement, rows)
     elif table["reverse"][rows].any():
@@ -47,10 +54,10 @@ def assemble_scan(
             "samples lie. Select a contrast that is not reversed, or export the scan with its trajectory."
         )
     elif trajectory_file is not None:
-        raise NotImplementedError
+        source = read_trajectory(trajectory_file, settings, kept, length, numberings)
     else:
         centre = int(first["centre"]) - kept.start if first["centre"] else None
-        order = SpokeOrder(np.searchsorted(played, rows), table["segment"][rows], navigator, centre)
+        order = SpokeOrder(numberings[len(played)], table["segment"][rows], navigator, centre)
         source = compute_trajectory(samples, order, protocol, settings.trajectory)
     trajectory, geometry = settle_grid(source, positions, protocol, settings)
     if geometry.matrix[2] == 1 and np.ptp(imaging["partition"]):
@@ -58,12 +65,12 @@ def assemble_scan(
             "The trajectory is 2D, but the readouts belong to several partitions. "
             "Give a trajectory with the partition in its third column, with --trajectory."
         )
-    time_s, ecg_triggers_s = readout_times(table, rows, protocol.tr_ms, settings)
+    time_s, ecg_triggers_s = readout_times(table, rows, protocol, settings)
     noise = read_noise(file.measurements[: index + 1], first)
     scan = RawScan(
         samples, trajectory, _place(geometry, imaging), positions, navigator, time_s, noise, ecg_triggers_s
     )
-    return scan, source.origin
+    return add_maps_and_density(scan, settings, None, kept, length, numberings), source.origin
 
 
 def _stored_trajectory(measurement: Measurement, rows: np.ndarray) -> Trajectory:

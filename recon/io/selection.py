@@ -57,13 +57,14 @@ def select_readouts(table: np.ndarray, select: SelectSettings) -> tuple[np.ndarr
             imaging &= table[name] == chosen
     alike = main_layout(table, imaging)
     _report_left_out(table, imaging, navigator, alike)
-    imaging, navigator, dummy = imaging & alike, navigator & alike, dummy & alike
+    imaging, navigator = imaging & alike, navigator & alike
     for name in counters:
         values = np.unique(table[name][imaging])
         if len(values) > 1:
+            also = "" if table["columns"][imaging].any() else " The file also holds no trajectory."
             raise ReconError(
                 f"The file holds {len(values)} values of the {name} counter, which cannot share an image. "
-                f"Choose one with select.{name}=N, N from {values[0]} to {values[-1]}."
+                f"Choose one with select.{name}=N, N from {values[0]} to {values[-1]}.{also}"
             )
         own = table[name] == values[0]
         for group in (navigator, dummy):
@@ -89,8 +90,8 @@ def _report_left_out(
         if count := (group & ~alike).sum():
             log.warning(
                 "Leaving out %d %s that differ in length, coils or stored trajectory from the scan's "
-                "(%d coils, %d samples).",
-                *(count, what, coils, samples),
+                "(%d samples in each of %d coils).",
+                *(count, what, samples, coils),
             )
 
 

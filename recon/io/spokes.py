@@ -1,16 +1,15 @@
 """Computing the radial trajectory of a file that holds none."""
 
 import logging
-from dataclasses import dataclass
 
 import numpy as np
 
 from recon.errors import ReconError
 from recon.io.acquisitions import Protocol
 from recon.io.grid import Trajectory
-from recon.io.limits import MAX_READOUTS, check_count
 from recon.io.settings import TrajectorySettings
-from recon.scan.phyllotaxis import VARIANTS, phyllotaxis
+from recon.io.shots import SpokeOrder, centre_slope, find_shots, marked_shots
+from recon.scan.phyllotaxis import phyllotaxis
 from recon.scan.raw import Readouts
 
 log = logging.getLogger(__name__)
@@ -19,26 +18,6 @@ _GOLDEN_STEP_DEG = 90 * (5**0.5 - 1)
 _REMEDY = (
     "Give one with --trajectory, or set trajectory.kind to phyllotaxis (3D), radial or golden_radial (2D)."
 )
-
-
-@dataclass(frozen=True, eq=False)
-class SpokeOrder:
-    """What a file shows of the order of its spokes.
-
-    Attributes
-    ----------
-    turn
-        (readouts,) each readout's position among all that were played, dummy scans included.
-    segment, navigator
-        (readouts,) the segment counter, and the navigator flag.
-    centre
-        The sample at k = 0, if the file states it.
-    """
-
-    turn: np.ndarray
-    segment: np.ndarray
-    navigator: np.ndarray
-    centre: int | None
 
 
 def compute_trajectory(
@@ -68,10 +47,10 @@ def compute_trajectory(
         directions = np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
         origin = f"computed 2D radial, {step:.6g} degrees between spokes"
     else:
-        shots, segments, turn = _shots(order, protocol, options)
+        slope = centre_slope(data, peak)
+        shots, segments, turn = find_shots(order, protocol, options, probe, slope)
         directions = phyllotaxis(shots, segments, options.variant, options.si_readout)[turn]
         origin = f"computed {options.variant} phyllotaxis, {shots} shots of {segments} segments"
-        _check_against_data(data, peak, turn[probe], shots, segments, options)
     oversampling = options.oversampling or _oversampling(2 * max(centre, length - centre), protocol)
     radius = (np.arange(length) - centre) / oversampling
     extent = abs(directions).max(0) * abs(radius).max()
@@ -89,9 +68,9 @@ def compute_trajectory(
 
 
 def _require_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, length: int) -> None:
-    if options.shots or options.segments or _shots_of_counter(order) or _shots_of_flags(order):
+    if options.shots or options.segments or marked_shots(order):
         return
-    if protocol.trajectory == "spectroscopy":
+    if protocol.trajectory == "spectroscopy" or (protocol.matrix and protocol.matrix[1:] == (1, 1)):
         raise ReconError("The file is spectroscopy, without spatial encoding. Give an imaging scan.")
     if protocol.trajectory == "cartesian":
         raise ReconError(
@@ -102,66 +81,6 @@ def _require_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySet
         f"The file holds no trajectory, and its {len(order.turn):,} readouts of {length} samples are not "
         f"marked as the shots of a phyllotaxis (set trajectory.segments if they are). {_REMEDY}"
     )
-
-
-def _shots_of_counter(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
-    """The segments per shot and each readout's turn, if the counter counts shots or their readouts."""
-    counter = order.segment.astype(int)
-    starts = np.flatnonzero(np.diff(counter)) + 1
-    if len(starts) < 2:
-        return None
-    segments = int(order.turn[starts[1]] - order.turn[starts[0]])
-    turn = order.turn - order.turn[starts[0]] + counter[starts[0]] * segments
-    if segments > 1 and np.array_equal(turn // segments, counter):
-        return segments, turn
-    segments = int(counter.max()) + 1
-    if 2 < segments <= len(counter) // 2 and np.array_equal(order.turn % segments, counter):
-        return segments, order.turn
-    return None
-
-
-def _shots_of_flags(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
-    turns = order.turn[order.navigator]
-    gaps = np.unique(np.diff(turns))
-    return (int(gaps[0]), order.turn) if len(gaps) == 1 and gaps[0] > 1 and turns[0] % gaps[0] == 0 else None
-
-
-def _shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings) -> tuple[int, int, np.ndarray]:
-    found = _shots_of_counter(order) or _shots_of_flags(order)
-    segments, turn = found or (0, order.turn)
-    if options.segments and options.segments != segments:
-        if found:
-            log.warning(
-                "The file shows %d segments; using trajectory.segments=%d.", segments, options.segments
-            )
-        segments, turn = options.segments, order.turn
-    played = int(turn[-1]) + 1
-    if not segments and options.shots and played % options.shots == 0:
-        segments = played // options.shots
-    if not segments:
-        raise ReconError(
-            f"The file does not show how its {played:,} readouts form shots. "
-            "Set trajectory.segments to the readouts in a shot, the SI readout included."
-        )
-    shots = -(-played // segments)
-    # A scan that was stopped early still follows the spiral that was planned.
-    if options.shots:
-        shots = options.shots
-    elif protocol.shots and protocol.shots > shots and np.array_equal(turn // segments, order.segment):
-        log.warning("The scan holds %d of the %d shots that its header planned.", shots, protocol.shots)
-        shots = protocol.shots
-    elif played % segments:
-        raise ReconError(
-            f"{played:,} readouts are no whole number of shots of {segments} segments. If the scan was "
-            "stopped early, set trajectory.shots to the number planned; otherwise check trajectory.segments."
-        )
-    if shots * segments < played:
-        raise ReconError(
-            f"{shots} shots of {segments} segments are fewer than the file's {played:,} readouts. "
-            "Check trajectory.shots and trajectory.segments."
-        )
-    check_count("readouts", shots * segments, MAX_READOUTS)
-    return shots, segments, turn
 
 
 def _oversampling(span: int, protocol: Protocol) -> float:
@@ -182,40 +101,3 @@ def _oversampling(span: int, protocol: Protocol) -> float:
             "Set trajectory.oversampling, which is usually 2."
         )
     return float(round(ratio))
-
-
-def _check_against_data(
-    data: np.ndarray, peak: int, turn: np.ndarray, shots: int, segments: int, options: TrajectorySettings
-) -> None:
-    """Next to k = 0 the signal is a smooth function of direction, but only of the true direction."""
-    imaging = turn % segments >= options.si_readout
-    if imaging.sum() < 100 or not 0 < peak < data.shape[2] - 1:
-        return
-    data, turn = data[imaging], turn[imaging]
-    # Dividing by the centre's size removes the approach to the steady state.
-    slope = data[..., peak + 1] - data[..., peak - 1]
-    slope /= np.maximum(np.linalg.norm(data[..., peak], axis=1, keepdims=True), 1e-300)
-    slope -= slope.mean(0)
-
-    def unexplained(variant: str) -> float:
-        u = phyllotaxis(shots, segments, variant, options.si_readout)[turn]
-        basis = np.column_stack([u, (u[:, :, None] * u[:, None]).reshape(-1, 9)])
-        residual = slope - basis @ np.linalg.lstsq(basis, slope, rcond=1e-8)[0]
-        return float(np.sum(abs(residual) ** 2) / max(np.sum(abs(slope) ** 2), 1e-300))
-
-    misfit = {variant: unexplained(variant) for variant in VARIANTS}
-    best = min(misfit, key=misfit.__getitem__)
-    if misfit[best] < 0.5 * misfit[options.variant]:
-        problem = f"fit the {best} phyllotaxis, not the {options.variant} one. Set trajectory.variant={best}"
-    elif misfit[options.variant] > 0.8:
-        problem = (
-            f"do not fit a phyllotaxis of {shots} shots of {segments} segments. "
-            "Check trajectory.shots and trajectory.segments, or give --trajectory"
-        )
-    else:
-        return
-    if options.kind == "auto":
-        raise ReconError(
-            f"The file holds no trajectory, and its data {problem}. trajectory.kind=phyllotaxis skips this."
-        )
-    log.warning("The data %s.", problem)

@@ -19,7 +19,7 @@ from recon.scan.raw import RawScan
 
 _MAX_BYTES = 256 << 20
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_TIME_NAMES = ("time_s", "time", "trigger_s", "triggers_s", "trigger", "triggers", "seconds", "t")
+_TIME_NAMES = ("time_s", "time_ms", "time", "trigger_time_s", "trigger_s", "seconds")
 _Row = tuple[int, list[str]]
 
 
@@ -40,7 +40,7 @@ def read_triggers(path: str | Path) -> np.ndarray:
     """Read ascending trigger times in seconds, from the column ``time_s`` or from a table's only column."""
     rows = _split(existing(path), _TIME_NAMES)
     names = {_key(cell) for _, cells in rows for cell in cells[:64]}
-    name = next((name for name in (*_TIME_NAMES, "time_ms") if name in names), None)
+    name = next((name for name in _TIME_NAMES if name in names), None)
     if name is not None:
         table = _table(Path(path), rows, [name])
     else:
@@ -138,20 +138,20 @@ def _split(path: Path, names: Sequence[str]) -> list[_Row]:
     def rows_with(separator: str) -> list[_Row]:
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
         try:
-            rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+            return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise ReconError(f"{path}, line {reader.line_num}: {error}. Save the table as CSV.") from error
-        for _, cells in rows:
-            while cells and not cells[-1]:
-                cells.pop()
-        return [(line, cells) for line, cells in rows if cells]
 
     def evidence(rows: list[_Row]) -> tuple[int, int]:
-        found = [(len(keys & set(map(_key, cells[:256]))), len(cells)) for _, cells in rows[:100]]
+        found = [(len(keys & set(map(_key, cells[:256]))), len(cells)) for _, cells in rows[:1000]]
         return max((pair for pair in found if pair[0]), default=(0, 0))
 
     # On a tie the comma loses: in a single column, it is a decimal mark.
-    return max(map(rows_with, ";\t,|"), key=evidence)
+    rows = max(map(rows_with, ";\t,|"), key=evidence)
+    for _, cells in rows:
+        while cells and not cells[-1]:
+            cells.pop()
+    return [(line, cells) for line, cells in rows if cells]
 
 
 def _table(path: Path, rows: list[_Row], required: Sequence[str]) -> Table:

@@ -1,0 +1,167 @@
+"""From arrays of k-space and trajectory to a scan."""
+
+import logging
+import math
+from pathlib import Path
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io import files
+from recon.io.acquisitions import Protocol
+from recon.io.cfl import KSPACE_ROLES
+from recon.io.disk_array import DiskArray
+from recon.io.extras import add_maps_and_density, file_trajectory, trajectory_views
+from recon.io.grid import settle_grid
+from recon.io.layout import Layout, check_roles, find_layout, layout_without_trajectory
+from recon.io.lazy import LazyReadouts, blocks, require_finite
+from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
+from recon.io.points import readout_count, row_ranges
+from recon.io.settings import ReadSettings
+from recon.io.shots import SpokeOrder
+from recon.io.spokes import compute_trajectory
+from recon.io.workspace import Workspace, open_workspace
+from recon.scan.raw import RawScan
+
+log = logging.getLogger(__name__)
+
+_MAX_BINS = 1000
+
+
+def assemble_arrays(
+    workspace: Workspace, settings: ReadSettings, trajectory_file: Path | None
+) -> tuple[RawScan, str]:
+    """Return the scan, and where its trajectory comes from."""
+    holder = open_workspace(trajectory_file) if trajectory_file is not None else workspace
+    layout = _layout(workspace, holder, settings)
+    kspace, points = layout.kspace, layout.trajectory
+    count, (coils, length) = readout_count(kspace), kspace.shape[-2:]
+    check_count("coils", coils, MAX_COILS)
+    check_count("readouts", count, MAX_READOUTS)
+    rows, every_sample = np.arange(count), slice(0, length)
+    bins = _bins(workspace, settings.arrays.bins, count) if settings.arrays.bins else layout.bins()
+    if points is not None:
+        low, high = row_ranges(points, rows, every_sample)
+        rows = _without_padding(kspace, np.logical_or(low.any(1), high.any(1)), bins is not None)
+    samples = LazyReadouts(
+        lambda wanted: kspace.take(rows[wanted], 2), (coils, length), np.complex64, "k-space samples", rows
+    )
+    unflagged = np.zeros(len(rows), bool)
+    if points is not None:
+        source = file_trajectory(holder, points, rows, every_sample, low[rows], high[rows])
+        protocol = Protocol()
+    else:
+        protocol = Protocol(matrix=(settings.matrix,) * 3) if settings.matrix else Protocol()
+        order = SpokeOrder(rows, np.zeros(count, int), unflagged, None)
+        source = compute_trajectory(samples, order, protocol, settings.trajectory)
+    trajectory, geometry = settle_grid(source, rows, protocol, settings)
+    log.warning("Arrays state no orientation. Assuming x, y, z = left, posterior, superior, centred on 0.")
+    time_s = _times(workspace, settings, count)
+    scan = RawScan(
+        samples,
+        trajectory,
+        geometry,
+        rows,
+        unflagged,
+        time_s=None if time_s is None else time_s[rows],
+        noise=_noise(workspace, settings.arrays.noise, coils) if settings.arrays.noise else None,
+        bins=None if bins is None else bins[rows],
+    )
+    numberings = {count: rows}
+    if points is not None:  # weights may repeat from bin to bin, as the trajectory does
+        distinct = math.prod(n for n, step in zip(points.shape[:-2], points.strides, strict=False) if step)
+        numberings.setdefault(distinct, rows % distinct)
+    return add_maps_and_density(scan, settings, workspace, every_sample, length, numberings), source.origin
+
+
+def find_kspace(workspace: Workspace, settings: ReadSettings) -> DiskArray:
+    names = {name: value for name, value in vars(settings.arrays).items() if name not in ("kspace", "axes")}
+    taken = [workspace.arrays.get(name) for name in names.values()] if len(workspace.arrays) > 1 else []
+    kspace = workspace.find(
+        "kspace", settings.arrays.kspace, lambda array: array.dtype.kind == "c" and array not in taken
+    )
+    if kspace is None or kspace.dtype.kind != "c":
+        raise ReconError(
+            f"k-space must be a complex array, and {workspace.path} holds {workspace.listing()}. "
+            "Give k-space as the input, and the trajectory with --trajectory."
+        )
+    return kspace
+
+
+def _layout(workspace: Workspace, holder: Workspace, settings: ReadSettings) -> Layout:
+    kspace = find_kspace(workspace, settings)
+    roles = check_roles(kspace, list(settings.arrays.axes)) if settings.arrays.axes else None
+    if roles is None and workspace.format == files.CFL and kspace.shape[0] == 1:
+        used = [axis for axis, size in enumerate(kspace.shape) if size > 1]
+        if unknown := [axis for axis in used if axis not in KSPACE_ROLES]:
+            raise ReconError(
+                f"k-space uses BART's dimension {unknown[0]}. Put samples, readouts and coils in dimensions "
+                "1, 2 and 3 and cardiac and respiratory bins in 10 and 11, or name the axes with arrays.axes."
+            )
+        roles = [KSPACE_ROLES[axis] for axis in used] if 1 in used else None
+    if holder is workspace and settings.trajectory.kind != "auto":
+        if roles is None:
+            raise ReconError(
+                f"Without a stored trajectory, the axes of k-space ({kspace}) are unknown. "
+                "Name them in order, such as arrays.axes=[coil,readout,sample]."
+            )
+        return layout_without_trajectory(kspace, roles)
+    if holder is workspace and len(workspace.arrays) == 1:
+        raise ReconError(f"{workspace.path} holds k-space but no trajectory. Give one with --trajectory.")
+    return find_layout(kspace, trajectory_views(holder, settings.arrays.trajectory, kspace), roles)
+
+
+def _without_padding(kspace: DiskArray, has_trajectory: np.ndarray, is_binned: bool) -> np.ndarray:
+    """Bins of unequal size are stored in one array by filling them up with zeros."""
+    used = has_trajectory.copy()
+    if is_binned:
+        for rows in blocks((len(used), *kspace.shape[-2:])):
+            used[rows] &= kspace.take(rows, 2).any((1, 2))
+    if not used.any():
+        raise ReconError("The trajectory or the k-space is zero throughout. Export it again.")
+    if not used.all():
+        log.info("Leaving out %d readouts that are padding: zero in k-space or trajectory.", (~used).sum())
+    return np.flatnonzero(used)
+
+
+def _with_length(workspace: Workspace, name: str, setting: str, length: int, of: str) -> np.ndarray:
+    """A small array of one or two axes, as (length, rest)."""
+    array = workspace.named(name, setting).squeeze()
+    if len(array.shape) not in (1, 2) or (length not in array.shape and length > 1):
+        raise ReconError(f"arrays.{setting}={name} is {array}. Give one row for each of the {length:,} {of}.")
+    values = require_finite(array.read(), f"array {name}")
+    return (values if array.shape[0] == length else values.T).reshape(length, -1)
+
+
+def _times(workspace: Workspace, settings: ReadSettings, count: int) -> np.ndarray | None:
+    name = settings.arrays.time
+    if settings.tr_ms:
+        return np.arange(count) * settings.tr_ms * 1e-3
+    if name is None:
+        return None
+    time = _with_length(workspace, name, "time", count, "readouts").real.astype(float)
+    steps = np.diff(time[:, 0])
+    if time.shape[1] > 1 or (steps < 0).any() or not steps.any():
+        raise ReconError(f"arrays.time={name} must hold one ascending time in seconds for each readout.")
+    if steps.mean() > 0.5:
+        log.warning("Readouts are %.3g s apart. Check that arrays.time is in seconds.", steps.mean())
+    return time[:, 0] - time[0, 0]
+
+
+def _bins(workspace: Workspace, name: str, count: int) -> np.ndarray:
+    values = _with_length(workspace, name, "bins", count, "readouts").real
+    if values.shape[1] > 2 or (values % 1).any() or values.min() < -1 or not 0 <= values.max() < _MAX_BINS:
+        raise ReconError(
+            f"arrays.bins={name} must hold the cardiac and respiratory bin of each readout: "
+            f"whole numbers from 0 to {_MAX_BINS - 1}, or -1 for a readout that is not used."
+        )
+    bins = np.zeros((count, 2), int)
+    bins[:, : values.shape[1]] = values
+    bins[(bins < 0).any(1)] = -1
+    if bins.max() > 0 and (bins[bins[:, 0] >= 0].min(0) > 0).any():
+        log.warning("Bin 0 of arrays.bins is empty. Bins count from 0, not from 1 as in MATLAB.")
+    return bins
+
+
+def _noise(workspace: Workspace, name: str, coils: int) -> np.ndarray:
+    return _with_length(workspace, name, "noise", coils, "coils").astype(np.complex64)

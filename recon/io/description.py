@@ -1,0 +1,112 @@
+"""What is in a file, in words, whether or not it can be reconstructed."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io.acquisitions import Role, ScannerFile
+from recon.io.clock import readout_times
+from recon.io.read import assemble, open_file
+from recon.io.selection import main_layout, select_measurement
+from recon.io.settings import ReadSettings
+from recon.io.workspace import Workspace
+from recon.scan.raw import RawScan
+
+_MAX_GROUPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A file's content. ``str(description)`` is the text for a terminal; it holds nothing about the patient.
+
+    Attributes
+    ----------
+    facts
+        Text by label: format, coils, samples, readouts, trajectory, duration and more.
+    scan
+        What `read_scan` returns; None if it would refuse the file.
+    problem
+        Why it would.
+    """
+
+    facts: dict[str, str]
+    scan: RawScan | None
+    problem: str | None
+
+    def __str__(self) -> str:
+        lines = [
+            f"{label + ':' if row == 0 else '':<15}{line}"
+            for label, text in self.facts.items()
+            for row, line in enumerate(text.split("\n"))
+        ]
+        if self.problem:
+            lines += ["", f"It cannot be reconstructed as it is. {self.problem}"]
+        return "\n".join(lines)
+
+
+def describe(
+    path: str | Path, settings: ReadSettings | None = None, trajectory_file: str | Path | None = None
+) -> Description:
+    """Describe any valid file that `read_scan` knows the format of. Only a damaged file raises ReconError."""
+    settings = settings or ReadSettings()
+    file = open_file(path)
+    facts = {"format": file.format}
+    facts |= _array_facts(file) if isinstance(file, Workspace) else _scanner_facts(file, settings)
+    try:
+        scan, origin = assemble(file, settings, trajectory_file)
+    except ReconError as error:
+        return Description(facts, None, str(error))
+    facts |= {"coils": str(scan.coils), "samples": str(scan.samples.shape[2]), "readouts": str(scan.readouts)}
+    facts |= {"trajectory": origin, "duration": _duration(scan.time_s)}
+    facts |= _grid_facts(scan.geometry.matrix, scan.geometry.fov_mm)
+    if scan.ecg_triggers_s is not None:
+        facts["ECG triggers"] = str(len(scan.ecg_triggers_s))
+    if scan.bins is not None:
+        facts["bins"] = "{} cardiac x {} respiratory".format(*scan.bins.max(0) + 1)
+    return Description(facts, scan, None)
+
+
+def _duration(time_s: np.ndarray | None) -> str:
+    if time_s is None or len(time_s) < 2:
+        return "unknown"
+    return f"{time_s[-1] - time_s[0]:.2f} s, a readout every {1e3 * np.median(np.diff(time_s)):.4g} ms"
+
+
+def _grid_facts(matrix: tuple | None, fov_mm: tuple | None) -> dict[str, str]:
+    return {
+        "matrix": " x ".join(map(str, matrix)) if matrix else "not stated",
+        "field of view": " x ".join(f"{size:g}" for size in fov_mm) + " mm" if fov_mm else "not stated",
+    }
+
+
+def _array_facts(workspace: Workspace) -> dict[str, str]:
+    return {"arrays": "\n".join(f"{n!r}: {a}, {a.dtype.name}" for n, a in workspace.arrays.items())}
+
+
+def _scanner_facts(file: ScannerFile, settings: ReadSettings) -> dict[str, str]:
+    facts = {}
+    for index, measurement in enumerate(file.measurements):
+        groups, counts = np.unique(measurement.table[["role", "samples", "coils"]], return_counts=True)
+        lines = [
+            f"{count} {Role(role).name.lower()}: {samples} samples x {coils} coil{'s' * (coils != 1)}"
+            for (role, samples, coils), count in zip(groups.tolist(), counts, strict=True)
+        ]
+        lines[_MAX_GROUPS:] = ["and other shapes"] * (len(lines) > _MAX_GROUPS)
+        facts[f"measurement {index}" if len(file.measurements) > 1 else "content"] = (
+            "\n".join(lines) or "empty"
+        )
+    measurement = file.measurements[select_measurement(file, settings.select)]
+    table = measurement.table
+    signal = np.isin(table["role"], (Role.IMAGING, Role.NAVIGATOR))
+    if not signal.any():
+        return facts
+    rows = np.flatnonzero(signal & main_layout(table, signal))
+    first, protocol = table[rows[0]], measurement.protocol(rows[0])
+    facts |= {"coils": str(first["coils"]), "samples": str(first["samples"]), "readouts": str(len(rows))}
+    facts["trajectory"] = "stored in the file" if first["columns"] else "none in the file"
+    if protocol.trajectory in ("cartesian", "radial", "spiral", "epi", "goldenangle", "spectroscopy"):
+        facts["trajectory"] += f"; the header says {protocol.trajectory}"
+    facts["duration"] = _duration(readout_times(table, rows, protocol, settings)[0])
+    return facts | _grid_facts(protocol.matrix, protocol.fov_mm)

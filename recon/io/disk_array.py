@@ -1,0 +1,161 @@
+"""An array in a file, in any axis order, read by plain reads: mapped pages would count as resident memory."""
+
+import math
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io.files import damaged, reading
+from recon.io.lazy import BLOCK_BYTES
+
+# Reading across a gap shorter than this costs less than another system call.
+_GAP_BYTES = 16 << 10
+
+
+class Source:
+    """The bytes of a file, opened on first use.
+
+    Parameters
+    ----------
+    unpack
+        For compressed data: writes the plain bytes, once, to a temporary file that is read instead.
+    """
+
+    def __init__(self, path: Path, unpack: Callable[[IO[bytes]], object] | None = None) -> None:
+        self.path, self._unpack = path, unpack
+        self._file: IO[bytes] | None = None
+
+    def read_into(self, buffer: np.ndarray, offset: int) -> None:
+        file = self._file or self._open()
+        rest = buffer.reshape(-1).view(np.uint8).data
+        while len(rest):
+            try:
+                if hasattr(os, "preadv"):
+                    count = os.preadv(file.fileno(), [rest], offset)
+                else:
+                    file.seek(offset)
+                    count = file.readinto(rest)  # type: ignore[attr-defined]
+            except OSError as error:
+                raise damaged(self.path, str(error)) from error
+            if not count:
+                raise damaged(self.path, "it ends before its data do")
+            rest, offset = rest[count:], offset + count
+
+    def _open(self) -> IO[bytes]:
+        with reading(self.path):
+            file = tempfile.TemporaryFile() if self._unpack else self.path.open("rb", buffering=0)  # noqa: SIM115
+            weakref.finalize(self, file.close)
+            if self._unpack:
+                self._unpack(file)
+                file.flush()
+        self._file, self._unpack = file, None
+        return file
+
+
+@dataclass(frozen=True, eq=False)
+class DiskArray:
+    """A view of a contiguous array that begins at byte ``offset``. Strides count elements."""
+
+    source: Source
+    offset: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    @classmethod
+    def contiguous(
+        cls, source: Source, offset: int, dtype: np.dtype, shape: Sequence[int], fortran: bool = False
+    ) -> "DiskArray":
+        sizes = tuple(map(int, shape))
+        faster = (sizes[:axis] if fortran else sizes[axis + 1 :] for axis in range(len(sizes)))
+        return cls(source, offset, dtype, sizes, tuple(map(math.prod, faster)))
+
+    @classmethod
+    def of(cls, values: np.ndarray, path: Path) -> "DiskArray":
+        """Move an array that had to be loaded whole back out of memory."""
+        fortran = np.isfortran(values)
+        source = Source(
+            path, lambda file: file.write(values.ravel("F" if fortran else "C").view(np.uint8).data)
+        )
+        return cls.contiguous(source, 0, values.dtype, values.shape, fortran)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        return " x ".join(map(str, self.shape)) or "1"
+
+    def axes(self, axes: Sequence[int | None]) -> "DiskArray":
+        """Reorder axes. None adds an axis of length 1; an axis left out is fixed at its first entry."""
+        shape = tuple(1 if axis is None else self.shape[axis] for axis in axes)
+        return replace(self, shape=shape, strides=tuple(0 if a is None else self.strides[a] for a in axes))
+
+    def squeeze(self) -> "DiskArray":
+        return self.axes([axis for axis, size in enumerate(self.shape) if size != 1])
+
+    def split(self, axis: int, inner: int) -> "DiskArray":
+        """Cut an axis into runs of length ``inner``, which become the next axis."""
+        shape, strides = list(self.shape), list(self.strides)
+        shape[axis : axis + 1] = shape[axis] // inner, inner
+        strides[axis : axis + 1] = strides[axis] * inner, strides[axis]
+        return replace(self, shape=tuple(shape), strides=tuple(strides))
+
+    def real_pairs(self) -> "DiskArray":
+        """A complex array as a real one, with a last axis of real and imaginary parts."""
+        strides = (*(2 * stride for stride in self.strides), 1)
+        return replace(
+            self, dtype=np.empty(0, self.dtype).real.dtype, shape=(*self.shape, 2), strides=strides
+        )
+
+    def read(self) -> np.ndarray:
+        return self.take(np.zeros(1, int), len(self.shape))[0]
+
+    def take(self, rows: np.ndarray, row_axes: int) -> np.ndarray:
+        """Read rows, each made of the last ``row_axes`` axes. Rows count through the others in C order."""
+        leading = len(self.shape) - row_axes
+        index = np.unravel_index(rows, (1, *self.shape[:leading]))
+        starts = np.array((0, *self.strides[:leading])) @ np.array(index)
+        slow_to_fast = sorted(range(leading, len(self.shape)), key=lambda axis: -self.strides[axis])
+        run, offsets = 1, np.zeros(1, int)
+        for axis in reversed(slow_to_fast):
+            if self.strides[axis] == run and len(offsets) == 1:
+                run *= self.shape[axis]
+            else:
+                offsets = (np.arange(self.shape[axis])[:, None] * self.strides[axis] + offsets).ravel()
+        values = np.empty((len(rows), len(offsets), run), self.dtype)
+        size = self.dtype.itemsize
+        order = np.argsort(starts, kind="stable")
+        ordered = starts[order] * size
+        breaks = (np.diff(ordered) > run * size + _GAP_BYTES) | (np.diff(ordered // BLOCK_BYTES) > 0)
+        for near in np.split(order, np.flatnonzero(breaks) + 1):
+            first = int(starts[near[0]])
+            picks = (starts[near] - first) // run
+            span = np.empty((picks[-1] + 1, run), self.dtype)
+            for column, offset in enumerate(offsets.tolist()):
+                position = self.offset + (first + offset) * size
+                if len(near) == 1:
+                    self.source.read_into(values[near[0], column], position)
+                else:
+                    self.source.read_into(span, position)
+                    values[near, column] = span[picks]
+        values = values.reshape(len(rows), *(self.shape[axis] for axis in slow_to_fast))
+        return values.transpose(0, *(1 + np.argsort(slow_to_fast)))
+
+
+def require_length(array: DiskArray) -> DiskArray:
+    """Refuse a file that is shorter than its header says, before anything is allocated."""
+    path = array.source.path
+    needed, present = array.offset + array.size * array.dtype.itemsize, path.stat().st_size
+    if present < needed:
+        raise damaged(path, f"an array of {array} needs {needed:,} bytes, and it has {present:,}")
+    if not array.size:
+        raise ReconError(f"The array in {path} is empty. Export it again.")
+    return array

@@ -1,0 +1,112 @@
+"""The user's own trajectory, coil maps and density weights, fitted to a scan."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from recon.errors import ReconError
+from recon.io import files
+from recon.io.disk_array import DiskArray
+from recon.io.grid import Trajectory
+from recon.io.lazy import LazyReadouts, require_finite
+from recon.io.points import coordinate_views, find_trajectory, match_rows, row_ranges
+from recon.io.settings import ReadSettings
+from recon.io.workspace import Workspace, open_workspace
+from recon.scan.raw import RawScan
+
+
+def trajectory_views(workspace: Workspace, name: str | None, kspace: DiskArray | None) -> list[DiskArray]:
+    array = find_trajectory(workspace, name, kspace)
+    if array is None:
+        raise ReconError(
+            f"No array in {workspace.path} is a trajectory of this scan; it holds {workspace.listing()}. "
+            "Give one with --trajectory: an array with an axis of 2 or 3 coordinates."
+        )
+    return list(coordinate_views(array, workspace.format))
+
+
+def file_trajectory(
+    workspace: Workspace, points: DiskArray, rows: np.ndarray, kept: slice, low: np.ndarray, high: np.ndarray
+) -> Trajectory:
+    # BART fixes its units. Within +-pi, though, a file more likely came from elsewhere.
+    units = "cycles_per_fov" if workspace.format == files.CFL and max(-low.min(), high.max()) > 4 else None
+    return Trajectory(
+        lambda wanted: points.take(rows[wanted], 2)[:, kept],
+        low.min(0),
+        high.max(0),
+        f"from {workspace.path.name}",
+        units,
+    )
+
+
+def read_trajectory(
+    path: Path, settings: ReadSettings, kept: slice, length: int, numberings: dict[int, np.ndarray]
+) -> Trajectory:
+    """The trajectory of a scanner file's readouts; see `match_rows`."""
+    workspace = open_workspace(path)
+    views = trajectory_views(workspace, settings.arrays.trajectory, None)
+    points, rows, kept = match_rows(views, kept, length, numberings, "trajectory")
+    return file_trajectory(workspace, points, rows, kept, *row_ranges(points, rows, kept))
+
+
+def add_maps_and_density(
+    scan: RawScan,
+    settings: ReadSettings,
+    workspace: Workspace | None,
+    kept: slice,
+    length: int,
+    numberings: dict[int, np.ndarray],
+) -> RawScan:
+    """Attach what the settings name, from a file of its own or from the scan's ``workspace``."""
+
+    def find(setting: str, file: str | None, name: str | None) -> tuple[DiskArray, str] | None:
+        if file is None and name is None:
+            return None
+        source = open_workspace(file) if file is not None else workspace
+        if source is None:
+            raise ReconError(f"arrays.{setting} names an array, but in no file. Set {setting}_file.")
+        array = source.find(setting, name)
+        if array is None:
+            raise ReconError(f"{source.path} holds only {source.listing()}. Give a file with the {setting}.")
+        return array.squeeze(), source.format
+
+    if found := find("coil_maps", settings.coil_maps_file, settings.arrays.coil_maps):
+        scan = replace(scan, coil_maps=_coil_maps(*found, scan))
+    if found := find("density", settings.density_file, settings.arrays.density):
+        # One readout's weights serve them all.
+        numberings = numberings | {1: np.zeros(scan.readouts, int)}
+        view = found[0].axes([*range(len(found[0].shape)), None])
+        scan = replace(scan, density=_density(*match_rows([view], kept, length, numberings, "density"), scan))
+    return scan
+
+
+def _coil_maps(array: DiskArray, file_format: str, scan: RawScan) -> np.ndarray:
+    shape = (scan.coils, *scan.geometry.matrix)
+    wanted = tuple(size for size in shape if size > 1)
+    axes = list(range(len(array.shape)))
+    orders = [axes, axes[-1:] + axes[:-1]] if scan.coils > 1 else [axes]
+    if file_format not in (files.NPY, files.NPZ):
+        orders.reverse()
+    for order in orders:
+        if array.axes(order).shape == wanted:
+            with np.errstate(over="ignore"):
+                maps = np.ascontiguousarray(array.axes(order).read(), np.complex64).reshape(shape)
+            if not require_finite(maps, "coil maps").any():
+                raise ReconError("The coil maps are zero everywhere. Leave them out, to have them estimated.")
+            return maps
+    raise ReconError(
+        f"The coil maps are {array}, but the scan has {scan.coils} coils and a matrix of "
+        f"{' x '.join(map(str, shape[1:]))}. Give one set of maps as (coils, x, y, z) or (x, y, z, coils), "
+        "and set matrix to their size."
+    )
+
+
+def _density(array: DiskArray, rows: np.ndarray, kept: slice, scan: RawScan) -> LazyReadouts:
+    def fetch(wanted: np.ndarray) -> np.ndarray:
+        weights = array.take(rows[wanted], 2)[:, kept, 0]
+        if weights.imag.any() or (weights.real < 0).any():
+            raise ReconError("Some density weights are negative or complex. Give real weights of 0 or more.")
+        return weights.real
+
+    return LazyReadouts(fetch, scan.samples.shape[2:], np.float32, "density weights", scan.acquisition)
