@@ -61,9 +61,11 @@ def find_heart(image: Image) -> np.ndarray:
     for cardiac in range(count):
         volume = np.nan_to_num(np.abs(image.frame(cardiac, 0)[thinned]), posinf=0)
         harmonic = harmonic + volume * np.exp(2j * np.pi * cardiac / count)
-    power = ndimage.gaussian_filter(np.abs(harmonic) ** 2, 1.0)
-    if np.sqrt(power.max()) <= 1e-6 * volume.max():
+    if np.abs(harmonic).max() <= 1e-6 * volume.max():
         return size // 2
+    # Ventricles and atria move in opposite phase, and the ventricles move more blood.
+    swing = (harmonic * np.exp(-0.5j * np.angle(np.sum(harmonic**2)))).real
+    power = ndimage.gaussian_filter(np.maximum(swing * np.copysign(1, np.sum(swing**3)), 0) ** 2, 1.0)
     return np.rint(step * ndimage.center_of_mass(power * (power > 0.2 * power.max()))).astype(int)
 
 

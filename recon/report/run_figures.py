@@ -84,7 +84,7 @@ def bins_figure(counts: np.ndarray) -> Picture:
 
 def coil_figure(maps: np.ndarray) -> Picture:
     shown = np.take(maps[:MOST_COILS], min(maps.shape[1:]) // 2, axis=3 - np.argmin(maps.shape[:0:-1]))
-    figure = new_figure(11, 2 * min(10 / len(shown), 1.4) + 0.4)
+    figure = new_figure(11, 2 * min(10 / len(shown), 1.3) + 0.4)
     grid = figure.subplots(2, len(shown), squeeze=False)
     for coil, (above, below) in enumerate(grid.T):
         plane = shown[coil].T

@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from recon.io.nifti import Image, read_image, write_image
 from recon.report.animation import write_heart_gif
-from recon.report.planes import cut_cines
+from recon.report.planes import cut_cines, find_heart
 from recon.scan.geometry import Geometry
+from recon.simulation import FrameSettings, simulate_frames
 
 OBLIQUE = Rotation.from_euler("zx", [40, 20], degrees=True).as_matrix()
 
@@ -73,3 +74,10 @@ def test_the_gif_loops_through_end_expiration_at_true_speed(tmp_path):
             gif.seek(frame)
             levels.append(gif.convert("L").getpixel((58, 50)))
     np.testing.assert_allclose(np.array(levels) / levels[0], [1, 2, 3, 4], rtol=0.03)
+
+
+@pytest.mark.parametrize("subject", [1, 3, 4])
+def test_planes_pass_through_the_left_ventricle(subject):
+    _, truth = simulate_frames(FrameSettings(subject=subject, matrix=48, respiratory_frames=1))
+    centre = find_heart(Image(truth.geometry, truth.shape, 0.0, truth.frame))
+    assert truth.masks(0, 0)["lv"][tuple(centre)]
