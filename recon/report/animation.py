@@ -44,4 +44,4 @@ def _panel(cine: Cine, cardiac: int, white: float, zoom: float, height: int) -> 
     draw.text((6, 4), cine.name, 200, font)
     draw.text((panel.width / 2, 4), cine.top, 200, font, "ma")
     draw.text((4, height / 2), cine.left, 200, font, "lm")
-    return np.asarray(panel)
+    return np.asarray(panel) & 0xFC  # 64 greys look the same, and compress far better

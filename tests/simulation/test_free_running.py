@@ -1,11 +1,13 @@
 from dataclasses import replace
 
+import ismrmrd
 import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
 from recon.errors import ReconError
 from recon.gating.binning import gate
+from recon.io.ismrmrd import write_scan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_scan, store
 
 SMALL = SimulationSettings(matrix=16, shots=89, coils=3, grid_refinement=1)
@@ -88,3 +90,13 @@ def test_settings_are_a_structured_schema(schema):
     assert OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), {"variation": 3})) == schema(
         variation=3
     )
+
+
+def test_the_ismrmrd_library_reads_a_written_scan(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MEMORY_LIMIT_BYTES", 0)
+    scan, _ = simulate_scan(SMALL)
+    write_scan(tmp_path / "scan.h5", scan)
+    with ismrmrd.Dataset(tmp_path / "scan.h5", create_if_needed=False) as file:
+        assert file.read_acquisition(0).is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+        readout = file.read_acquisition(int(scan.acquisition[100]))
+    np.testing.assert_array_equal(readout.data, scan.samples[np.array([100])][0])
