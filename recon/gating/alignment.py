@@ -49,7 +49,7 @@ class Beats:
         return replace(self, triggers_s=self.triggers_s + phase * reach)
 
     def locate(self, time_s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return each time's beat, its phase, the phase's rate, and how far it moves with the next trigger."""
+        """Return each time's beat, its phase, the phase's rate, and its weight on the next trigger."""
         lengths = np.diff(self.triggers_s)
         beat = np.clip(np.searchsorted(self.triggers_s, time_s, "right") - 1, 0, len(lengths) - 1)
         knee = self._knee(lengths)[beat]
@@ -69,8 +69,9 @@ class Beats:
 def align(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:
     """Return the triggers that make the beats of ``signals`` (times, channels) most alike.
 
-    Minimises sum_t |s(t) - m(phase(t))|^2 over the mean beat m and the triggers. That is the very spread that
-    remains within cardiac bins. A trigger touches only two beats, so a Gauss-Newton step is a tridiagonal solve.
+    Minimises sum_t |s(t) - m(phase(t))|^2 over the mean beat m and the triggers. That is the very spread
+    that remains within cardiac bins. A trigger touches only two beats, so a Gauss-Newton step is a
+    tridiagonal solve.
     """
     order = 2 * np.pi * np.arange(1, _HARMONICS + 1)[:, None]
     triggers = _extended(beats.triggers_s)  # so that the part-beats at the ends count as well
@@ -100,7 +101,7 @@ def align(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:
 
 
 def align_with_stretch(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:
-    """Like `align`, and let systole keep its length in part or in full if the beats then agree clearly better."""
+    """Like `align`, and let systole keep its length, in part or in full, if the beats then agree better."""
     inside = (time_s > beats.triggers_s[0]) & (time_s < beats.triggers_s[-1])
     trials = [align(time_s, signals, replace(beats, stretch=stretch)) for stretch in (1.0, 0.5, 0.0)]
     misfit = [np.square(residual(trial.basis(time_s[inside]), signals[inside])).sum() for trial in trials]

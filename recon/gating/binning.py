@@ -107,8 +107,8 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
             beats, systole = motion.heartbeat.beats, motion.heartbeat.systole
             if motion.heartbeat.explained < _DOUBTFUL:
                 warnings.append(
-                    f"The cardiac signal is weak: one mean beat explains only {motion.heartbeat.explained:.0%} "
-                    "of it. Check the triggers, or use gating=ecg."
+                    "The cardiac signal is weak: one mean beat explains only "
+                    f"{motion.heartbeat.explained:.0%} of it. Check the triggers, or use gating=ecg."
                 )
         if beats is None and settings.mode == "auto" and _has_ecg(scan):
             try:

@@ -100,7 +100,7 @@ def find_breathing(components: Components, scores: np.ndarray, superior: float) 
         depth=-depth if inverted else depth,
         unusual=_unusual(depth, band(scores[:, :_MAIN_COMPONENTS], rate, high_hz=top_hz), rate),
         rate_hz=float(frequency[peak]),
-        power=float(signal.var()),
+        power=float(band(scores @ axis, rate, SLOWEST_HZ, FASTEST_HZ).var()),
         could_be_heart=bool(could_be_heart),
         from_motion=bool(from_motion),
     )
@@ -128,7 +128,7 @@ def _unusual(depth: np.ndarray, scores: np.ndarray, rate_hz: float) -> np.ndarra
 
 
 def _widened(components: Components, axis: np.ndarray) -> np.ndarray:
-    """The profile, blurred: a sharp edge soon moves out of its own profile, and deep breaths would saturate."""
+    """The profile, blurred: a sharp edge soon leaves its own profile, and deep breaths would saturate."""
     profile = components.profile(axis)
     return np.tensordot(components.patterns, gaussian_filter1d(profile, _BLUR * profile.shape[1], axis=1), 2)
 

@@ -170,7 +170,7 @@ def _peaks(signal: np.ndarray, time_s: np.ndarray, heart_hz: float) -> np.ndarra
 
 
 def _beating_part(scores: np.ndarray, basis: np.ndarray, count: int) -> np.ndarray:
-    """The mixtures of the scores that ``basis`` explains best, scaled so that the remainder has variance 1."""
+    """The mixtures of the scores that ``basis`` explains best, scaled to a remainder of variance 1."""
     rest = residual(basis, scores)
     model = scores - rest
     signal, noise = model.T @ model / len(scores), rest.T @ rest / len(scores)
@@ -201,7 +201,7 @@ def _mean_contraction(components: Components, scores: np.ndarray, basis: np.ndar
 
 
 def _move_to_onset(beats: Beats, contraction: np.ndarray) -> Beats:
-    """Shift all triggers by one fraction of a beat, to where the tangent to the steepest rise leaves the base."""
+    """Shift all triggers to the phase at which the tangent to the steepest rise leaves the baseline."""
     points = 400
     curve = harmonics(2 * np.pi * np.arange(points) / points, len(contraction) // 2) @ contraction[1:]
     slope = np.roll(curve, -1) - curve

@@ -12,6 +12,8 @@ from recon.gating.series import fit, residual
 from recon.scan.navigators import Navigators
 from recon.scan.raw import RawScan
 
+_LEFTOVER = 0.02  # "breathing" with less of the heart's power than this is what the mean beat missed
+
 
 @dataclass(frozen=True, eq=False)
 class Motion:
@@ -40,9 +42,10 @@ def measure_motion(scan: RawScan, navigators: Navigators, time_s: np.ndarray) ->
         heartbeat = find_heartbeat(components, components.scores, None)
     if heartbeat is not None:
         first = breathing
-        breathing = find_breathing(components, _without_heart(components, heartbeat), navigators.superior)
-        if first and breathing and breathing.could_be_heart and breathing.power < 0.05 * first.power:
-            breathing = None  # the heart had passed for breathing, and this is what is left of it
+        still = residual(heartbeat.beats.basis(components.time_s), components.scores)
+        breathing = find_breathing(components, still, navigators.superior)
+        if breathing and breathing.power < _LEFTOVER * (components.scores - still).var(0).sum():
+            breathing = None
         rest = _without_breathing(components, breathing, heartbeat)
         heartbeat = find_heartbeat(components, rest, breathing and first) or heartbeat
 
@@ -67,10 +70,8 @@ def _without_breathing(
     if heartbeat is None:
         return residual(unwanted, scores)
     beat = heartbeat.beats.basis(time)[:, 1:]
-    unwanted = np.hstack([unwanted, components.modulation])
+    # A harmonic that keeps step with a steady heart cannot be told from it, and has to stay.
+    apart = residual(beat, components.modulation).var(0) > 0.5 * components.modulation.var(0)
+    unwanted = np.hstack([unwanted, components.modulation[:, apart]])
     coefficients = fit(np.hstack([unwanted, beat]), scores)
     return scores - unwanted @ coefficients[: unwanted.shape[1]]
-
-
-def _without_heart(components: Components, heartbeat: Heartbeat) -> np.ndarray:
-    return residual(heartbeat.beats.basis(components.time_s), components.scores)

@@ -71,7 +71,7 @@ def project(scan: RawScan, navigators: Navigators) -> np.ndarray:
 
 
 def preceding_azimuth(scan: RawScan, navigators: Navigators) -> np.ndarray:
-    """Return the angle about the SI line of the spoke before each SI readout, whose eddy currents it feels."""
+    """Return the azimuth of the spoke before each SI readout, which leaves its eddy currents on it."""
     before = np.maximum(navigators.rows - 1, 0)
     across = readout_spans(scan.trajectory, before) @ linalg.null_space(navigators.direction[None])
     return np.arctan2(across[:, 1], across[:, 0])

@@ -25,9 +25,9 @@ def fit_shifts(centre: CentreSamples, shifts: np.ndarray, start: np.ndarray) -> 
     """Find how much of each of ``shifts`` (terms, spokes, axes) the spokes were moved by.
 
     Minimises sum_s w_s |y_s - g_s P(k_s + sum_j a_j shift_js)|^2 over a, by variable projection: the
-    polynomials P, one per coil, are eliminated at every Gauss-Newton step. The gain g absorbs slow drift and a
-    phase that is linear in the spoke's direction, which eddy currents and an off-centre volume cause. The
-    weights w discount spokes that fit badly. Errors come from the scatter between spokes, so they include motion.
+    polynomials P, one per coil, are eliminated at every Gauss-Newton step. The gain g absorbs slow drift, and
+    a phase linear in the spoke's direction, which eddy currents and an off-centre volume cause. The weights w
+    discount spokes that fit badly. Errors come from the scatter between spokes, so they include motion.
     """
     spokes, samples, coils = centre.values.shape
     drift = np.stack([centre.time, centre.time**2 - 1 / 3])
@@ -77,9 +77,9 @@ def _times(real: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _monomials(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Taylor terms (2 pi spread k)^a / a!, and per axis the matrix that differentiates their coefficients.
+    """The Taylor terms (2 pi spread k)^a / a!, and per axis the matrix that takes their derivative.
 
-    In this scale no coefficient is much larger than the first, so one ridge keeps noise out of the high orders.
+    In this scale no coefficient far exceeds the first, so one ridge keeps noise out of the high orders.
     """
     axes, scale = points.shape[1], 2 * np.pi * _SPREAD
     exponents = [e for e in product(range(_DEGREE + 1), repeat=axes) if sum(e) <= _DEGREE]

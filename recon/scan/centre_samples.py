@@ -38,8 +38,9 @@ def centre_samples(
 ) -> tuple[CentreSamples, np.ndarray]:
     """Return the samples, and the coefficients of ``shifts`` (terms, spokes, axes) that centre the echoes.
 
-    ``values`` (spokes, coils, samples) and ``points`` (spokes, samples, axes) are an odd number of evenly spaced
-    samples about the nominal centre. An object's own phase moves its echoes too, so this is only a start.
+    ``values`` (spokes, coils, samples) and ``points`` (spokes, samples, axes) are an odd number of evenly
+    spaced samples about the nominal centre. An object's own phase moves its echoes too, so the coefficients
+    are only a start.
     """
     values = values.astype(complex) / np.median(np.abs(values).max((1, 2)))
     values /= np.maximum(np.abs(values).max((1, 2), keepdims=True) / 4, 1)  # so that no spike dominates
@@ -53,8 +54,8 @@ def centre_samples(
     position = np.linalg.lstsq(-2 * np.pi * step, turn)[0]
     values = values * np.exp(2j * np.pi * points @ position)[:, None]
 
-    kernel = _interpolator(_SEARCH, reach)
-    echo = _SEARCH[sum(np.abs(coil @ kernel) ** 2 for coil in values.transpose(1, 0, 2)).argmax(1)]
+    kernel = _interpolator(_SEARCH, reach).astype(np.float32)
+    echo = _SEARCH[(np.abs(values.astype(np.complex64) @ kernel) ** 2).sum(1).argmax(1)]
     ahead = (points[:, reach] * step).sum(1) / length**2
     along = (shifts * step).sum(-1).T / length[:, None] ** 2
     weight = np.ones(len(echo))

@@ -65,7 +65,7 @@ def estimate_delays(scan: RawScan, rows: np.ndarray) -> GradientDelays:
     The delays are those with which one such function per coil fits every spoke. That needs no opposed spokes,
     and assumes nothing about the object's position or phase. Up to 2,000 of the readouts are read.
 
-    Where the trajectory or the data do not settle the answer, the result corrects nothing and has a ``reason``.
+    Where the trajectory or the data leave them open, the result corrects nothing and has a ``reason``.
     """
     delays = _estimate(scan, np.asarray(rows))
     if delays.reason:

@@ -1,11 +1,12 @@
-"""Find readouts hit by a spike: a discharge in the magnet room that lasts a few samples and stripes an image."""
+"""Find readouts hit by a spike: a discharge that lasts a few samples and stripes the image."""
 
 import numpy as np
 from scipy.ndimage import median_filter
 
-_OVER_SHELL = 12.0
+_OVER_SHELL = 30.0
 _OVER_NEIGHBOURS = 16.0
-_OVER_MIRROR = 6.0
+_OVER_NEARBY = 6.0
+_NEARBY = 1.5  # cycles per field of view
 _REACH = 16  # samples on either side that count as neighbours
 _MAX_SHELLS = 512
 
@@ -17,7 +18,7 @@ def spiked(samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
 
     - the strongest samples of the block at about its distance from the centre of k-space;
     - its neighbours along the readout, which a straight edge in the object would raise too;
-    - the samples opposite it on a full spoke, which a regular pattern in the object would raise too.
+    - other readouts that pass the same place, and any sample opposite it, as for a regular pattern.
 
     Parameters
     ----------
@@ -31,13 +32,13 @@ def spiked(samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
     power = np.zeros((len(samples), samples.shape[2]))
     for coil in range(samples.shape[1]):
         power += np.square(np.abs(samples[:, coil]), dtype=float)
-    hit = ~np.isfinite(power).all(1)
+    hit = np.asarray(~np.isfinite(power).all(1))
     power[hit] = 0
     radius = np.sqrt(np.einsum("rsd,rsd->rs", trajectory, trajectory))
     excess = power / _envelope(power, radius)
     worst = excess.argmax(1)
     for row in np.flatnonzero(excess.max(1) > _OVER_SHELL):
-        hit[row] = _is_isolated(power[row], radius[row], int(worst[row]))
+        hit[row] = _is_isolated(power, trajectory, radius, int(row), int(worst[row]))
     return hit
 
 
@@ -49,20 +50,24 @@ def _envelope(power: np.ndarray, radius: np.ndarray) -> np.ndarray:
     np.maximum.at(peaks.ravel(), (shell + shells * np.arange(len(power))[:, None]).ravel(), power.ravel())
     visitors = np.count_nonzero(peaks, axis=0)
     peaks.sort(axis=0)
-    level = peaks[-1 - visitors // 20, np.arange(shells)]
+    ignored = np.maximum(visitors // 20, visitors >= 4)
+    level = peaks[-1 - ignored, np.arange(shells)]
     filled = np.flatnonzero(visitors)
     if not len(filled):
         return np.ones_like(power)
-    smooth = median_filter(level[filled], 5, mode="nearest")
-    # Where many readouts agree, a shell may stand above its neighbours: round objects have rings.
-    level[filled] = np.where(visitors[filled] >= 20, np.maximum(smooth, level[filled]), smooth)
+    # Mirrored at the rim; at the centre the true peak has to survive.
+    smooth = median_filter(np.pad(level[filled], (2, 0), "edge"), 5, mode="mirror")[2:]
+    # Where several readouts agree, a shell may stand above its neighbours: round objects have rings.
+    level[filled] = np.where(ignored[filled] > 0, np.maximum(smooth, level[filled]), smooth)
     return np.where(level > 0, level, np.inf)[shell]
 
 
-def _is_isolated(power: np.ndarray, radius: np.ndarray, at: int) -> bool:
-    if power[at] < _OVER_NEIGHBOURS * np.median(power[max(at - _REACH, 0) : at + _REACH + 1]):
+def _is_isolated(power: np.ndarray, trajectory: np.ndarray, radius: np.ndarray, row: int, at: int) -> bool:
+    height, place = power[row, at], trajectory[row, at]
+    if height < _OVER_NEIGHBOURS * np.median(power[row, max(at - _REACH, 0) : at + _REACH + 1]):
         return False
-    mirror = 2 * int(radius.argmin()) - at
-    if abs(mirror - at) <= 6 or not -3 <= mirror < len(power) + 3:
-        return True
-    return bool(power[at] > _OVER_MIRROR * power[max(mirror - 3, 0) : mirror + 4].max())
+    rows, columns = np.nonzero((power > height / _OVER_NEARBY) & (np.abs(radius - radius[row, at]) < _NEARBY))
+    near, opposite = (
+        np.linalg.norm(trajectory[rows, columns] - side * place, axis=1) < _NEARBY for side in (1, -1)
+    )
+    return not np.where(near, rows != row, opposite).any()

@@ -1,0 +1,45 @@
+"""Gating and delays on scans from an independent, closed-form writer, judged by its own scores."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+from recon.gating import gate
+from recon.io import read_scan
+from recon.scan.delays import estimate_delays
+
+SMALL = ("--matrix", 32, "--coils", 2)
+
+
+@pytest.mark.parametrize("case", ["rotated", "child", "recorded"])
+def test_scores_and_delays(case, shared, reference_scan, tmp_path):
+    physiology = shared / "data/physiology"
+    delay, options = {
+        "rotated": (0.0, ("--rotate", 35, "--position", 20, -10, 30, "--unflagged", "--seed", 3)),
+        "child": (0.8, ("--heart-rate", 180, "--breath-rate", 45, "--segments", 22, "--shots", 610)),
+        "recorded": (
+            -0.8,
+            ("--beats", physiology / "beats.csv", "--breathing", physiology / "breathing.csv"),
+        ),
+    }[case]
+    path = reference_scan(*SMALL, "--delay", delay, *options)
+    scan = read_scan(path)
+    gating = gate(scan)
+    rows = np.flatnonzero(gating.cardiac_bin >= 0)
+
+    np.savetxt(tmp_path / "triggers.csv", gating.triggers_s, header="time_s")
+    scores = runpy.run_path(shared / "tools/reference_scan.py")["gating_scores"](
+        np.load(path.with_suffix(".truth.npz")),
+        tmp_path,
+        {"readout": rows, "respiratory_bin": gating.respiratory_bin[rows]},
+    )
+    assert scores["beats_found"] == 1
+    assert scores["triggers_per_beat"] == pytest.approx(1, abs=0.02)
+    assert scores["trigger_jitter_ms"] < 6
+    assert scores["respiratory_correlation"] > 0.9
+    assert scores["readouts_used"] > 0.8
+
+    delays = estimate_delays(scan, rows)
+    assert delays.matrix == pytest.approx(delay * np.eye(3), abs=0.05)
+    assert delays.eddy == pytest.approx(0.1, abs=0.05)
