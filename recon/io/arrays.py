@@ -1,7 +1,7 @@
 """From arrays of k-space and trajectory to a scan."""
 
 import logging
-import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -69,8 +69,9 @@ def assemble_arrays(
     )
     numberings = {count: rows}
     if points is not None:  # weights may repeat from bin to bin, as the trajectory does
-        distinct = math.prod(n for n, step in zip(points.shape[:-2], points.strides, strict=False) if step)
-        numberings.setdefault(distinct, rows % distinct)
+        sizes = [n if step else 1 for n, step in zip(points.shape[:-2], points.strides, strict=False)]
+        distinct = np.arange(np.prod(sizes, dtype=int)).reshape(sizes)
+        numberings.setdefault(distinct.size, np.broadcast_to(distinct, points.shape[:-2]).ravel()[rows])
     return add_maps_and_density(scan, settings, workspace, every_sample, length, numberings), source.origin
 
 
@@ -108,7 +109,19 @@ def _layout(workspace: Workspace, holder: Workspace, settings: ReadSettings) -> 
         return layout_without_trajectory(kspace, roles)
     if holder is workspace and len(workspace.arrays) == 1:
         raise ReconError(f"{workspace.path} holds k-space but no trajectory. Give one with --trajectory.")
+    if roles and workspace.format == holder.format == files.CFL and not settings.arrays.axes:
+        holder = replace(holder, arrays={n: _repeat_over_bins(a, kspace) for n, a in holder.arrays.items()})
     return find_layout(kspace, trajectory_views(holder, settings.arrays.trajectory, kspace), roles)
+
+
+def _repeat_over_bins(points: DiskArray, kspace: DiskArray) -> DiskArray:
+    """As BART does, repeat a trajectory along the dimensions of bins in which it has a single entry."""
+    count = max(len(points.shape), len(kspace.shape))
+    points = points.axes([axis if points.shape[axis : axis + 1] > (1,) else None for axis in range(count)])
+    bins = [axis for axis, size in enumerate(kspace.shape) if axis > 3 and points.shape[axis] == 1 < size]
+    return replace(
+        points, shape=tuple(kspace.shape[a] if a in bins else n for a, n in enumerate(points.shape))
+    )
 
 
 def _without_padding(kspace: DiskArray, has_trajectory: np.ndarray, is_binned: bool) -> np.ndarray:

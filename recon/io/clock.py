@@ -32,7 +32,7 @@ def refine_stamps(ticks: np.ndarray) -> np.ndarray:
     if not number.any():
         return ticks
     residual = time - number * (number @ time) / (number @ number)
-    uneven = np.bincount(stretch, abs(residual) > 1) > 0
+    uneven = np.bincount(stretch, abs(residual) > 1.25) > 0
     return np.where(uneven[stretch], ticks, ticks - residual)
 
 

@@ -36,6 +36,14 @@ def damaged(path: Path, detail: str) -> ReconError:
     return ReconError(f"{path} is cut off or damaged ({detail}). Copy or export it again.")
 
 
+def open_hdf5(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError:
+        # Network drives often cannot lock a file.
+        return h5py.File(path, "r", locking=False)
+
+
 def existing(path: str | Path) -> Path:
     """Return the path of a file that exists and is not empty."""
     path = Path(path).expanduser()

@@ -8,7 +8,7 @@ import numpy as np
 from recon.errors import ReconError
 from recon.io.acquisitions import READOUT, Measurement, Role, ScannerFile
 from recon.io.clock import TICK_S
-from recon.io.files import ISMRMRD, damaged, reading
+from recon.io.files import ISMRMRD, damaged, open_hdf5, reading
 from recon.io.ismrmrd_header import format_header, parse_header
 from recon.io.lazy import blocks
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
@@ -62,7 +62,7 @@ _FEEDBACK_OR_PHASE_CORRECTION, _COMPRESSED = _mask(24, 26, 28, 30, 31), _mask(53
 def open_ismrmrd(path: Path) -> ScannerFile:
     """Read every readout's header, and leave samples and trajectories on disk."""
     with reading(path):
-        group = _raw_data_group(h5py.File(path, "r", locking=False), path)
+        group = _raw_data_group(open_hdf5(path), path)
         protocols = parse_header(bytes(np.ravel(group["xml"][()])[0])) if "xml" in group else []
         records = group["data"]
         check_count("readouts", len(records), MAX_READOUTS)

@@ -100,7 +100,7 @@ def _best_layout(
         )
     # Axes of equal length: keep the trajectory's order if possible, else its reverse.
     matches.sort(key=lambda match: (list(match) != sorted(match), list(match) != sorted(match)[::-1]))
-    layouts: dict[tuple[int | None, int], Layout] = {}
+    layouts: dict[tuple[frozenset[int], int], Layout] = {}
     for match in matches:
         rest = [axis for axis in range(len(kspace.shape)) if axis not in match]
         if roles is not None and roles[match[sample]] != "sample":
@@ -112,9 +112,11 @@ def _best_layout(
         trajectory = points.axes([*[None] * len(repeats), *leading, sample, count])
         trajectory = replace(trajectory, shape=(*arranged.shape[:-2], *trajectory.shape[-2:]))
         layout = Layout(arranged, trajectory, [roles[axis] if roles else "readout" for axis in axes])
-        layouts.setdefault((coil, match[sample]), layout)
+        layouts.setdefault((frozenset(rest), match[sample]), layout)
     if len(layouts) == 1:
         return next(iter(layouts.values()))
+    if roles is not None:
+        raise ReconError("It is not plain along which axis the trajectory repeats. Give it for every bin.")
     ranked = sorted(((_centre_energy(layout), layout) for layout in layouts.values()), key=lambda p: -p[0])
     if not ranked[0][0] > 1.2 * ranked[1][0]:
         raise ReconError(

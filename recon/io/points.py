@@ -1,6 +1,7 @@
 """Arrays with a value for each k-space sample, trajectories and density weights, in any axis order."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from recon.errors import ReconError
 from recon.io import files
 from recon.io.disk_array import DiskArray
 from recon.io.lazy import blocks, require_finite
+from recon.io.limits import MAX_COILS
 from recon.io.workspace import Workspace
 
 
@@ -21,14 +23,22 @@ def find_trajectory(
     if name is None and len(columns) > 1 and len({array.shape for array in columns}) == 1:
         return DiskArray.of(np.stack([array.read().real for array in columns], -1), workspace.path)
 
-    def plausible(array: DiskArray) -> bool:
-        fits = (kspace is None or kspace.size % (view.size // view.shape[-1]) == 0 for view in views(array))
-        return array is not kspace and (len(workspace.arrays) == 1 or any(fits))
+    if name is None and len(workspace.arrays) == 1:
+        return next(iter(workspace.arrays.values()))
 
-    def views(array: DiskArray) -> Iterator[DiskArray]:
-        return coordinate_views(array, workspace.format)
+    def fits(view: DiskArray) -> bool:
+        if kspace is None:
+            return True
+        sizes, available = Counter(view.shape[:-1]), Counter(kspace.shape)
+        return sizes <= available and MAX_COILS * view.size >= kspace.size
 
-    return workspace.find("trajectory", name, plausible)
+    def plausible(array: DiskArray, kinds: str) -> bool:
+        views = coordinate_views(array, workspace.format)
+        return array is not kspace and array.dtype.kind in kinds and any(map(fits, views))
+
+    # Any complex array could be a 2D trajectory, so those come last.
+    real = workspace.find("trajectory", name, lambda array: plausible(array, "f"))
+    return real or workspace.find("trajectory", name, lambda array: plausible(array, "iuc"))
 
 
 def coordinate_views(array: DiskArray, file_format: str) -> Iterator[DiskArray]:
@@ -57,15 +67,16 @@ def _is_real(array: DiskArray, axis: int) -> bool:
 
 
 def sample_axis(points: DiskArray, candidates: list[int]) -> int:
-    """Of (points..., columns), the axis along which a point's size varies most: readouts are alike in it."""
+    """Of (points..., columns), the axis along which a point's size changes widely but in small steps."""
 
     def variation(axis: int) -> tuple[float, int]:
         others = [other for other in range(len(points.shape) - 1) if other != axis]
         lines = points.axes([*others, axis, len(points.shape) - 1])
-        count = math.prod(lines.shape[:-2])
-        values = lines.take(np.linspace(0, count - 1, 5).astype(int), 2)
-        size = np.linalg.norm(require_finite(values, f"array in {points.source.path}"), axis=-1)
-        return float(f"{np.ptp(size, axis=1).mean():.2g}"), points.shape[axis]
+        probe = np.random.default_rng(0).integers(readout_count(lines), size=8)
+        values = require_finite(lines.take(probe, 2).real.astype(float), f"array in {points.source.path}")
+        spread = np.ptp(np.linalg.norm(values, axis=-1), axis=1).mean()
+        step = np.linalg.norm(np.diff(values, axis=1), axis=-1).mean()
+        return (spread**2 / step if step else 0.0), points.shape[axis]
 
     return max(candidates, key=variation) if len(candidates) > 1 else candidates[0]
 

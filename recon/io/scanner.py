@@ -57,7 +57,8 @@ def assemble_scan(
         source = read_trajectory(trajectory_file, settings, kept, length, numberings)
     else:
         centre = int(first["centre"]) - kept.start if first["centre"] else None
-        order = SpokeOrder(numberings[len(played)], table["segment"][rows], navigator, centre)
+        discarded = kept.start, length - kept.stop
+        order = SpokeOrder(numberings[len(played)], table["segment"][rows], navigator, centre, discarded)
         source = compute_trajectory(samples, order, protocol, settings.trajectory)
     trajectory, geometry = settle_grid(source, positions, protocol, settings)
     if geometry.matrix[2] == 1 and np.ptp(imaging["partition"]):

@@ -29,12 +29,15 @@ class SpokeOrder:
         (readouts,) the segment counter, and the navigator flag.
     centre
         The sample at k = 0, if the file states it.
+    discarded
+        How many samples were cut from the beginning and from the end of each readout.
     """
 
     turn: np.ndarray
     segment: np.ndarray
     navigator: np.ndarray
     centre: int | None
+    discarded: tuple[int, int] = (0, 0)
 
 
 def marked_shots(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
@@ -53,9 +56,9 @@ def find_shots(
     order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, probe: np.ndarray, slope: np.ndarray
 ) -> Plan:
     """The plan that the file and the settings state, checked against `centre_slope` of the rows ``probe``."""
-    # Without a counter, dummy scans may be the spiral's first shots, or come on top of them.
+    # Unless shots are counted, dummy scans may be the spiral's first shots, or come on top of them.
     readings = [order]
-    if order.turn[0] and not _shots_of_counter(order):
+    if order.turn[0]:
         readings.append(replace(order, turn=order.turn - order.turn[0]))
     plans, errors = [], []
     for reading in readings:
@@ -81,8 +84,9 @@ def find_shots(
 
     plan = min(plans, key=lambda plan: misfit(plan, options.variant))
     misfits = {variant: misfit(plan, variant) for variant in VARIANTS}
+    log.debug("Misfit of each variant: %s", misfits)
     best = min(misfits, key=misfits.__getitem__)
-    if misfits[best] < 0.5 * misfits[options.variant] - 0.01:
+    if misfits[best] < 0.5 * misfits[options.variant] - 1e-3:
         problem = f"fit the {best} phyllotaxis, not the {options.variant} one. Set trajectory.variant={best}"
     elif misfits[options.variant] > 0.8:
         problem = (

@@ -51,7 +51,9 @@ def compute_trajectory(
         shots, segments, turn = find_shots(order, protocol, options, probe, slope)
         directions = phyllotaxis(shots, segments, options.variant, options.si_readout)[turn]
         origin = f"computed {options.variant} phyllotaxis, {shots} shots of {segments} segments"
-    oversampling = options.oversampling or _oversampling(2 * max(centre, length - centre), protocol)
+    # The header's matrix may count the discarded samples, or not.
+    spans = [2 * max(centre + pre, length - centre + post) for pre, post in ((0, 0), order.discarded)]
+    oversampling = options.oversampling or _oversampling(spans, protocol)
     radius = (np.arange(length) - centre) / oversampling
     extent = abs(directions).max(0) * abs(radius).max()
     log.warning(
@@ -83,9 +85,9 @@ def _require_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySet
     )
 
 
-def _oversampling(span: int, protocol: Protocol) -> float:
-    """Samples per cycle per field of view, for a spoke that would have ``span`` samples if symmetric."""
-    if protocol.fov_mm and protocol.encoded_fov_mm and protocol.encoded_samples == span:
+def _oversampling(spans: list[int], protocol: Protocol) -> float:
+    """Samples per cycle per field of view, for a symmetric spoke of one of ``spans`` samples."""
+    if protocol.fov_mm and protocol.encoded_fov_mm and protocol.encoded_samples in spans:
         stated = protocol.encoded_fov_mm / protocol.fov_mm[0]
         if stated > 1:
             return stated
@@ -94,10 +96,11 @@ def _oversampling(span: int, protocol: Protocol) -> float:
             "The file states no matrix, so the spacing of samples along a spoke is unknown. "
             "Set trajectory.oversampling, which is usually 2."
         )
-    ratio = span / protocol.matrix[0]
-    if round(ratio) < 1 or abs(ratio / round(ratio) - 1) > 0.1:
-        raise ReconError(
-            f"Spokes of {span} samples do not fit the header's matrix of {protocol.matrix[0]}. "
-            "Set trajectory.oversampling, which is usually 2."
-        )
-    return float(round(ratio))
+    for span in spans:
+        ratio = span / protocol.matrix[0]
+        if round(ratio) >= 1 and abs(ratio / round(ratio) - 1) < 0.05:
+            return float(round(ratio))
+    raise ReconError(
+        f"Spokes of {spans[0]} samples do not fit the header's matrix of {protocol.matrix[0]}. "
+        "Set trajectory.oversampling, which is usually 2."
+    )

@@ -19,6 +19,7 @@ from recon.scan.raw import RawScan
 
 _MAX_BYTES = 256 << 20
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_COMMENT = re.compile(r"#(\s|$)")  # not a spreadsheet's #DIV/0! or ####
 _TIME_NAMES = ("time_s", "time_ms", "time", "trigger_time_s", "trigger_s", "seconds")
 _Row = tuple[int, list[str]]
 
@@ -45,6 +46,10 @@ def read_triggers(path: str | Path) -> np.ndarray:
         table = _table(Path(path), rows, [name])
     else:
         name, table = "time_s", _only_column(Path(path), rows)
+    if [_key(cell) for cell in table.text(name)[:1]] == [
+        "ms" if name == "time_ms" else "s"
+    ]:  # a row of units
+        table = Table(table.path, {name: table.text(name)[1:]}, table.lines[1:])
     times = table.numbers(name) * (1e-3 if name == "time_ms" else 1)
     order = np.sign(np.diff(times))
     if (order <= 0).any():
@@ -165,7 +170,7 @@ def _table(path: Path, rows: list[_Row], required: Sequence[str]) -> Table:
     body = [
         (line, cells)
         for line, cells in rows[start + 1 :]
-        if not (cells[0].startswith("#") and len(cells) < max(2, len(header)))
+        if not (_COMMENT.match(cells[0]) and len(cells) < max(2, len(header)))
         and [_key(cell) for cell in cells] != header
     ]
     for line, cells in body:

@@ -154,7 +154,7 @@ def _matlab_hdf5(path: Path) -> _Named:
         if isinstance(item, h5py.Dataset) and item.shape and not name.startswith("#"):
             datasets[name.replace("/", ".")] = item
 
-    h5py.File(path, "r", locking=False).visititems(collect)
+    files.open_hdf5(path).visititems(collect)
     for name, dataset in datasets.items():
         is_numeric = dataset.dtype.kind in "iufc" or dataset.dtype.names == ("real", "imag")
         is_blank = "MATLAB_empty" in dataset.attrs or not dataset.size

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+
+from recon.errors import ReconError
+from recon.gating.result import Gating
+from recon.io.tables import read_table, read_triggers, write_readouts, write_triggers
+from recon.scan.raw import RawScan
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "table.csv"
+
+
+@pytest.mark.parametrize(("time_s", "second"), [(np.array([0, 0.002847]), "0.002847"), (None, "0.000000")])
+def test_readouts(path, time_s, second):
+    scan = RawScan(np.zeros((2, 1, 1)), None, None, np.array([16, 70_001]), np.zeros(2, bool), time_s)
+    write_readouts(path, scan, Gating("self", np.array([-1, 3]), np.array([-1, 2]), (4, 3)))
+    header = "acquisition,time_s,cardiac_bin,respiratory_bin"
+    assert path.read_text() == f"{header}\n16,0.000000,-1,-1\n70001,{second},3,2\n"
+
+
+@pytest.mark.parametrize("times", [[], [0.5], [-0.25, 0.612345, 1.5]])
+def test_triggers_come_back(path, times):
+    write_triggers(path, np.array(times))
+    assert read_triggers(path).tolist() == times
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s\r\n0,5\r\n1,25\r\n2\r\n",
+        "Déclencheurs, patient 3;;\n\nbeat;Time (s);note\n1;0,5;a, b\n2; 1,25 ;\n;;\n3;2,0;\n",
+        'sep=,\nbeat,"time_s"\n1,"0,5"\n2,"1,25"\n3,2',
+        "time_s,\r0.5,\r1.25,\r2e0,\r",
+        "trigger\ttime_ms\n1\t500\n2\t1250\n3\t2000\n",
+        "0.5\n1.25\n2\n",
+        "beat,time\n,[s]\n1,0.5\n2,1.25\n3,2\n",
+        "R peaks\n0,5\n1,25\n# a remark\n2\n",
+        "time_s\n0.5\ntime_s\n1.25\n2\n",
+    ],
+)
+def test_triggers_as_spreadsheets_save_them(path, text, encoding):
+    path.write_bytes(text.encode(encoding))
+    assert read_triggers(path).tolist() == [0.5, 1.25, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time_s\n0.5\nlate\n", "line 3.*'late'"),
+        ("time_s\n0.5\nnan\n", "line 3"),
+        ("time_s\n0.5\n#DIV/0!\n2\n", "line 3"),
+        ("time_s\n999.5\n1,000\n", "line 3.*decimal mark"),
+        ("time_s\n1.5\n0.5\n", "line 3.*not later"),
+        ("time_s\n500\n1300\n2100\n", "seconds"),
+        ("beat,time_s\n1,0,5\n", "line 2: 3 cells"),
+        ("beat,ms\n1,500\n2,900\n", "no column named time_s"),
+        ("1;0,5\n2;1,3\n", "no column named time_s"),
+        ("time_s,time_s\n1,2\n", "several columns"),
+        ("PK\x03\x04", "workbook"),
+    ],
+)
+def test_doubtful_triggers_are_refused(path, text, message):
+    path.write_text(text)
+    with pytest.raises(ReconError, match=message):
+        read_triggers(path)
+
+
+def test_a_table_keeps_its_text(path):
+    path.write_text('Ratings\nCase;Reader;Score;Comment\n#1;Zoë;3,5;"a;\n""b"""\n007;=A1;\n', "utf-8")
+    table = read_table(path, ["reader", "score"])
+    assert (table.text("case"), table.text("Reader")) == (["#1", "007"], ["Zoë", "=A1"])
+    assert table.text("comment") == ['a;\n"b"', ""]
+    np.testing.assert_array_equal(table.numbers("score", allow_blank=True), [3.5, np.nan])
+    with pytest.raises(ReconError, match="no header line"):
+        read_table(path, ["reader", "grade"])
