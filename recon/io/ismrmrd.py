@@ -103,6 +103,8 @@ def _tabulate(block: np.ndarray, table: np.ndarray, path: Path) -> None:
     check_count("coils", int(table["coils"].max()), MAX_COILS)
     if (head["flags"] & _COMPRESSED).any():
         raise ReconError(f"The readouts of {path} are compressed. Export it again without compression.")
+    # Some writers declare a trajectory for every readout, also for noise that has none.
+    table["columns"][[len(points) == 0 for points in block["traj"]]] = 0
     samples = table["samples"].astype(int)
     if ((samples == 0) & (head["version"] == 0)).any():
         raise damaged(path, "some of its readouts were never written")

@@ -44,18 +44,28 @@ def marked_shots(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
     return _shots_of_counter(order) or _shots_of_flags(order)
 
 
-def centre_slope(data: np.ndarray, peak: int) -> np.ndarray:
-    """(readouts, coils) change of the signal across k = 0: a smooth function of a spoke's true direction."""
+def _centre_slope(data: np.ndarray, peak: int) -> tuple[np.ndarray, float]:
+    """The change of each coil's signal across k = 0, and a bound on the power of its noise.
+
+    That change is a smooth function of a spoke's direction, but only of the true direction.
+    """
     peak = min(max(peak, 1), data.shape[2] - 2)
     # Dividing by the size at the centre removes the approach to the steady state.
-    size = np.linalg.norm(data[..., peak], axis=1, keepdims=True)
-    return (data[..., peak + 1] - data[..., peak - 1]) / np.where(size > 0, size, 1)
+    size = np.linalg.norm(data[..., peak], axis=1)[:, None, None]
+    data = data / np.where(size > 0, size, 1)
+    return data[..., peak + 1] - data[..., peak - 1], 2 * float(np.sum(abs(data[..., -1]) ** 2) / len(data))
 
 
 def find_shots(
-    order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, probe: np.ndarray, slope: np.ndarray
+    order: SpokeOrder,
+    protocol: Protocol,
+    options: TrajectorySettings,
+    probe: np.ndarray,
+    data: np.ndarray,
+    peak: int,
 ) -> Plan:
-    """The plan that the file and the settings state, checked against `centre_slope` of the rows ``probe``."""
+    """The plan that the file and the settings state, checked against the ``data`` of the rows ``probe``."""
+    slope, noise = _centre_slope(data, peak)
     # Unless shots are counted, dummy scans may be the spiral's first shots, or come on top of them.
     readings = [order]
     if order.turn[0]:
@@ -80,7 +90,7 @@ def find_shots(
         varying = slope[imaging] - slope[imaging].mean(0)
         residual = varying - basis @ np.linalg.lstsq(basis, varying, rcond=1e-8)[0]
         # An object that looks the same from all sides says nothing either way.
-        return float(np.sum(abs(residual) ** 2) / (np.sum(abs(varying) ** 2) + 1e-8 * len(u)))
+        return float(np.sum(abs(residual) ** 2) / (np.sum(abs(varying) ** 2) + (4 * noise + 1e-8) * len(u)))
 
     plan = min(plans, key=lambda plan: misfit(plan, options.variant))
     misfits = {variant: misfit(plan, variant) for variant in VARIANTS}

@@ -8,7 +8,7 @@ from recon.errors import ReconError
 from recon.io.acquisitions import Protocol
 from recon.io.grid import Trajectory
 from recon.io.settings import TrajectorySettings
-from recon.io.shots import SpokeOrder, centre_slope, find_shots, marked_shots
+from recon.io.shots import SpokeOrder, find_shots, marked_shots
 from recon.scan.phyllotaxis import phyllotaxis
 from recon.scan.raw import Readouts
 
@@ -47,8 +47,7 @@ def compute_trajectory(
         directions = np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
         origin = f"computed 2D radial, {step:.6g} degrees between spokes"
     else:
-        slope = centre_slope(data, peak)
-        shots, segments, turn = find_shots(order, protocol, options, probe, slope)
+        shots, segments, turn = find_shots(order, protocol, options, probe, data, peak)
         directions = phyllotaxis(shots, segments, options.variant, options.si_readout)[turn]
         origin = f"computed {options.variant} phyllotaxis, {shots} shots of {segments} segments"
     # The header's matrix may count the discarded samples, or not.

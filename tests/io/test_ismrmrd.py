@@ -68,6 +68,11 @@ def test_noise_is_scaled_to_the_imaging_dwell_time(path):
     np.testing.assert_allclose(scan.noise, 2 * np.concatenate([line.data for line in noise], 1))
 
 
+def test_noise_may_declare_a_trajectory_that_it_lacks(path):
+    lines = build.noise_lines(trajectory_dimensions=3) + build.scan_lines()
+    assert read_scan(build.write_ismrmrd(path, lines)).noise.shape == (2, 100)
+
+
 def test_unflagged_adjustments_with_other_coils_are_left_out(path):
     adjustments = [build.Line(np.ones((coils, 24), "c8")) for _ in range(20) for coils in (2, 32)]
     lines = build.noise_lines(coils=2) + adjustments + build.scan_lines(coils=32, stored=False)

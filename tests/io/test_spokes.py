@@ -84,6 +84,13 @@ def test_spokes_in_another_order_are_not_taken_for_a_phyllotaxis(tmp_path, caplo
     assert "do not fit" in caplog.text
 
 
+def test_a_noisy_ball_at_the_centre_is_no_evidence_against_the_trajectory(tmp_path):
+    noise = np.random.default_rng(0).normal(0, 0.01, (204, 1, 32))
+    balls = np.exp(-((np.arange(32) - 16) ** 2) / 9) + noise
+    lines = [replace(a, data=b) for a, b in zip(build.scan_lines(34, stored=False), balls, strict=True)]
+    np.testing.assert_allclose(read(tmp_path, lines).trajectory[:], build.spokes(34), atol=1e-6)
+
+
 def test_computed_spokes_cover_a_cube_whatever_the_header_says(tmp_path):
     scan = read(tmp_path, build.scan_lines(stored=False), build.xml_header((16, 126, 1), (200, 100, 5)))
     assert (scan.geometry.matrix, scan.geometry.fov_mm) == ((16, 16, 16), (200, 200, 200))
