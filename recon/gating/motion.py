@@ -42,7 +42,7 @@ def measure_motion(scan: RawScan, navigators: Navigators, time_s: np.ndarray) ->
         heartbeat = find_heartbeat(components, components.scores, None)
     if heartbeat is not None:
         first = breathing
-        still = residual(heartbeat.beats.basis(components.time_s), components.scores)
+        still = _without_heart(components, heartbeat)
         breathing = find_breathing(components, still, navigators.superior)
         if breathing and breathing.power < _LEFTOVER * (components.scores - still).var(0).sum():
             breathing = None
@@ -59,6 +59,13 @@ def measure_motion(scan: RawScan, navigators: Navigators, time_s: np.ndarray) ->
         else np.interp(time_s, components.time_s, breathing.unusual),
         breathing is None or breathing.from_motion,
     )
+
+
+def _without_heart(components: Components, heartbeat: Heartbeat) -> np.ndarray:
+    """The scores less the mean beat, without the faint harmonics that alias on to breathing."""
+    heart_hz = 1 / np.median(np.diff(heartbeat.beats.triggers_s))
+    harmonics = max(int(0.7 * components.rate_hz / heart_hz), 1)
+    return residual(heartbeat.beats.basis(components.time_s)[:, : 1 + 2 * harmonics], components.scores)
 
 
 def _without_breathing(

@@ -71,6 +71,16 @@ def test_a_paced_heart_on_a_harmonic_of_the_trajectory():
     assert_gated(patient(segments=22, beats_s=rhythm(60 * third_harmonic_hz, 60, variation=0)))
 
 
+def test_a_harmonic_of_the_heart_that_aliases_on_to_breathing():
+    def breathing(heart_rate):
+        beats = rhythm(heart_rate, 60, variation=0.002)
+        signals = gate(patient(breath_rate=6, segments=22, beats_s=beats, seconds=40).scan).signals
+        return signals.respiratory
+
+    sixth_harmonic_hz = 1 / (22 * 3e-3) - 6 / 60
+    assert np.corrcoef(breathing(10 * sixth_harmonic_hz)[-500:], breathing(100)[-500:])[0, 1] > 0.99
+
+
 @pytest.mark.parametrize("dwell", [0.4, 1.0, 3.0])
 @pytest.mark.parametrize("turn", [(0, 0, 0), (180, 0, 0), (90, 0, 30), (25, 130, 70)])
 def test_expiration_follows_from_the_direction_of_motion(dwell, turn):
