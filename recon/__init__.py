@@ -1,1 +1,49 @@
-"""Differentiable reconstruction of 5D free-running cardiac MRI."""
+"""Differentiable reconstruction of 5D free-running cardiac MRI.
+
+The names here, and those that ``recon.operators``, ``recon.solvers``, ``recon.simulation`` and
+``recon.evaluation`` export, are the public interface.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from recon.errors import ReconError
+    from recon.gating import gate
+    from recon.io import read_scan
+    from recon.pipeline import reconstruct, run
+    from recon.scan.geometry import Geometry
+    from recon.scan.raw import RawScan
+    from recon.settings import RunSettings
+    from recon.stages.prepare import prepare
+
+__all__ = [
+    "Geometry",
+    "RawScan",
+    "ReconError",
+    "RunSettings",
+    "gate",
+    "prepare",
+    "read_scan",
+    "reconstruct",
+    "run",
+]
+
+# Loaded on first use, so that `recon --help` and the readers do not wait for torch.
+_HOMES = {
+    "Geometry": "scan.geometry",
+    "RawScan": "scan.raw",
+    "ReconError": "errors",
+    "RunSettings": "settings",
+    "gate": "gating",
+    "prepare": "stages.prepare",
+    "read_scan": "io",
+    "reconstruct": "pipeline",
+    "run": "pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'recon' has no attribute {name!r}")
+    return getattr(import_module(f"recon.{_HOMES[name]}"), name)

@@ -151,7 +151,9 @@ class _Product(LinearOperator):
 class _Sum(LinearOperator):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
-            raise ReconError(f"Cannot add operators of shapes {first.extra_repr()} and {second.extra_repr()}.")
+            raise ReconError(
+                f"Cannot add operators of shapes {first.extra_repr()} and {second.extra_repr()}."
+            )
         super().__init__(first.input_shape, first.output_shape)
         self.first, self.second = first, second
 

@@ -23,7 +23,9 @@ class Framewise(LinearOperator):
 
     def __init__(self, operators: Sequence[LinearOperator], frames: tuple[int, int]) -> None:
         if len(operators) != math.prod(frames):
-            raise ReconError(f"{frames[0]} x {frames[1]} frames need as many operators, not {len(operators)}.")
+            raise ReconError(
+                f"{frames[0]} x {frames[1]} frames need as many operators, not {len(operators)}."
+            )
         if len({(operator.input_shape, operator.output_shape[:-1]) for operator in operators}) != 1:
             raise ReconError("The operators of all frames must agree in shape, but for their samples.")
         first = operators[0]

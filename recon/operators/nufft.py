@@ -90,7 +90,9 @@ def to_points(trajectory: Tensor, shape: Sequence[int]) -> Tensor:
     if trajectory.ndim != 2 or trajectory.shape[1] != 3 or trajectory.is_complex():
         raise ReconError(f"A trajectory must be real, of shape (samples, 3), not {tuple(trajectory.shape)}.")
     if trajectory.requires_grad:
-        raise ReconError("The NUFFT has no gradient with respect to its trajectory. Pass trajectory.detach().")
+        raise ReconError(
+            "The NUFFT has no gradient with respect to its trajectory. Pass trajectory.detach()."
+        )
     points = torch.stack([trajectory[:, i] * (2 * math.pi / n) for i, n in enumerate(shape) if n > 1])
     if points.numel() and not points.is_meta:
         reach = max(abs(float(extreme)) for extreme in torch.aminmax(points))

@@ -25,7 +25,9 @@ class Backend(ABC):
     def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor: ...
 
     @abstractmethod
-    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor: ...
+    def adjoint(
+        self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float
+    ) -> Tensor: ...
 
     def _cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """A plan of the calling thread. Frames share it, as a plan for each would outweigh their data."""

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,10 +35,11 @@ class Finufft(Backend):
 
     def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
         plan = self._plan(samples, points, shape, tolerance)
-        images = samples.new_empty((len(samples), *shape))
-        for values, result in zip(samples.numpy(), images.numpy(), strict=True):
+        # NumPy asks for huge pages, which makes a fresh frame several times cheaper than torch's.
+        images = np.empty((len(samples), *shape), _precision(samples))
+        for values, result in zip(samples.numpy(), images, strict=True):
             plan.execute_adjoint(values, out=result)
-        return images
+        return torch.from_numpy(images)
 
     def _plan(self, values: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Any:
         import finufft

@@ -31,7 +31,6 @@ class KaiserBessel(Backend):
                 numpoints=_KERNEL_WIDTH,
                 n_shift=[size // 2 for size in shape],
                 dtype=points.dtype,
-                device=points.device,
-            )
+            ).to(points.device)
 
         return self._cached((kind, shape, points.dtype, points.device), build)

@@ -1,0 +1,3 @@
+# The baseline: cg_steps forward-adjoint pairs per iteration.
+defaults:
+  - admm_schema

@@ -1,0 +1,3 @@
+# Preconditioned and safeguarded: one forward-adjoint pair per iteration.
+defaults:
+  - vpal_schema

@@ -1,0 +1,3 @@
+# Algorithm 1 as printed. It diverges at strong l1 weights.
+defaults:
+  - vpal_paper_schema

@@ -1,0 +1,7 @@
+"""``python -m recon``, which is also what ``torchrun -m recon`` starts."""
+
+import sys
+
+from recon.cli import main
+
+sys.exit(main())

@@ -1,0 +1,96 @@
+"""The command line. Paths are plain arguments; every other word is a Hydra override."""
+
+import argparse
+import errno
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+
+from recon.errors import ReconError
+
+_OVERRIDES = """\
+overrides (docs/configuration.md lists them all):
+  solver=vpal|vpal_paper|admm   solver.max_iterations=N   solver.tolerance=T
+  regularizer=l1_temporal|l2_temporal   regularizer.spatial=W   experiment=paper
+  gating=auto|self|ecg|none   nufft=auto|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
+  matrix=N   trajectory.units=auto|cycles_per_fov|cycles_per_voxel|radians
+  device=auto|cpu|cuda   memory_gb=G   output.complex=true   output.overwrite=true"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = _parser()
+    options, overrides = parser.parse_known_args(arguments)
+    if unknown := [word for word in overrides if word.startswith("-")]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    _log_to_terminal()
+    try:
+        # Imported late, so that --help does not wait for torch.
+        getattr(import_module("recon.commands"), options.command)(options, overrides)
+    except ReconError as error:
+        return _fail(str(error))
+    except OSError as error:
+        remedy = "Free some space, and run the same command to continue."
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "Check the path and its permissions."
+        return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}. {remedy}")
+    except MemoryError:
+        return _fail("The machine ran out of memory. Lower memory_gb, and run the same command to continue.")
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command continues from the last checkpoint.", 130)
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="recon", description="Reconstruct 5D free-running cardiac MRI.")
+    parser.add_argument("--version", action="version", version=version("recon"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str, epilog: str = _OVERRIDES) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+
+    def reads_scan(each: argparse.ArgumentParser) -> argparse.ArgumentParser:
+        each.add_argument(
+            "input", metavar="INPUT", help="ISMRMRD, Siemens twix, or a BART, NumPy or MATLAB array"
+        )
+        each.add_argument("--trajectory", metavar="FILE", help="an array file with the k-space positions")
+        each.add_argument("--config", metavar="FILE", help="stored settings, such as a run's config.yaml")
+        return each
+
+    def writes(each: argparse.ArgumentParser, what: str, default: str | None = None) -> None:
+        each.add_argument("-o", "--out", metavar="OUT", help=what, default=default, required=default is None)
+
+    writes(command("demo", "simulate a small free-running scan and reconstruct it"), "folder (demo)", "demo")
+    writes(reads_scan(command("run", "reconstruct a scan")), "folder for the results")
+    reads_scan(command("info", "describe a file, and the memory that a run needs"))
+    keys = "overrides (docs/simulation.md lists them all):\n  matrix=N  coils=N  shots=N  noise=S  subject=1..5  seed=N"
+    writes(command("simulate", "write a simulated free-running scan", keys), "ISMRMRD file")
+    command("report", "write a run's report.html again", "").add_argument(
+        "out", metavar="OUT", help="its folder"
+    )
+    return parser
+
+
+def _log_to_terminal() -> None:
+    class Plain(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+    handler, logger = logging.StreamHandler(), logging.getLogger("recon")
+    handler.setFormatter(Plain())
+    logger.handlers, logger.propagate = [handler], False
+    # The processes of one job would all say the same.
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"recon: error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,64 @@
+"""What each subcommand does."""
+
+import logging
+from argparse import Namespace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from recon import pipeline
+from recon.config import load_settings
+from recon.errors import ReconError
+from recon.io import describe
+from recon.io.ismrmrd import write_scan
+from recon.report import write_report
+from recon.report.animation import write_heart_gif
+from recon.settings import RunSettings
+from recon.simulation import SimulationSettings, simulate_scan
+from recon.stages import machine, memory
+from recon.stages.folder import OutputFolder
+
+log = logging.getLogger(__name__)
+
+
+def run(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(RunSettings, overrides, options.config)
+    machine.reuse_freed_memory()
+    pipeline.run(options.input, options.out, settings, options.trajectory)
+    log.info("The results are in %s.", options.out)
+
+
+def demo(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(RunSettings, ["experiment=demo", *overrides])
+    out = OutputFolder(options.out, settings.output.overwrite).path
+    machine.reuse_freed_memory()
+    with TemporaryDirectory() as scratch:
+        path = Path(scratch) / "demo.h5"
+        write_scan(path, simulate_scan().scan)
+        pipeline.run(path, out, settings)
+    log.info("Open %s to see the heart beat.", write_heart_gif(out / "heart.gif"))
+
+
+def info(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(RunSettings, overrides, options.config)
+    description = describe(options.input, settings, options.trajectory)
+    if description.scan is not None:
+        description.facts["memory"] = memory.describe(description.scan, settings)
+    print(description)
+
+
+def simulate(options: Namespace, overrides: list[str]) -> None:
+    settings, path = load_settings(SimulationSettings, overrides), Path(options.out).expanduser()
+    if path.exists():
+        raise ReconError(f"{path} exists already. Choose another name, or remove it.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(dir=path.parent) as scratch:
+        draft = Path(scratch) / path.name
+        write_scan(draft, simulate_scan(settings).scan)
+        draft.replace(path)
+    log.info("Wrote %s.", path)
+
+
+def report(options: Namespace, overrides: list[str]) -> None:
+    if overrides:
+        raise ReconError(f"recon report takes one folder and no overrides, but was given {overrides[0]}.")
+    log.info("Wrote %s.", write_report(Path(options.out).expanduser()))

@@ -1,0 +1,92 @@
+"""read -> gate -> prepare -> solve -> write."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from recon.gating import Gating, gate
+from recon.io import input_files, read_scan
+from recon.io.tables import read_triggers
+from recon.scan.raw import RawScan
+from recon.settings import RunSettings
+from recon.solvers import solve
+from recon.solvers.checkpoint import Checkpoint
+from recon.solvers.choice import make_solver
+from recon.stages import machine, memory, processes
+from recon.stages.folder import OutputFolder
+from recon.stages.prepare import prepare
+from recon.stages.results import Reconstruction, Stopwatch, collected_warnings, write_results
+from recon.stages.start import first_image
+
+# These change how a run is carried out, but not its image.
+_LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
+
+
+def run(
+    path: str | Path,
+    out: str | Path,
+    settings: RunSettings | None = None,
+    trajectory_file: str | Path | None = None,
+) -> Reconstruction:
+    """Reconstruct the scan in a file into the folder ``out``, continuing a run that was cut short there."""
+    settings, stopwatch = settings or RunSettings(), Stopwatch()
+    folder = OutputFolder(out, settings.output.overwrite)
+    with collected_warnings() as warnings, processes.process_group(machine.choose_device(settings.device)):
+        with stopwatch("read"):
+            scan = read_scan(path, settings, trajectory_file)
+            memory.refuse_if_hopeless(scan, settings)
+        with stopwatch("gate"):
+            gating = gate_scan(scan, settings)
+        with folder.working():
+            with stopwatch("read"):
+                checkpoints = folder.checkpoints(*_identity(path, settings, trajectory_file))
+            result = _reconstruct(scan, gating, settings, stopwatch, folder.work, checkpoints)
+            if processes.leads():
+                with folder.drafts() as drafts:
+                    write_results(drafts, result, settings, stopwatch, Path(path).name, warnings)
+    return result
+
+
+def reconstruct(
+    scan: RawScan, settings: RunSettings | None = None, gating: Gating | None = None
+) -> Reconstruction:
+    """Reconstruct a scan that is already open, and write nothing. ``gating`` replaces the scan's own."""
+    settings = settings or RunSettings()
+    return _reconstruct(scan, gating or gate_scan(scan, settings), settings, Stopwatch())
+
+
+def gate_scan(scan: RawScan, settings: RunSettings) -> Gating:
+    return gate(
+        scan, settings.gating, read_triggers(settings.triggers_file) if settings.triggers_file else None
+    )
+
+
+def _reconstruct(
+    scan: RawScan,
+    gating: Gating,
+    settings: RunSettings,
+    stopwatch: Stopwatch,
+    scratch: Path | None = None,
+    checkpoints: Path | None = None,
+) -> Reconstruction:
+    with stopwatch("prepare"):
+        prepared = prepare(scan, gating, settings, scratch)
+    data, share = prepared.data, settings.output.checkpoint_share
+    checkpoint = Checkpoint(checkpoints, share) if checkpoints and share else None
+    with stopwatch("start"):
+        first = first_image(data, prepared.gridded, settings, checkpoint)
+    with stopwatch("solve"):
+        solver = make_solver(settings.solver, settings.regularizer)
+        progress = settings.output.progress and data.frames.leads
+        solution = solve(solver, data, first, progress=progress, checkpoint=checkpoint)
+    return Reconstruction.collect(scan, prepared, solution, settings)
+
+
+def _identity(
+    path: str | Path, settings: RunSettings, trajectory_file: str | Path | None
+) -> tuple[list[Path], dict[str, Any]]:
+    """The files and the settings that decide the image."""
+    files = input_files(path, settings, trajectory_file)
+    if settings.triggers_file:
+        files.append(Path(settings.triggers_file).expanduser())
+    return files, {key: value for key, value in asdict(settings).items() if key not in _LOGISTICS}

@@ -1,0 +1,129 @@
+"""Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
+
+import math
+from dataclasses import dataclass, field
+
+from recon.errors import ReconError
+from recon.gating import GatingSettings
+from recon.io import ReadSettings
+from recon.scan.coils import CoilSettings
+from recon.solvers import Regularizer, SolverSettings, VPALSettings
+from recon.solvers.base import require_choice
+
+
+@dataclass
+class NufftSettings:
+    """How the Fourier transform is computed.
+
+    Attributes
+    ----------
+    backend, tolerance
+        As for ``recon.operators.NUFFT``.
+    toeplitz
+        ``always``, ``never``, or ``auto`` to apply A^H A as a convolution where that is faster and fits.
+    """
+
+    backend: str = "auto"
+    tolerance: float = 1e-3
+    toeplitz: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_choice("nufft.toeplitz", self.toeplitz, "auto", "always", "never")
+        if not 0 < self.tolerance <= 0.1:
+            raise ReconError(f"nufft.tolerance must lie in (0, 0.1], not be {self.tolerance}.")
+
+
+@dataclass
+class StartSettings:
+    """The solver's first image.
+
+    Attributes
+    ----------
+    image
+        ``gridded``: the gridded image of all spokes, in every frame. ``coarse``: that, with the motion from a
+        solve on half the matrix, if the matrix is large enough. ``adjoint``: each frame's own A^H b.
+    coarse_iterations
+        The most iterations on each coarser grid.
+    """
+
+    image: str = "coarse"
+    coarse_iterations: int = 20
+
+    def __post_init__(self) -> None:
+        require_choice("start.image", self.image, "coarse", "gridded", "adjoint")
+        if self.coarse_iterations < 1:
+            raise ReconError("start.coarse_iterations must be at least 1.")
+
+
+@dataclass
+class CorrectionSettings:
+    """Whether to correct gradient delays, and whether to leave out readouts that hold a spike."""
+
+    delays: bool = True
+    spikes: bool = True
+
+
+@dataclass
+class OutputSettings:
+    """What a run writes besides its usual files.
+
+    Attributes
+    ----------
+    complex, cfl
+        Also write the complex image, as ``image_complex.nii.gz`` or as BART's ``image.cfl``.
+    report
+        Write ``report.html``.
+    overwrite
+        Replace a finished result.
+    checkpoint_share
+        The share of the solver's time that may go on checkpoints; zero writes none.
+    progress
+        Show a progress bar.
+    """
+
+    complex: bool = False
+    cfl: bool = False
+    report: bool = True
+    overwrite: bool = False
+    checkpoint_share: float = 0.05
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.checkpoint_share < math.inf:
+            raise ReconError("output.checkpoint_share must be finite and not negative.")
+
+
+@dataclass
+class RunSettings(ReadSettings):
+    """The reader's settings, and those of every later stage.
+
+    Attributes
+    ----------
+    triggers_file
+        A table of the user's own cardiac triggers.
+    device
+        ``auto`` for CUDA where there is one, or a torch device.
+    memory_gb
+        The most memory that a process may use, in 10^9 bytes; by default what the machine has free.
+    device_memory_gb
+        The same for a GPU.
+    """
+
+    solver: SolverSettings = field(default_factory=VPALSettings)
+    regularizer: Regularizer = field(default_factory=Regularizer)
+    gating: GatingSettings = field(default_factory=GatingSettings)
+    coils: CoilSettings = field(default_factory=CoilSettings)
+    corrections: CorrectionSettings = field(default_factory=CorrectionSettings)
+    nufft: NufftSettings = field(default_factory=NufftSettings)
+    start: StartSettings = field(default_factory=StartSettings)
+    output: OutputSettings = field(default_factory=OutputSettings)
+    triggers_file: str | None = None
+    device: str = "auto"
+    memory_gb: float | None = None
+    device_memory_gb: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("memory_gb", "device_memory_gb"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise ReconError(f"{name} must be a number above zero, not {value}.")

@@ -1,0 +1,67 @@
+"""The alternating direction method of multipliers: the paper's baseline."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.solvers.base import Solver, SolverSettings
+from recon.solvers.problem import Problem
+from recon.solvers.state import State
+from recon.solvers.vectors import combine, dot, ratio
+
+
+@dataclass
+class ADMMSettings(SolverSettings):
+    """Settings of ``ADMM``.
+
+    Attributes
+    ----------
+    cg_steps
+        Conjugate-gradient steps on the x-subproblem in each iteration, starting from the last x.
+    """
+
+    name: str = "admm"
+    max_iterations: int = 15
+    cg_steps: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cg_steps < 1:
+            raise ReconError("solver.cg_steps must be at least 1.")
+
+
+class ADMM(Solver):
+    """ADMM whose data residual is kept by recurrence, so that an iteration costs ``cg_steps`` pairs."""
+
+    Settings = ADMMSettings
+    settings: ADMMSettings
+
+    def step(self, problem: Problem, state: State) -> None:
+        # y = shrink(D x + u) and u = u + D x - y; the x-subproblem sees them only through its first gradient.
+        gradient_norm = problem.store_gradient(state, reflected=True)
+        problem.update_multipliers(state, damping=1)
+
+        beta, distances = None, []
+        for remaining in reversed(range(self.settings.cg_steps)):
+            problem.turn(state, beta)
+            line = problem.line(state)
+            alpha = ratio(gradient_norm, line.curvature)
+            distances.append(problem.move(state, line, alpha))
+            if remaining:
+                previous, gradient_norm = gradient_norm, _advance_gradient(problem, state, alpha)
+                beta = ratio(gradient_norm, previous)
+        problem.update_multipliers(state, damping=0)
+        state.change = sum(distances[1:], distances[0])
+        state.iteration += 1
+
+
+def _advance_gradient(problem: Problem, state: State, alpha: Tensor) -> Tensor:
+    """g <- g + alpha H d. Returns |g|^2."""
+    product = problem.hessian_product(state)
+
+    def advance(frame: int) -> Tensor:
+        state.gradient[frame] = gradient = combine(1, state.gradient[frame], alpha, product(frame))
+        return dot(gradient, gradient)
+
+    return problem.frames.total(advance)

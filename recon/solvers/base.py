@@ -1,0 +1,121 @@
+"""What all solvers share: a first state, one step, and settings."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from recon.errors import ReconError
+from recon.solvers.measurements import Measurements
+from recon.solvers.problem import Problem, Start
+from recon.solvers.state import State
+from recon.solvers.terms import Regularizer, Term, Weight, value_at
+
+# Frames of up to this many voxels take their gradients from autograd under `gradient="auto"`.
+AUTOGRAD_VOXELS = 0
+
+
+def require_choice(name: str, value: str, *choices: str) -> None:
+    if value not in choices:
+        raise ReconError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+@dataclass
+class SolverSettings:
+    """What every solver can be told.
+
+    Attributes
+    ----------
+    name
+        Which solver these settings belong to. It is not a choice.
+    max_iterations
+        The most iterations to run.
+    tolerance
+        Stop once two iterations in a row each move the image by less than this share of its norm. Zero runs
+        exactly ``max_iterations``.
+    rho
+        The augmented Lagrangian's penalty parameter. By default each l1 term has weight / ``threshold``.
+    threshold
+        The shrinkage threshold that sets rho where it is not given.
+    gradient
+        ``autograd``, ``analytic``, or ``auto`` for autograd wherever it costs less than a tenth more.
+    """
+
+    name: str = ""
+    max_iterations: int = 40
+    tolerance: float = 2e-3
+    rho: float | None = None
+    threshold: float = 0.005
+    gradient: str = "auto"
+
+    def __post_init__(self) -> None:
+        if self.name != type(self).name:
+            raise ReconError(f"solver.name cannot be set. Choose the solver with solver={self.name}.")
+        require_choice("solver.gradient", self.gradient, "auto", "autograd", "analytic")
+        if self.max_iterations < 0 or not 0 <= self.tolerance < math.inf:
+            raise ReconError("solver.max_iterations and solver.tolerance must be finite and not negative.")
+        if not all(0 < value < math.inf for value in (self.threshold, 1 if self.rho is None else self.rho)):
+            raise ReconError("solver.rho and solver.threshold must be finite and above zero.")
+
+
+class Solver(nn.Module, ABC):
+    """A regulariser and a method that minimises it together with a data term.
+
+    Parameters
+    ----------
+    terms
+        The regulariser; by default ``Regularizer()``.
+    settings
+        Of the solver's own settings class.
+    rho
+        A tensor or ``Learnable`` that takes the place of ``settings.rho``.
+    """
+
+    Settings: type[SolverSettings]
+
+    def __init__(
+        self,
+        terms: Sequence[Term] | Regularizer | None = None,
+        settings: SolverSettings | None = None,
+        rho: Weight | None = None,
+    ) -> None:
+        super().__init__()
+        self.settings = settings or self.Settings()
+        if not isinstance(self.settings, self.Settings):
+            raise ReconError(f"{type(self).__name__} takes {self.Settings.__name__}.")
+        terms = Regularizer() if terms is None else terms
+        self.terms = nn.ModuleList(terms.terms() if isinstance(terms, Regularizer) else terms)
+        self.rho = self.settings.rho if rho is None else rho
+
+    def problem(self, data: Measurements) -> Problem:
+        """Bind the terms to measurements."""
+        return Problem(data, list(self.terms), self._rho_for, self._uses_autograd(data), data.toeplitz)  # type: ignore[arg-type]
+
+    def start(self, problem: Problem, first: Start = None) -> State:
+        return problem.start(first)
+
+    @abstractmethod
+    def step(self, problem: Problem, state: State) -> None:
+        """Advance the state by one iteration, without reading any value back from the device."""
+
+    def forward(self, data: Measurements, first: Start = None) -> Tensor:
+        """The (cardiac, respiratory, x, y, z) image after ``max_iterations`` steps, unrolled for autograd."""
+        problem = self.problem(data)
+        state = self.start(problem, first)
+        for _ in range(self.settings.max_iterations):
+            self.step(problem, state)
+        return state.image.stack().view(data.shape)
+
+    def review(self, state: State, objectives: Sequence[float]) -> None:
+        """Between steps, adapt the state to how the objective has gone."""
+
+    def _rho_for(self, weight: Tensor, iteration: int) -> Tensor:
+        return weight.mean() / self.settings.threshold if self.rho is None else value_at(self.rho, iteration)
+
+    def _uses_autograd(self, data: Measurements) -> bool:
+        if self.settings.gradient != "auto":
+            return self.settings.gradient == "autograd"
+        return not torch.is_grad_enabled() and math.prod(data.matrix) <= AUTOGRAD_VOXELS

@@ -1,0 +1,143 @@
+"""The set of frames that a solver works on, and the few ways in which frames meet."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, reduce
+from threading import Barrier
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from recon.solvers.storage import Storage, Store
+from recon.solvers.vectors import dot
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+# Elements, over all frames, that are mixed at once.
+_SLAB_ELEMENTS = 2**19
+
+
+class FrameSet:
+    """All frames, in one process. Frame ``cardiac * respiratory_bins + respiratory`` is one volume.
+
+    Parameters
+    ----------
+    shape
+        The numbers of cardiac and respiratory bins.
+    storage
+        Where arrays live; by default all in host memory.
+    workers
+        How many frames are worked on at once, each on one thread.
+    """
+
+    #: Whether this is the process that writes the results.
+    leads = True
+    processes = 1
+    #: What this process has sent to the others so far.
+    bytes_sent = 0
+
+    def __init__(self, shape: tuple[int, int], storage: Storage | None = None, workers: int = 1) -> None:
+        self.shape, self.count = shape, shape[0] * shape[1]
+        self.storage = storage or Storage()
+        self.workers = workers
+        self.owned: Sequence[int] = range(self.count)
+
+    @staticmethod
+    def on_device(shape: tuple[int, int], device: torch.device | str, backend: str) -> "FrameSet":
+        """Everything in the device's memory, with as many workers as suit it."""
+        device = torch.empty(0, device=device).device
+        return FrameSet(shape, Storage(device), available_workers(device, backend))
+
+    def new_store(self) -> Store:
+        return Store(self.storage)
+
+    def each(self, work: Callable[[int], Result]) -> list[Result]:
+        """Do ``work`` for each frame of this process."""
+        return self._map(work, self.owned)
+
+    def total(self, work: Callable[[int], Tensor]) -> Tensor:
+        """The sum of ``work`` over all frames, in an order that does not depend on the threads."""
+        return self.sum_over_processes(torch.stack(self.each(work)).sum(0))
+
+    def accumulate(self, total: Callable[[], Tensor], add: Callable[[Tensor, int], object]) -> Tensor:
+        """Sum something as large as a frame: each worker adds its frames to a fresh ``total()`` of its own."""
+
+        def add_frames(frames: Sequence[int]) -> Tensor:
+            result = total()
+            for frame in frames:
+                add(result, frame)
+            return result
+
+        groups = [self.owned[start :: self.workers] for start in range(min(self.workers, len(self.owned)))]
+        return self.sum_over_processes(reduce(Tensor.add_, self._map(add_frames, groups)))
+
+    def sum_over_processes(self, value: Tensor) -> Tensor:
+        return value
+
+    def any(self, flag: bool) -> bool:
+        """Whether the flag is raised in any process. All of them must ask."""
+        return flag
+
+    def share(self, store: Store, neighbours: Callable[[int], Iterable[int]], like: Tensor) -> None:
+        """Make the current ``store[n]``, shaped as ``like``, readable for each neighbour n of an owned frame."""
+
+    def mix(self, matrix: Tensor, store: Store) -> Tensor:
+        """Replace the frames g by z = matrix @ g, voxel by voxel, and return <g, z>."""
+        first = store[self.owned[0]]
+        matrix = matrix.to(first.device, first.dtype.to_real())
+        if torch.is_grad_enabled():
+            mixed, product = multiply_rows(matrix, torch.stack([store[f].flatten() for f in self.owned]))
+            for frame, values in zip(self.owned, mixed, strict=True):
+                store[frame] = values.view(first.shape)
+            return product
+
+        def mix_slab(slab: range) -> Tensor:
+            rows = torch.stack([store.read_part(frame, slab.start, slab.stop) for frame in self.owned])
+            mixed, product = self._mix_rows(matrix, rows)
+            for frame, values in zip(self.owned, mixed.unbind(), strict=True):
+                store.write_part(frame, slab.start, values)
+            return product
+
+        voxels, width = range(first.numel()), max(1, _SLAB_ELEMENTS // self.count)
+        slabs = [voxels[start : start + width] for start in voxels[::width]]
+        return self.sum_over_processes(torch.stack(self._map_slabs(mix_slab, slabs)).sum())
+
+    def _mix_rows(self, matrix: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return multiply_rows(matrix, rows)
+
+    def _map_slabs(self, work: Callable[[range], Tensor], slabs: list[range]) -> list[Tensor]:
+        return self._map(work, slabs)
+
+    def _map(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        if self.workers == 1 or len(items) < self.workers or torch.is_grad_enabled():
+            return [work(item) for item in items]
+        return list(_pool(self.workers).map(work, items))
+
+
+def available_workers(device: torch.device, backend: str) -> int:
+    """One for each of torch's threads, unless the device or the back end runs in parallel by itself."""
+    return torch.get_num_threads() if device.type == "cpu" and backend != "torchkbnufft" else 1
+
+
+def multiply_rows(matrix: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """A real matrix times complex rows, and the inner product of the two."""
+    mixed = torch.view_as_complex((matrix @ torch.view_as_real(rows).flatten(1)).view(*rows.shape, 2))
+    return mixed, dot(rows, mixed)
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """Threads that are single-threaded inside, and that last, so that their NUFFT plans do too."""
+    threads = torch.get_num_threads()
+    pool, everyone = ThreadPoolExecutor(workers, "frames"), Barrier(workers)
+
+    def prepare(_: int) -> None:
+        torch.get_num_threads()  # torch sets a thread up on first use, which would undo the next line
+        torch.set_num_threads(1)
+        torch.set_grad_enabled(False)
+        everyone.wait()
+
+    list(pool.map(prepare, range(workers)))
+    torch.set_num_threads(threads)
+    return pool

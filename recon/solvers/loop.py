@@ -1,0 +1,143 @@
+"""The loop round a solver's step: stopping, progress and checkpoints."""
+
+import logging
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from recon.errors import ReconError
+from recon.solvers.base import Solver
+from recon.solvers.checkpoint import Checkpoint
+from recon.solvers.history import Iteration, has_converged, is_climbing
+from recon.solvers.measurements import Measurements
+from recon.solvers.problem import Start
+from recon.solvers.storage import Store
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of ``solve``.
+
+    Attributes
+    ----------
+    frames
+        The image, one (x, y, z) tensor per frame; some may be on disk.
+    stop_reason
+        ``converged``, ``max_iterations``, ``diverged``, or ``stopped`` by the caller.
+    gradient
+        ``autograd`` or ``analytic``, whichever ran.
+    state_bytes, bytes_sent
+        The size of the solver's arrays in this process, and what it sent to others in the last iteration.
+    """
+
+    frames: Store
+    shape: tuple[int, ...]
+    history: list[Iteration]
+    stop_reason: str
+    gradient: str
+    state_bytes: int
+    bytes_sent: int
+
+    @property
+    def image(self) -> Tensor:
+        """A (cardiac, respiratory, x, y, z) copy."""
+        return self.frames.stack().view(self.shape)
+
+
+@torch.no_grad()
+def solve(
+    solver: Solver,
+    data: Measurements,
+    first: Start = None,
+    *,
+    progress: bool = False,
+    checkpoint: Checkpoint | None = None,
+    should_stop: Callable[[Store, list[Iteration]], bool | None] | None = None,
+) -> Solution:
+    """Run a solver to its stopping rule, in place and outside autograd.
+
+    Parameters
+    ----------
+    first
+        The first image: (x, y, z) for all frames, 5D, or a function of the frame. By default A^H b.
+    progress
+        Show a progress bar with the time left.
+    checkpoint
+        Continue from it if it holds a state, and write to it from time to time and on Ctrl-C.
+    should_stop
+        Is shown the frames and the history after each iteration.
+    """
+    settings, problem = solver.settings, solver.problem(data)
+    state, history = (checkpoint and checkpoint.load(problem)) or (solver.start(problem, first), [])
+    reason, warned, sent = "max_iterations", False, 0
+    bar = tqdm(
+        desc=f"{settings.name} at {max(data.matrix)}",
+        total=settings.max_iterations,
+        initial=state.iteration,
+        disable=not progress,
+    )
+    with bar, _deferred_interrupt(checkpoint is not None) as interrupted:
+        while state.iteration < settings.max_iterations and not has_converged(history, settings.tolerance):
+            began, sent_before = time.perf_counter(), problem.frames.bytes_sent
+            solver.step(problem, state)
+            sent = problem.frames.bytes_sent - sent_before
+            objective, change = float(state.objective), float(state.change)
+            history.append(Iteration(objective, time.perf_counter() - began, change))
+            if not math.isfinite(objective):
+                raise ReconError(
+                    f"The objective of {settings.name} is not finite in iteration {state.iteration}. "
+                    "Check the data and the coil maps for NaNs, and the weights for extreme values."
+                )
+            solver.review(state, [each.objective for each in history])
+            bar.set_postfix(objective=f"{objective:.6g}", change=f"{change:.1e}", refresh=False)
+            bar.update()
+            if is_climbing(history) and not warned:
+                log.warning("The objective is climbing: %s may be diverging at these weights.", settings.name)
+                warned = True
+            if checkpoint:
+                leaving = problem.frames.any(interrupted.is_set())
+                if leaving or problem.frames.any(checkpoint.is_due(state)):
+                    checkpoint.save(problem, state, history)
+                if leaving:
+                    raise KeyboardInterrupt
+            if should_stop and should_stop(state.image, history):
+                reason = "stopped"
+                break
+    if is_climbing(history):
+        reason = "diverged"
+    elif has_converged(history, settings.tolerance):
+        reason = "converged"
+    size = sum(store.nbytes for store in (*state.arrays().values(), state.probe))
+    gradient = "autograd" if problem.autograd else "analytic"
+    return Solution(state.image, data.shape, history, reason, gradient, size, sent)
+
+
+@contextmanager
+def _deferred_interrupt(wanted: bool) -> Iterator[threading.Event]:
+    """Let a first Ctrl-C wait for the end of the iteration, when the state is whole. A second one does not."""
+    interrupted = threading.Event()
+    if not wanted or threading.current_thread() is not threading.main_thread():
+        yield interrupted
+        return
+
+    def remember(*_: object) -> None:
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        interrupted.set()
+        log.warning("Finishing this iteration to save a checkpoint. Press Ctrl-C again to leave at once.")
+
+    previous = signal.signal(signal.SIGINT, remember)
+    try:
+        yield interrupted
+    finally:
+        signal.signal(signal.SIGINT, previous)

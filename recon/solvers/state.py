@@ -1,0 +1,58 @@
+"""Everything that a solver carries from one iteration to the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor
+
+from recon.solvers.storage import Store
+
+
+@dataclass
+class State:
+    """Arrays are stores of frames, and scalars are float64 tensors.
+
+    Attributes
+    ----------
+    image, direction, gradient
+        x, the search direction d, and the last gradient, preconditioned if the solver does that.
+    residual, misfit
+        The data term's residual and value at x.
+    probe
+        What a unit step along d adds to the residual. It lives within one step.
+    multipliers
+        For each term that has them, by its position.
+    objective, change
+        The objective at x, and how far the last step moved x relative to its norm.
+    scalars
+        What else a solver's step remembers.
+    notes
+        Plain numbers that its review between steps remembers.
+    """
+
+    image: Store
+    direction: Store
+    gradient: Store
+    residual: Store
+    probe: Store
+    multipliers: dict[int, Store]
+    misfit: Tensor
+    objective: Tensor
+    change: Tensor
+    iteration: int = 0
+    scalars: dict[str, Tensor] = field(default_factory=dict)
+    notes: dict[str, float] = field(default_factory=dict)
+
+    def arrays(self) -> dict[str, Store]:
+        """The stores that the next step depends on."""
+        named = {name: getattr(self, name) for name in ("image", "direction", "gradient", "residual")}
+        return named | {f"multipliers{index}": store for index, store in self.multipliers.items()}
+
+    def fork(self) -> State:
+        """A state with the same tensors. A step that autograd records leaves the original as it was."""
+        stores = {name: held.fork() for name, held in vars(self).items() if isinstance(held, Store)}
+        multipliers = {index: store.fork() for index, store in self.multipliers.items()}
+        copies: dict[str, Any] = stores | {"scalars": dict(self.scalars), "notes": dict(self.notes)}
+        return replace(self, **copies, multipliers=multipliers)

@@ -1,0 +1,163 @@
+"""Where the frames of a solver's arrays live: on the device, in host memory, or on disk."""
+
+from __future__ import annotations
+
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import inf, prod
+from pathlib import Path
+from typing import IO
+
+import torch
+from torch import Tensor
+
+_HOST = torch.device("cpu")
+
+
+class Storage:
+    """Hands out memory, first come first served, and sends what does not fit one tier down.
+
+    Parameters
+    ----------
+    device
+        Where frames are computed on.
+    host_bytes, device_bytes
+        How much the stores may hold in host memory and, if the device is another, on the device.
+    folder
+        Where the rest goes, into unnamed files that vanish with the process.
+    """
+
+    def __init__(
+        self,
+        device: torch.device = _HOST,
+        host_bytes: float = inf,
+        device_bytes: float = inf,
+        folder: Path | None = None,
+    ) -> None:
+        self.device, self.folder = device, folder
+        self._free = {device: device_bytes} | {_HOST: host_bytes}
+        # Re-entrant, because the garbage collector may release a store in the middle of a claim.
+        self._lock = threading.RLock()
+
+    def claim(self, size: int) -> torch.device | None:
+        """Reserve bytes in the nearest tier that has them; None stands for the disk."""
+        with self._lock:
+            for tier, free in self._free.items():
+                if size <= free:
+                    self._free[tier] -= size
+                    return tier
+        return None
+
+    def release(self, claims: list[tuple[torch.device, int]]) -> None:
+        with self._lock:
+            for tier, size in claims:
+                self._free[tier] += size
+            claims.clear()
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Store:
+    """One tensor for each frame, which keeps the shape of its first value.
+
+    Reading gives the frame on the compute device, as the stored tensor itself or as a copy. So whoever
+    changes a frame in place assigns it back, which costs nothing in the first case.
+    """
+
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
+        self._frames: dict[int, Tensor | _OnDisk] = {}
+        self._claims: list[tuple[torch.device, int]] = []
+        self._file: IO[bytes] | None = None
+        self._file_size = 0
+        self._lock = threading.Lock()
+        weakref.finalize(self, storage.release, self._claims)
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(sorted(self._frames))
+
+    def __contains__(self, frame: int) -> bool:
+        return frame in self._frames
+
+    def __getitem__(self, frame: int) -> Tensor:
+        held = self._frames[frame]
+        if isinstance(held, _OnDisk):
+            held = self._read(held, 0, prod(held.shape)).view(held.shape)
+        return held.to(self._storage.device)
+
+    def __setitem__(self, frame: int, value: Tensor) -> None:
+        held = self._frames.get(frame)
+        home = self._find_home(value) if held is None else held.device if isinstance(held, Tensor) else held
+        if isinstance(home, _OnDisk):
+            self._write(home, 0, value)
+            self._frames[frame] = home
+        else:
+            self._frames[frame] = value.to(home).contiguous()
+
+    def read_part(self, frame: int, start: int, stop: int) -> Tensor:
+        """Elements ``start:stop`` of the flattened frame."""
+        held = self._frames[frame]
+        part = self._read(held, start, stop) if isinstance(held, _OnDisk) else held.view(-1)[start:stop]
+        return part.to(self._storage.device)
+
+    def write_part(self, frame: int, start: int, values: Tensor) -> None:
+        held = self._frames[frame]
+        if isinstance(held, _OnDisk):
+            self._write(held, start, values)
+        else:
+            held.view(-1)[start : start + len(values)] = values
+
+    def shape_of(self, frame: int) -> torch.Size:
+        return self._frames[frame].shape
+
+    def stack(self) -> Tensor:
+        return torch.stack([self[frame] for frame in self])
+
+    def fork(self) -> Store:
+        """A store of the same tensors, for a step that replaces frames instead of changing them."""
+        other = Store(self._storage)
+        other._frames = {frame: self[frame] for frame in self}
+        return other
+
+    @property
+    def nbytes(self) -> int:
+        return sum(prod(held.shape) * held.dtype.itemsize for held in self._frames.values())
+
+    def _find_home(self, value: Tensor) -> torch.device | _OnDisk:
+        tier = self._storage.device if value.requires_grad else self._storage.claim(value.nbytes)
+        with self._lock:
+            if tier is not None:
+                self._claims.append((tier, 0 if value.requires_grad else value.nbytes))
+                return tier
+            if self._file is None:
+                self._file = tempfile.TemporaryFile(dir=self._storage.folder)  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            self._file_size += value.nbytes
+            return _OnDisk(self._file_size - value.nbytes, value.shape, value.dtype)
+
+    def _read(self, place: _OnDisk, start: int, stop: int) -> Tensor:
+        assert self._file is not None
+        values = torch.empty(stop - start, dtype=place.dtype)
+        with self._lock:
+            self._file.seek(place.offset + start * place.dtype.itemsize)
+            self._file.readinto(as_bytes(values))  # type: ignore[attr-defined]
+        return values
+
+    def _write(self, place: _OnDisk, start: int, values: Tensor) -> None:
+        assert self._file is not None
+        with self._lock:
+            self._file.seek(place.offset + start * place.dtype.itemsize)
+            self._file.write(as_bytes(values.cpu()))
+
+
+def as_bytes(values: Tensor) -> memoryview:
+    """The memory of a CPU tensor, shared with it if it is contiguous."""
+    return values.resolve_conj().contiguous().numpy().reshape(-1).view("u1").data

@@ -1,0 +1,54 @@
+"""Arithmetic on frames: in place in an ordinary run, and as new tensors where autograd is recording."""
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def on_fast_path(values: Tensor) -> bool:
+    """Whether compiled CPU kernels may work on the tensor's memory."""
+    return type(values) is Tensor and values.is_cpu and not torch.is_grad_enabled()
+
+
+def flat(values: Tensor) -> np.ndarray:
+    """The memory of a contiguous CPU tensor, with real and imaginary parts alternating."""
+    return (torch.view_as_real(values) if values.is_complex() else values).view(-1).numpy()
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Re <a, b>, summed in float64."""
+    if on_fast_path(a):
+        return torch.tensor(_dot(flat(a), flat(b)), dtype=torch.float64)
+    return (torch.view_as_real(a.resolve_conj()) * torch.view_as_real(b.resolve_conj())).sum(
+        dtype=torch.float64
+    )
+
+
+def combine(keep: Tensor | float, y: Tensor, add: Tensor | float, x: Tensor) -> Tensor:
+    """keep * y + add * x for real scalars. The result may take the place of ``y``."""
+    if on_fast_path(y):
+        target = flat(y)
+        _combine(target.dtype.type(float(keep)), target, target.dtype.type(float(add)), flat(x))
+        return y
+    return keep * y + add * x
+
+
+def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where the denominator is not positive, with a finite gradient either way."""
+    usable = denominator > 0
+    return torch.where(usable, numerator, 0) / torch.where(usable, denominator, 1)
+
+
+@numba.njit(nogil=True, fastmath=True, cache=True)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += np.float64(a[i]) * np.float64(b[i])
+    return total
+
+
+@numba.njit(nogil=True, fastmath=True, cache=True)
+def _combine(keep: float, y: np.ndarray, add: float, x: np.ndarray) -> None:
+    for i in range(len(y)):
+        y[i] = keep * y[i] + add * x[i]

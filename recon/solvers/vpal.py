@@ -1,0 +1,132 @@
+"""Variable projection augmented Lagrangian, preconditioned and safeguarded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.operators import SpatialDifference
+from recon.solvers.base import Solver, SolverSettings, require_choice
+from recon.solvers.line_search import find_step
+from recon.solvers.problem import Problem
+from recon.solvers.state import State
+from recon.solvers.vectors import dot, ratio
+
+# Iterations without a new lowest objective before the safeguard takes over.
+_PATIENCE = 10
+
+
+@dataclass
+class VPALSettings(SolverSettings):
+    """Settings of ``VPAL``.
+
+    Attributes
+    ----------
+    direction
+        ``polak_ribiere``, ``fletcher_reeves`` or ``hestenes_stiefel``.
+    step
+        ``linearised``, or ``exact`` to refine that by ``secant_steps`` sweeps, which need no NUFFT.
+    damping
+        The share of the full multiplier update that each iteration makes.
+    preconditioner_shift
+        What stands for the data term in the preconditioner across frames; zero turns it off.
+    """
+
+    name: str = "vpal"
+    direction: str = "polak_ribiere"
+    step: str = "exact"
+    secant_steps: int = 1
+    damping: float = 0.05
+    preconditioner_shift: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice(
+            "solver.direction", self.direction, "polak_ribiere", "fletcher_reeves", "hestenes_stiefel"
+        )
+        require_choice("solver.step", self.step, "exact", "linearised")
+        if not (0 < self.damping <= 1 and self.secant_steps >= 1 and self.preconditioner_shift >= 0):
+            raise ReconError(
+                "solver.damping must lie in (0, 1], solver.secant_steps be at least 1, "
+                "and solver.preconditioner_shift not be negative."
+            )
+
+
+class VPAL(Solver):
+    """Nonlinear conjugate gradients on the augmented Lagrangian with y eliminated: one pair per iteration."""
+
+    Settings = VPALSettings
+    settings: VPALSettings
+
+    def step(self, problem: Problem, state: State) -> None:
+        gradient, fresh = problem.gradient(state), "product" not in state.scalars
+
+        def replace_gradient(frame: int) -> Tensor:
+            new = gradient(frame)
+            others = [new] * 3 if fresh else [new, state.gradient[frame], state.direction[frame]]
+            products = torch.stack([dot(new, other) for other in others])
+            state.gradient[frame] = new
+            return products
+
+        # With z the preconditioned gradient: <g, z>, <g, previous z> and <g, previous d>.
+        product, with_previous, with_direction = problem.frames.total(replace_gradient)
+        if (matrix := self._preconditioner(problem, state)) is not None:
+            product = problem.frames.mix(matrix, state.gradient)
+        beta = None if fresh else self._beta(state, product, with_previous, with_direction)
+        problem.turn(state, beta)
+
+        slope = -product if beta is None else beta * with_direction - product
+        line = problem.line(state)
+        secant_steps = self.settings.secant_steps if self.settings.step == "exact" else 0
+        state.change = problem.move(state, line, find_step(problem, state, line, slope, secant_steps))
+        problem.update_multipliers(state, state.notes.get("damping", self.settings.damping))
+        state.scalars.update(product=product, slope=slope)
+        state.iteration += 1
+
+    def review(self, state: State, objectives: Sequence[float]) -> None:
+        """Fall back on the method of multipliers if the damped updates stop lowering the objective.
+
+        The multipliers are then held until the gradient is below a tolerance, and updated in full. The
+        tolerances are summable, which is the condition under which that method converges.
+        """
+        notes, product = state.notes, float(state.scalars["product"])
+        if "updates" not in notes:
+            if len(objectives) <= _PATIENCE or min(objectives[-_PATIENCE:]) < min(objectives[:-_PATIENCE]):
+                return
+            notes.update(updates=0, first_product=product, damping=1)
+        if notes["damping"]:
+            # The objective has changed, so the old direction is no longer conjugate.
+            del state.scalars["product"]
+            notes.update(updates=notes["updates"] + 1, damping=0)
+        elif product <= notes["first_product"] / notes["updates"] ** 2.2:
+            notes["damping"] = 1
+
+    def _beta(self, state: State, product: Tensor, with_previous: Tensor, with_direction: Tensor) -> Tensor:
+        if self.settings.direction == "fletcher_reeves":
+            beta = ratio(product, state.scalars["product"])
+        elif self.settings.direction == "polak_ribiere":
+            beta = ratio(product - with_previous, state.scalars["product"])
+        else:
+            beta = ratio(product - with_previous, with_direction - state.scalars["slope"])
+        descends = beta * with_direction < product
+        return torch.where(descends, beta.clamp(min=0), 0)
+
+    def _preconditioner(self, problem: Problem, state: State) -> Tensor | None:
+        """The inverse of the Hessian's part that couples one voxel's frames: one small matrix."""
+        terms = [term for term in problem.terms(state) if not callable(term.penalty)]
+        temporal = [term for term in terms if term.blocks.successor]
+        if not temporal or not self.settings.preconditioner_shift:
+            return None
+        identity = torch.eye(problem.frames.count, dtype=torch.float64, device=problem.data.device)
+        hessian = self.settings.preconditioner_shift * identity
+        neighbours = 2 * sum(size > 1 for size in problem.data.matrix)
+        for term in terms:
+            if isinstance(term.blocks.operator, SpatialDifference):
+                hessian = hessian + neighbours * term.stiffness.mean() * identity
+        for term in temporal:
+            pairs = term.blocks.successor
+            difference = identity[list(pairs.values())] - identity[list(pairs)]
+            hessian = hessian + term.stiffness.mean() * difference.T @ difference
+        return torch.linalg.inv(hessian)

@@ -1,0 +1,1 @@
+"""The stages of a run, between a raw scan and a folder of results."""

@@ -1,0 +1,79 @@
+"""A run's output folder: nothing finished is replaced unasked, and nothing half-written looks finished."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from recon.errors import ReconError
+
+_RESULTS = (
+    *("image.nii.gz", "image_complex.nii.gz", "image.cfl", "image.hdr", "readouts.csv", "triggers.csv"),
+    *("diagnostics.npz", "config.yaml", "report.html", "heart.gif", "weights.yaml", "run.json"),
+)
+
+
+class OutputFolder:
+    """Checkpoints and drafts live in ``unfinished`` inside the folder, which goes when the run is done."""
+
+    def __init__(self, path: str | Path, overwrite: bool) -> None:
+        self.path = Path(path).expanduser()
+        self.work = self.path / "unfinished"
+        if self.path.exists() and not self.path.is_dir():
+            raise ReconError(f"{self.path} is a file. Give a folder for the results.")
+        # Drafts are left only by a run that was stopped while it moved them into place.
+        cut_short = (self.work / "drafts" / "run.json").exists() and not (self.path / "run.json").exists()
+        found = [name for name in ("run.json", "image.nii.gz") if (self.path / name).exists()]
+        if found and not overwrite and not cut_short:
+            raise ReconError(
+                f"{self.path} already holds a result ({found[0]}). "
+                "Choose another folder, or add output.overwrite=true to replace it."
+            )
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Make the folders, and leave no empty ones behind after a failure."""
+        is_new = not self.path.exists()
+        self.work.mkdir(parents=True, exist_ok=True)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                self.work.rmdir()
+                if is_new:
+                    self.path.rmdir()
+
+    def checkpoints(self, inputs: Iterable[Path], choices: dict[str, Any]) -> Path:
+        """A folder named after the content of the inputs and the settings, so that no other run finds it."""
+        digest = hashlib.sha256(json.dumps(choices, sort_keys=True).encode())
+        for path in inputs:
+            with path.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        return self.work / f"checkpoint-{digest.hexdigest()[:32]}"
+
+    @contextmanager
+    def drafts(self) -> Iterator[Path]:
+        """A folder to write results in. They are moved into place together, ``run.json`` last."""
+        drafts = self.work / "drafts"
+        shutil.rmtree(drafts, ignore_errors=True)
+        drafts.mkdir(parents=True)
+        try:
+            yield drafts
+            for draft in drafts.iterdir():
+                with draft.open("rb+") as file:
+                    os.fsync(file.fileno())
+        except BaseException:
+            shutil.rmtree(drafts, ignore_errors=True)
+            raise
+        if (self.path / "run.json").exists():
+            for name in reversed(_RESULTS):
+                (self.path / name).unlink(missing_ok=True)
+        for draft in sorted(drafts.iterdir(), key=lambda draft: draft.name == "run.json"):
+            draft.replace(self.path / draft.name)
+        drafts.rmdir()
+        for checkpoint in self.work.glob("checkpoint-*"):
+            shutil.rmtree(checkpoint, ignore_errors=True)

@@ -1,0 +1,76 @@
+"""What the machine has, and what this process uses of it."""
+
+import ctypes
+import os
+import platform
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import torch
+
+from recon.errors import ReconError
+
+_CGROUP_FILES = (
+    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat"),
+    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat"),
+)
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+def choose_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name == "cuda" and "LOCAL_RANK" in os.environ:
+        name = f"cuda:{os.environ['LOCAL_RANK']}"
+    try:
+        # Inner products are summed in float64, which not every device has.
+        probe = torch.zeros(1, dtype=torch.float64, device=name)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ReconError(
+            f"device={name} is not available to this torch. Use device=auto or device=cpu."
+        ) from error
+    return probe.device
+
+
+def resident_bytes() -> int:
+    return psutil.Process().memory_info().rss
+
+
+def free_bytes() -> int:
+    """What a process could still take, also within a container's limit."""
+    free = psutil.virtual_memory().available
+    for limit, statistics in _CGROUP_FILES:
+        with suppress(OSError, ValueError, KeyError):
+            used = dict(line.split() for line in Path(statistics).read_text().splitlines())
+            free = min(free, int(Path(limit).read_text()) - int(used.get("anon") or used["total_rss"]))
+    return free
+
+
+def peak_bytes() -> int:
+    """The most resident memory that this process has had."""
+    with suppress(OSError):  # Linux's getrusage would count the parent's memory at the fork
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def reuse_freed_memory() -> None:
+    """Have glibc keep what is freed, for the rest of the process.
+
+    FINUFFT allocates its grid anew in every transform, and faulting those pages in costs up to a fifth of it.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def return_freed_memory() -> None:
+    """Give freed pages back between stages, whose arrays differ in size."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,176 @@
+"""How much memory a run needs, and how it is made to fit a budget."""
+
+import logging
+import math
+import os
+import shutil
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+
+from recon.errors import ReconError
+from recon.operators.backends import choose_backend
+from recon.scan.raw import RawScan
+from recon.settings import RunSettings
+from recon.solvers.frames import available_workers
+from recon.solvers.storage import Storage
+from recon.stages import machine
+
+log = logging.getLogger(__name__)
+
+GB = 1e9
+_COMPLEX = 8
+# Compiled kernels, FFT plans and the report, which load after the plan is made.
+_LATE_BYTES = 0.13 * GB
+# Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
+_TOEPLITZ_SAMPLES_PER_VOXEL = 1.0
+_TYPICAL_FRAMES = 17
+
+
+@dataclass(frozen=True)
+class Size:
+    """What memory depends on. Samples are counted per coil."""
+
+    voxels: int
+    frames: int
+    coils: int
+    samples: int
+    largest_frame: int
+
+    @staticmethod
+    def of(scan: RawScan, readouts_per_frame: list[int], coils: int) -> "Size":
+        length = scan.samples.shape[2]
+        samples = [count * length for count in readouts_per_frame]
+        return Size(math.prod(scan.geometry.matrix), len(samples), coils, sum(samples), max(samples))
+
+    def shared_by(self, processes: int) -> "Size":
+        """One process's part."""
+        return replace(self, frames=math.ceil(self.frames / processes), samples=self.samples // processes)
+
+    @staticmethod
+    def guess(scan: RawScan, settings: RunSettings) -> "Size":
+        """Before gating and compression: a typical heart rate, and as many coils as may be kept."""
+        gating, frames = settings.gating, 1
+        if scan.bins is not None and gating.mode == "auto":
+            frames = int((scan.bins.max(0) + 1).prod())
+        elif gating.mode != "none" and scan.time_s is not None and min(scan.geometry.matrix) > 1:
+            frames = (gating.cardiac_bins or _TYPICAL_FRAMES) * gating.respiratory_bins
+        coils = min(scan.coils, settings.coils.max_virtual)
+        return Size.of(scan, [math.ceil(scan.readouts / frames)] * frames, coils)
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes for the arrays that can go to disk, for those that cannot, and for each worker's scratch."""
+
+    state: float
+    fixed: float
+    per_worker: float
+
+    def in_memory(self, workers: int) -> float:
+        return self.fixed + self.state + workers * self.per_worker
+
+    @property
+    def least(self) -> float:
+        return self.fixed + self.per_worker
+
+
+@dataclass(frozen=True)
+class Plan:
+    storage: Storage
+    workers: int
+    toeplitz: bool
+
+
+def estimate(size: Size, settings: RunSettings, toeplitz: bool = False, fused: bool = True) -> Need:
+    """Scratch sizes are counted from the code and rounded up to what the memory benchmark shows."""
+    frame, weights = _COMPLEX * size.voxels, settings.regularizer
+    temporal = (weights.cardiac > 0) + (weights.respiratory > 0) if size.frames > 1 else 0
+    multipliers = (3 * (weights.spatial > 0) + temporal * (weights.temporal == "l1")) / 2
+    # x, d and the gradient; then the kernel, residual and probe of a convolution, or those of k-space.
+    images = 3 + multipliers + (6 if toeplitz else 0)
+    per_sample = 16 + _COMPLEX * size.coils * (1 if toeplitz else 3)
+    scratch_frames = (14 if fused and settings.solver.gradient != "autograd" else 45) + 30 * toeplitz
+    scratch_per_sample = 60 + 3 * _COMPLEX * size.coils
+    if settings.nufft.backend == "torchkbnufft":
+        scratch_frames, scratch_per_sample = scratch_frames + 30, scratch_per_sample + 200
+    return Need(
+        state=size.frames * images * frame + size.samples * per_sample,
+        fixed=machine.resident_bytes() + _LATE_BYTES + (size.coils + 2) * frame,
+        per_worker=scratch_frames * frame + scratch_per_sample * size.largest_frame,
+    )
+
+
+def budget_bytes(settings: RunSettings) -> float:
+    if settings.memory_gb is not None:
+        return settings.memory_gb * GB
+    return machine.resident_bytes() + 0.9 * machine.free_bytes() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def describe(scan: RawScan, settings: RunSettings) -> str:
+    size = Size.guess(scan, settings)
+    need = estimate(size, settings)
+    return (
+        f"about {need.in_memory(min(size.frames, torch.get_num_threads())) / GB:.2f} GB for {size.frames} "
+        f"frame(s) of {size.coils} coil(s), or {need.least / GB:.2f} GB and {need.state / GB:.2f} GB of disk; "
+        f"{budget_bytes(settings) / GB:.2f} GB can be used"
+    )
+
+
+def refuse_if_hopeless(scan: RawScan, settings: RunSettings) -> None:
+    """Before any heavy work: one coil of a frame without samples must fit."""
+    smallest = replace(Size.guess(scan, settings), coils=1, largest_frame=0)
+    _require(estimate(smallest, settings), budget_bytes(settings), "memory_gb")
+
+
+def make_plan(size: Size, settings: RunSettings, folder: Path | None) -> Plan:
+    """Choose the operator, the workers and the stores' allowances, or refuse with the numbers."""
+    device = machine.choose_device(settings.device)
+    backend, on_host = choose_backend(settings.nufft.backend, device), device.type == "cpu"
+    settings = replace(settings, nufft=replace(settings.nufft, backend=backend))
+    host = budget_bytes(settings)
+    near = host if on_host else _device_budget(settings, device)
+    workers = min(available_workers(device, backend), size.frames)
+
+    toeplitz = settings.nufft.toeplitz == "always"
+    if settings.nufft.toeplitz == "auto":
+        dense = size.samples > _TOEPLITZ_SAMPLES_PER_VOXEL * size.voxels * size.frames
+        fits = estimate(size, settings, True, on_host).in_memory(workers) <= near
+        toeplitz = fits and (dense or backend == "torchkbnufft")
+    need = estimate(size, settings, toeplitz, on_host)
+    _require(need, near, "memory_gb" if on_host else "device_memory_gb")
+    workers = min(workers, int((near - need.fixed) // need.per_worker))
+    room = near - need.fixed - workers * need.per_worker
+    host_room = room if on_host else max(0, host - need.least)
+    spilled = need.state - room - (0 if on_host else host_room)
+    log.info("Memory: %.2f GB needed, %.2f GB allowed.", need.in_memory(workers) / GB, near / GB)
+    if spilled > 0:
+        _require_disk(spilled, folder or Path(tempfile.gettempdir()))
+    return Plan(Storage(device, host_room, room, folder), workers, toeplitz)
+
+
+def _device_budget(settings: RunSettings, device: torch.device) -> float:
+    given = settings.device_memory_gb
+    allowed = 0.9 * torch.cuda.mem_get_info(device)[0] if given is None else given * GB
+    return allowed + machine.resident_bytes()  # which `Need.fixed` counts, though it is not on the device
+
+
+def _require(need: Need, budget: float, key: str) -> None:
+    if need.least > budget:
+        raise ReconError(
+            f"This run needs at least {need.least / GB:.2f} GB of memory with its state on disk, and about "
+            f"{need.in_memory(1) / GB:.2f} GB without, but {budget / GB:.2f} GB can be used. "
+            f"Raise {key}, or lower matrix."
+        )
+
+
+def _require_disk(spilled: float, folder: Path) -> None:
+    free = shutil.disk_usage(folder).free
+    if spilled > free:
+        raise ReconError(
+            f"{spilled / GB:.2f} GB of the solver's state do not fit in memory, and {folder} has only "
+            f"{free / GB:.2f} GB free. Raise memory_gb, free some disk, or lower matrix."
+        )
+    log.info("%.2f GB of the solver's state go to disk.", spilled / GB)

@@ -1,0 +1,39 @@
+"""Joining the other processes of a ``torchrun`` job."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+
+from recon.solvers.frames import FrameSet
+from recon.solvers.shards import ShardedFrames
+from recon.stages.memory import Plan
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[None]:
+    """Join the job that the environment describes, unless there is none or the caller has joined it."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "MASTER_ADDR" not in os.environ or count() > 1:
+        yield
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()
+
+
+def count() -> int:
+    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+
+
+def leads() -> bool:
+    return count() == 1 or dist.get_rank() == 0
+
+
+def frame_set(shape: tuple[int, int], plan: Plan) -> FrameSet:
+    return (ShardedFrames if count() > 1 else FrameSet)(shape, plan.storage, plan.workers)
