@@ -18,6 +18,8 @@ from recon.evaluation.sampling import Sampler, vector
 RAYS, REACH_MM = 600, 90.0
 # Rays that end further than this fraction from the ellipsoid are not on the wall.
 AGREEMENT = 0.14
+# A ray that runs this far has found a valve, and not a gap between trabeculae.
+OPENING, RIM_RADIANS = 1.5, 0.25
 SMALLEST_CONTRAST, LEAST_WALL = 0.15, 0.5
 USUAL_APEX = np.array([-0.63, 0.59, -0.5])  # RAS
 
@@ -103,7 +105,10 @@ def find_cavity(
     on_wall = np.abs(radii - 1) < AGREEMENT
     if on_wall.mean() < LEAST_WALL or np.linalg.norm(np.linalg.solve(shape, start - centre)) > 1 + AGREEMENT:
         raise _not_enclosed(start)
-    return Cavity(centre, shape, _bridged(radii, on_wall), radii >= 1 + AGREEMENT)
+    escaped = radii >= 1 + AGREEMENT
+    # Where the wall flares out beside an opening, it already belongs to the atrium or the aorta.
+    beside_opening = (DIRECTIONS @ DIRECTIONS[radii > OPENING].T > np.cos(RIM_RADIANS)).any(axis=1)
+    return Cavity(centre, shape, _bridged(radii, on_wall & ~(beside_opening & (radii > 1))), escaped)
 
 
 def _bridged(radii: np.ndarray, on_wall: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from scipy import ndimage
 from recon.errors import ReconError
 from recon.evaluation import border_sharpness, function_from_masks, function_from_point
 from recon.evaluation.sharpness import sigmoid_slope
+from recon.pipeline import reconstruct
 from recon.simulation import FrameSettings, simulate_frames
 from tests.evaluation.shapes import APEX, CENTRE, depth, grid, ventricle
 
@@ -74,3 +75,12 @@ def test_border_sharpness_and_its_units(voxel_mm, slope_per_mm):
     assert sharpness.per_mm == pytest.approx(slope_per_mm, rel=0.03)
     assert sharpness.per_pixel == pytest.approx(slope_per_mm * voxel_mm, rel=0.03)
     assert sharpness.rise_mm == pytest.approx(1.9085 / slope_per_mm, rel=0.03)
+
+
+def test_ejection_fraction_of_a_reconstruction():
+    settings = FrameSettings(matrix=48, respiratory_frames=1, noise=0.02, grid_refinement=1.5)
+    scan, truth = simulate_frames(settings)
+    result = reconstruct(scan)
+    cine = np.stack([np.abs(result.frame(cardiac, 0)) for cardiac in range(10)])
+    function = function_from_point(cine, truth.geometry.affine, truth.cavity_point)
+    assert function.ejection_fraction == pytest.approx(0.6, abs=0.03)
