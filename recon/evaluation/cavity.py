@@ -107,7 +107,7 @@ def find_cavity(
         raise _not_enclosed(start)
     escaped = radii >= 1 + AGREEMENT
     # Where the wall flares out beside an opening, it already belongs to the atrium or the aorta.
-    beside_opening = (DIRECTIONS @ DIRECTIONS[radii > OPENING].T > np.cos(RIM_RADIANS)).any(axis=1)
+    beside_opening = (np.cos(RIM_RADIANS) < DIRECTIONS @ DIRECTIONS[radii > OPENING].T).any(axis=1)
     return Cavity(centre, shape, _bridged(radii, on_wall & ~(beside_opening & (radii > 1))), escaped)
 
 

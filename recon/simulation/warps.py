@@ -9,6 +9,8 @@ from recon.simulation.volumes import Volume, cube
 
 USUAL_APEX = np.array([0.63, -0.59, -0.5])  # LPS
 APICAL_WALL_MM = 5.0
+# In cavity radii. The motion dies out within one more, so that the spine stands still.
+WALL_RADIUS = 1.3
 
 
 def _fade(fraction: np.ndarray) -> np.ndarray:
@@ -92,4 +94,4 @@ class Contraction:
         offsets = points - self.centre[:, None]
         radius = np.linalg.norm(self._to_ball @ offsets, axis=0)
         stretch = np.cbrt(1 + ejected / np.maximum(radius**3, 1 - ejected))
-        return points + offsets * (stretch - 1) * _fade((radius - 1.6) / 1.6)
+        return points + offsets * (stretch - 1) * _fade(radius - WALL_RADIUS)
