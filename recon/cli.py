@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     writes(command("demo", "simulate a small free-running scan and reconstruct it"), "folder (demo)", "demo")
     writes(reads_scan(command("run", "reconstruct a scan")), "folder for the results")
     reads_scan(command("info", "describe a file, and the memory that a run needs"))
-    keys = "overrides (docs/simulation.md lists them all):\n  matrix=N  coils=N  shots=N  noise=S  subject=1..5  seed=N"
+    keys = "overrides (docs/simulation.md lists them all):\n  matrix=N  coils=N  shots=N  noise=S  seed=N"
     writes(command("simulate", "write a simulated free-running scan", keys), "ISMRMRD file")
     command("report", "write a run's report.html again", "").add_argument(
         "out", metavar="OUT", help="its folder"

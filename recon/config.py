@@ -67,9 +67,7 @@ def explain(error: Exception) -> str:
     noise = ("To append", "full_key", "object_type", "reference_type", "See https")
     lines = [line.strip() for line in text.splitlines() if not line.strip().startswith(noise)]
     kept = " ".join(dict.fromkeys(line for line in lines if line and not line.endswith("_schema")))
-    return (
-        f"Bad configuration: {kept.rstrip('.')}. `recon run --help` and docs/configuration.md list the keys."
-    )
+    return f"Bad configuration: {kept.rstrip('.')}. The keys are listed in docs/configuration.md."
 
 
 def _quote_path(word: str) -> str:

@@ -65,7 +65,7 @@ class LinearOperator(nn.Module, ABC):
     def _check(self, values: Tensor, shape: tuple[int, ...]) -> None:
         if values.ndim < len(shape) or values.shape[values.ndim - len(shape) :] != shape:
             raise ReconError(
-                f"{type(self).__name__} needs a tensor whose last axes are {shape}, not {tuple(values.shape)}."
+                f"{type(self).__name__} needs the last axes {shape}, not the shape {tuple(values.shape)}."
             )
 
 
@@ -109,7 +109,8 @@ class Identity(LinearOperator):
     def _forward(self, x: Tensor) -> Tensor:
         return x
 
-    _adjoint = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y
 
 
 class _Adjoint(LinearOperator):

@@ -50,4 +50,5 @@ class DensityWeighting(LinearOperator):
     def _forward(self, x: Tensor) -> Tensor:
         return x * self.weights.sqrt()
 
-    _adjoint = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators.backends import load_backend
+from recon.operators.backends.base import Transform
 from recon.operators.base import FixedOperator
 
 # Spokes may overshoot the band a little, as after a gradient delay. Much more means other units.
 _LARGEST_OVERSHOOT = 1.1
+_BLOCK = (3.2, 3.2, 12.8)  # FINUFFT's own bins, in cells of the image's k-space
 
 
 class NUFFT(FixedOperator):
@@ -39,6 +41,7 @@ class NUFFT(FixedOperator):
     """
 
     points: Tensor
+    _ordered = False
 
     def __init__(
         self,
@@ -51,9 +54,10 @@ class NUFFT(FixedOperator):
 
     @classmethod
     def _from_points(cls, points: Tensor, shape: Sequence[int], backend: str, tolerance: float) -> NUFFT:
-        """Wrap the result of ``to_points`` without a pass over it."""
+        """Wrap points from ``to_points``, in their ``local_order``, without a pass over them."""
         operator = cls.__new__(cls)
         operator._set_up(points, shape, backend, tolerance)
+        operator._ordered = True
         return operator
 
     def _set_up(self, points: Tensor, shape: Sequence[int], backend: str, tolerance: float) -> None:
@@ -68,7 +72,7 @@ class NUFFT(FixedOperator):
         if not math.prod(result_shape):
             return x.new_zeros(result_shape)
         backend = load_backend(self.backend, x.device)
-        samples = backend.forward(_plain(x.reshape(-1, *self._grid)), self._points_for(x), self.tolerance)
+        samples = backend.forward(_plain(x.reshape(-1, *self._grid)), self._transform_for(x))
         return samples.mul_(self._scale).reshape(result_shape)
 
     def _adjoint(self, y: Tensor) -> Tensor:
@@ -77,14 +81,15 @@ class NUFFT(FixedOperator):
             return y.new_zeros(result_shape)
         backend = load_backend(self.backend, y.device)
         samples = _plain(y.reshape(-1, *self.output_shape) * self._scale)
-        return backend.adjoint(samples, self._points_for(y), self._grid, self.tolerance).reshape(result_shape)
+        return backend.adjoint(samples, self._transform_for(y)).reshape(result_shape)
 
-    def _points_for(self, values: Tensor) -> Tensor:
-        return self.points.to(values.device, values.dtype.to_real())
+    def _transform_for(self, values: Tensor) -> Transform:
+        points = self.points.to(values.device, values.dtype.to_real())
+        return Transform(points, self._grid, self.tolerance, self._ordered)
 
 
 def to_points(trajectory: Tensor, shape: Sequence[int]) -> Tensor:
-    """Check a trajectory, and give it as back ends take it: (axes longer than 1, samples), in radians."""
+    """Check a trajectory, and give it as back ends take it: (axes longer than 1, samples) in radians."""
     if len(shape) != 3 or min(shape) < 1 or max(shape) < 2:
         raise ReconError(f"A NUFFT needs an image shape (x, y, z) of several voxels, not {tuple(shape)}.")
     if trajectory.ndim != 2 or trajectory.shape[1] != 3 or trajectory.is_complex():
@@ -104,6 +109,16 @@ def to_points(trajectory: Tensor, shape: Sequence[int]) -> Tensor:
                 "would wrap round. Give it in cycles per field of view, or use a larger matrix."
             )
     return points
+
+
+def local_order(points: Tensor, shape: Sequence[int]) -> Tensor:
+    """An order of the points that walks the grid block by block, so that interpolation stays in cache."""
+    key = torch.zeros(points.shape[1], dtype=torch.int32, device=points.device)
+    sizes = [size for size in shape if size > 1]
+    for along, size, block in zip(points, sizes, _BLOCK[-len(sizes) :], strict=True):
+        count = math.ceil(size / block)
+        key.mul_(count).add_((along * (count / (2 * math.pi)) + count / 2).clamp_(0, count - 1).int())
+    return key.argsort(stable=True)
 
 
 def _plain(values: Tensor) -> Tensor:

@@ -39,6 +39,7 @@ class Toeplitz(FixedOperator):
             raise ReconError("Toeplitz has no gradient with respect to its weights. Use the NUFFT itself.")
         doubled = [2 * size if size > 1 else 1 for size in nufft.input_shape]
         wide = NUFFT._from_points(nufft.points, doubled, nufft.backend, nufft.tolerance)
+        wide._ordered = nufft._ordered
         spread = wide.adjoint(weights * (nufft._scale**2 / wide._scale))
         # The lag -N has no mirror image and is never used; taking the real part changes only that one.
         return torch.fft.fftn(torch.fft.ifftshift(spread)).real.contiguous()
@@ -57,4 +58,5 @@ class Toeplitz(FixedOperator):
             target.copy_(torch.fft.ifft(mixed, dim=0)[:nx])
         return result
 
-    _adjoint = _forward
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._forward(y)

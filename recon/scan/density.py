@@ -6,7 +6,7 @@ import numpy as np
 from recon.scan.geometry import Shape
 
 _ITERATIONS = 3
-# On a grid this much finer than Nyquist, G G^T is about as wide as the sampling's squared point-spread function.
+# On a grid this much finer than Nyquist, G G^T is about as wide as the overlap of two samples.
 _REFINEMENT = 1.5
 
 

@@ -19,7 +19,7 @@ def calibration_matrix(matrix: Shape) -> Shape:
 
 def calibration_window(trajectory: np.ndarray, matrix: Shape) -> np.ndarray:
     """Hann taper of the (samples, 3) positions, zero outside the calibration band."""
-    radius = np.linalg.norm(trajectory / (np.float32(calibration_matrix(matrix)) / 2), axis=-1)
+    radius = np.linalg.norm(trajectory / (np.array(calibration_matrix(matrix), np.float32) / 2), axis=-1)
     return np.where(radius < 1, np.cos(np.pi / 2 * radius) ** 2, 0).astype(np.float32)
 
 

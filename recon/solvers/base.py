@@ -46,7 +46,7 @@ class SolverSettings:
 
     name: str = ""
     max_iterations: int = 40
-    tolerance: float = 2e-3
+    tolerance: float = 3e-3
     rho: float | None = None
     threshold: float = 0.005
     gradient: str = "auto"

@@ -8,7 +8,7 @@ from recon.solvers.terms import Regularizer, Term
 from recon.solvers.vpal import VPAL
 from recon.solvers.vpal_paper import PaperVPAL
 
-SOLVERS: dict[str, type[Solver]] = {kind.Settings.name: kind for kind in (VPAL, PaperVPAL, ADMM)}  # type: ignore[type-abstract]
+SOLVERS: dict[str, type[Solver]] = {kind.Settings.name: kind for kind in (VPAL, PaperVPAL, ADMM)}
 
 
 def make_solver(settings: SolverSettings, terms: Sequence[Term] | Regularizer) -> Solver:

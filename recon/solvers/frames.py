@@ -12,7 +12,8 @@ from torch import Tensor
 from recon.solvers.storage import Storage, Store
 from recon.solvers.vectors import dot
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Elements, over all frames, that are mixed at once.
 _SLAB_ELEMENTS = 2**19
@@ -61,7 +62,7 @@ class FrameSet:
         return self.sum_over_processes(torch.stack(self.each(work)).sum(0))
 
     def accumulate(self, total: Callable[[], Tensor], add: Callable[[Tensor, int], object]) -> Tensor:
-        """Sum something as large as a frame: each worker adds its frames to a fresh ``total()`` of its own."""
+        """Sum something as large as a frame: each worker adds its frames to a ``total()`` of its own."""
 
         def add_frames(frames: Sequence[int]) -> Tensor:
             result = total()
@@ -80,7 +81,7 @@ class FrameSet:
         return flag
 
     def share(self, store: Store, neighbours: Callable[[int], Iterable[int]], like: Tensor) -> None:
-        """Make the current ``store[n]``, shaped as ``like``, readable for each neighbour n of an owned frame."""
+        """Fetch the current ``store[n]``, shaped as ``like``, for each neighbour n of an owned frame."""
 
     def mix(self, matrix: Tensor, store: Store) -> Tensor:
         """Replace the frames g by z = matrix @ g, voxel by voxel, and return <g, z>."""

@@ -4,11 +4,13 @@
 ``unit``, and ``gain`` is rho / weight; for an l2 term ``u`` is None. Scalars come in the arrays' precision.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
 
-_compiled = numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
-_ONE = np.float32(1)
+_compiled: Any = numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
+_ONE: Any = np.float32(1)  # so that single precision is not promoted
 
 
 @numba.njit(inline="always", fastmath=True, error_model="numpy", cache=True)

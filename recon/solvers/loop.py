@@ -124,7 +124,7 @@ def solve(
 
 @contextmanager
 def _deferred_interrupt(wanted: bool) -> Iterator[threading.Event]:
-    """Let a first Ctrl-C wait for the end of the iteration, when the state is whole. A second one does not."""
+    """Let a first Ctrl-C, but not a second, wait for the iteration's end, when the state is whole."""
     interrupted = threading.Event()
     if not wanted or threading.current_thread() is not threading.main_thread():
         yield interrupted

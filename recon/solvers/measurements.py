@@ -11,8 +11,9 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.operators import NUFFT, Toeplitz
 from recon.operators.backends import choose_backend
-from recon.operators.nufft import to_points
+from recon.operators.nufft import local_order, to_points
 from recon.solvers.frames import FrameSet
+from recon.solvers.vectors import add_conjugate_product
 
 # Coils are transformed together only while their images stay this small.
 _BATCH_VOXELS = 2**19
@@ -61,7 +62,7 @@ class Measurements:
         self.coil_maps = None if coil_maps is None else coil_maps.to(self.device)
         self.backend, self.tolerance = choose_backend(backend, self.device), tolerance
         self.points, self.root_weights = self.frames.new_store(), self.frames.new_store()
-        #: W^(1/2) b, (coils, samples) for each frame.
+        #: W^(1/2) b, (coils, samples) for each frame. Samples are kept in an order that suits the NUFFT.
         self.samples = self.frames.new_store()
 
     @property
@@ -84,9 +85,12 @@ class Measurements:
             )
         real = samples.dtype.to_real()
         root = samples.new_ones(len(trajectory), dtype=real) if weights is None else weights.to(real).sqrt()
-        self.points[frame] = to_points(trajectory, self.matrix).to(real)
-        self.root_weights[frame] = root
-        self.samples[frame] = samples * root
+        if root.shape != samples.shape[1:]:
+            raise ReconError(f"Frame {frame} needs {len(trajectory)} weights, not {tuple(root.shape)}.")
+        points = to_points(trajectory, self.matrix).to(real)
+        order = local_order(points, self.matrix)
+        self.points[frame], self.root_weights[frame] = points[:, order], root[order]
+        self.samples[frame] = (samples * root)[:, order]
 
     def check(self) -> None:
         """Refuse measurements that are incomplete, or that do not fit the coil maps."""
@@ -100,7 +104,7 @@ class Measurements:
                 )
 
     def trajectory(self, frame: int) -> Tensor:
-        """(samples, 3) in cycles per field of view, as ``set_frame`` took it."""
+        """(samples, 3) in cycles per field of view, in the order of ``samples``."""
         points = self.points[frame]
         rows = iter(points)
         return torch.stack(
@@ -137,7 +141,7 @@ class Measurements:
         total = None
         for images, batch in zip(batches, self._map_batches(), strict=True):
             for image, coil in zip(images, batch, strict=True):
-                total = image * coil.conj() if total is None else total.addcmul_(image, coil.conj())
+                total = add_conjugate_product(total, image, coil)
         assert total is not None
         return total
 

@@ -194,7 +194,7 @@ class Problem:
             state.image[frame] = image = combine(1, state.image[frame], step, direction)
             state.residual[frame] = combine(1, state.residual[frame], step, state.probe[frame])
             with torch.no_grad():
-                return torch.stack([dot(each.detach(), each.detach()) for each in (direction, image)])
+                return torch.stack([dot(each, each) for each in (direction, image)])
 
         of_direction, of_image = self.frames.total(move_frame)
         state.misfit = state.misfit + step * (line.data_slope + step * line.data_curvature / 2)
@@ -202,7 +202,7 @@ class Problem:
         return step.detach().abs() * ratio(of_direction, of_image).sqrt()
 
     def update_multipliers(self, state: State, damping: float) -> None:
-        """y <- shrink(D x + u), u <- u + damping (D x - y). The same sweep brings the objective up to date."""
+        """y <- shrink(D x + u), u <- u + damping (D x - y). The same sweep gives the objective."""
         regularization = self._regularization(state)
         of_terms = self.frames.total(
             lambda frame: regularization.update_multipliers(frame, state.image, damping)
@@ -238,11 +238,8 @@ class Problem:
 
     def _share_multipliers(self, state: State) -> None:
         for index, store in state.multipliers.items():
-            before = self.blocks[index].predecessor
-            like = self._zero_multiplier(self.blocks[index].shape, "meta")
-            self.frames.share(
-                store, lambda frame, before=before: [before[frame]] if frame in before else [], like
-            )  # type: ignore[misc]
+            blocks = self.blocks[index]
+            self.frames.share(store, blocks.touching, self._zero_multiplier(blocks.shape, "meta"))
 
     def _successors(self, frame: int) -> list[int]:
         return [blocks.successor[frame] for blocks in self.blocks if frame in blocks.successor]

@@ -13,6 +13,7 @@ def on_fast_path(values: Tensor) -> bool:
 
 def flat(values: Tensor) -> np.ndarray:
     """The memory of a contiguous CPU tensor, with real and imaginary parts alternating."""
+    values = values.detach()
     return (torch.view_as_real(values) if values.is_complex() else values).view(-1).numpy()
 
 
@@ -34,6 +35,15 @@ def combine(keep: Tensor | float, y: Tensor, add: Tensor | float, x: Tensor) -> 
     return keep * y + add * x
 
 
+def add_conjugate_product(total: Tensor | None, image: Tensor, coil: Tensor) -> Tensor:
+    """total + image * conj(coil). The result may take the place of ``total``."""
+    if on_fast_path(image) and image.dtype == coil.dtype and coil.is_contiguous() and not coil.is_conj():
+        total = torch.zeros_like(image) if total is None else total
+        _add_conjugate_product(flat(total), flat(image), flat(coil))
+        return total
+    return image * coil.conj() if total is None else total + image * coil.conj()
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the denominator is not positive, with a finite gradient either way."""
     usable = denominator > 0
@@ -46,6 +56,13 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     for i in range(len(a)):
         total += np.float64(a[i]) * np.float64(b[i])
     return total
+
+
+@numba.njit(nogil=True, fastmath=True, cache=True)
+def _add_conjugate_product(total: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+    for i in range(len(total) // 2):
+        total[2 * i] += a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]
+        total[2 * i + 1] += a[2 * i + 1] * b[2 * i] - a[2 * i] * b[2 * i + 1]
 
 
 @numba.njit(nogil=True, fastmath=True, cache=True)

@@ -25,7 +25,7 @@ _COMPLEX = 8
 # Compiled kernels, FFT plans and the report, which load after the plan is made.
 _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
-_TOEPLITZ_SAMPLES_PER_VOXEL = 1.0
+_TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
 _TYPICAL_FRAMES = 17
 
 
@@ -114,7 +114,8 @@ def describe(scan: RawScan, settings: RunSettings) -> str:
     need = estimate(size, settings)
     return (
         f"about {need.in_memory(min(size.frames, torch.get_num_threads())) / GB:.2f} GB for {size.frames} "
-        f"frame(s) of {size.coils} coil(s), or {need.least / GB:.2f} GB and {need.state / GB:.2f} GB of disk; "
+        f"frame(s) of {size.coils} coil(s),\n"
+        f"or {need.least / GB:.2f} GB with {need.state / GB:.2f} GB of disk; "
         f"{budget_bytes(settings) / GB:.2f} GB can be used"
     )
 

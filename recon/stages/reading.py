@@ -55,7 +55,7 @@ class FrameReader:
         self.spiked: list[int] = []
 
     def read(self, rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        """The (samples, 3) trajectory, (coils, samples) data and (samples,) weights within the image's band."""
+        """The (samples, 3) trajectory, (coils, samples) data and (samples,) weights within the band."""
         scan, mixing = self._scan, torch.from_numpy(self._channels.matrix)
         length = scan.samples.shape[2]
         samples = torch.empty((len(mixing), len(rows), length), dtype=torch.complex64)

@@ -16,8 +16,8 @@ from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.problem import Start
 from recon.stages import machine
 
-# A coarser grid than this no longer resolves the motion.
-_SMALLEST_MATRIX = 24
+# On coarser grids, interpolation dominates a NUFFT, and an iteration is no longer much cheaper.
+_SMALLEST_MATRIX = 48
 
 
 def first_image(

@@ -4,6 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -11,23 +12,35 @@ from torch import Tensor
 _PLANS_PER_THREAD = 4
 
 
-class Backend(ABC):
-    """The unscaled sum y_j = sum_n x_n exp(-i points_j . (n - shape // 2)), and its exact adjoint.
+@dataclass(frozen=True, eq=False)
+class Transform:
+    """The unscaled sum y_j = sum_n x_n exp(-i points_j . (n - shape // 2)).
 
-    ``points`` is (dimensions, samples) in radians per voxel. Tensors are contiguous, of one precision, and
-    have one leading batch axis.
+    Attributes
+    ----------
+    points
+        (dimensions, samples) in radians per voxel, with the device and precision of the values.
+    ordered
+        Whether neighbours in k-space are already neighbours in memory.
     """
+
+    points: Tensor
+    shape: tuple[int, ...]
+    tolerance: float
+    ordered: bool
+
+
+class Backend(ABC):
+    """Computes a transform and its exact adjoint on contiguous tensors with one leading batch axis."""
 
     def __init__(self) -> None:
         self._local = threading.local()
 
     @abstractmethod
-    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor: ...
+    def forward(self, images: Tensor, transform: Transform) -> Tensor: ...
 
     @abstractmethod
-    def adjoint(
-        self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float
-    ) -> Tensor: ...
+    def adjoint(self, samples: Tensor, transform: Transform) -> Tensor: ...
 
     def _cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """A plan of the calling thread. Frames share it, as a plan for each would outweigh their data."""

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.operators.backends.base import Backend
+from recon.operators.backends.base import Backend, Transform
 
 _FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
 # From here on, the seconds that FFTW spends on timing its plans are won back within an iteration or two.
-_MEASURED_FROM_VOXELS = 112**3
+_MEASURED_FROM_VOXELS = 88**3
 
 
 def _precision(values: Tensor) -> str:
@@ -26,24 +26,25 @@ def _upsampling(tolerance: float) -> float:
 class Finufft(Backend):
     """One type-2 plan runs both directions, on as many threads as torch has in the calling thread."""
 
-    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor:
-        plan = self._plan(images, points, tuple(images.shape[1:]), tolerance)
-        samples = images.new_empty((len(images), points.shape[1]))
+    def forward(self, images: Tensor, transform: Transform) -> Tensor:
+        plan = self._plan(images, transform)
+        samples = images.new_empty((len(images), transform.points.shape[1]))
         for image, result in zip(images.numpy(), samples.numpy(), strict=True):
             plan.execute(image, out=result)
         return samples
 
-    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
-        plan = self._plan(samples, points, shape, tolerance)
+    def adjoint(self, samples: Tensor, transform: Transform) -> Tensor:
+        plan = self._plan(samples, transform)
         # NumPy asks for huge pages, which makes a fresh frame several times cheaper than torch's.
-        images = np.empty((len(samples), *shape), _precision(samples))
+        images = np.empty((len(samples), *transform.shape), _precision(samples))
         for values, result in zip(samples.numpy(), images, strict=True):
             plan.execute_adjoint(values, out=result)
         return torch.from_numpy(images)
 
-    def _plan(self, values: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Any:
+    def _plan(self, values: Tensor, transform: Transform) -> Any:
         import finufft
 
+        shape, tolerance = transform.shape, transform.tolerance
         options: dict[str, Any] = {
             "eps": tolerance,
             "isign": -1,
@@ -51,11 +52,12 @@ class Finufft(Backend):
             "upsampfac": _upsampling(tolerance),
             "nthreads": torch.get_num_threads(),
             "fftw": _FFTW_MEASURE if math.prod(shape) >= _MEASURED_FROM_VOXELS else _FFTW_ESTIMATE,
+            "spread_sort": 0 if transform.ordered else 2,
             "showwarn": 0,
         }
         try:
             plan = self._cached((shape, *options.values()), lambda: finufft.Plan(2, shape, **options))
-            plan.setpts(*points.numpy())
+            plan.setpts(*transform.points.numpy())
         except RuntimeError as error:
             raise ReconError(
                 f"FINUFFT cannot transform {shape} in {options['dtype']} to a tolerance of {tolerance} "
@@ -67,18 +69,17 @@ class Finufft(Backend):
 class Cufinufft(Backend):
     """A plan for each direction, on the tensor's device and torch's current stream. Not run on hardware."""
 
-    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor:
-        samples = images.new_empty((len(images), points.shape[1]))
-        return self._execute(2, images, samples, points, tuple(images.shape[1:]), tolerance)
+    def forward(self, images: Tensor, transform: Transform) -> Tensor:
+        samples = images.new_empty((len(images), transform.points.shape[1]))
+        return self._execute(2, images, samples, transform)
 
-    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
-        return self._execute(1, samples, samples.new_empty((len(samples), *shape)), points, shape, tolerance)
+    def adjoint(self, samples: Tensor, transform: Transform) -> Tensor:
+        return self._execute(1, samples, samples.new_empty((len(samples), *transform.shape)), transform)
 
-    def _execute(
-        self, kind: int, source: Tensor, target: Tensor, points: Tensor, shape: tuple[int, ...], eps: float
-    ) -> Tensor:
+    def _execute(self, kind: int, source: Tensor, target: Tensor, transform: Transform) -> Tensor:
         import cufinufft
 
+        shape, eps = transform.shape, transform.tolerance
         # The library reads and writes on the current device, whichever one the plan names.
         with torch.cuda.device(source.device):
             options = {
@@ -91,7 +92,7 @@ class Cufinufft(Backend):
             }
             key = (kind, shape, *options.values())
             plan = self._cached(key, lambda: cufinufft.Plan(kind, shape, **options))
-            plan.setpts(*points)
+            plan.setpts(*transform.points)
             for values, result in zip(source, target, strict=True):
                 plan.execute(values, out=result)
         return target

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from recon.operators.backends.base import Backend
+from recon.operators.backends.base import Backend, Transform
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", message=".*torch.jit.*")
@@ -17,13 +17,15 @@ _KERNEL_WIDTH = 6
 class KaiserBessel(Backend):
     """Table interpolation on a twofold grid. Its error is about 1e-3, whatever the tolerance."""
 
-    def forward(self, images: Tensor, points: Tensor, tolerance: float) -> Tensor:
-        return self._module(torchkbnufft.KbNufft, tuple(images.shape[1:]), points)(images[None], points)[0]
+    def forward(self, images: Tensor, transform: Transform) -> Tensor:
+        return self._module(torchkbnufft.KbNufft, transform)(images[None], transform.points)[0]
 
-    def adjoint(self, samples: Tensor, points: Tensor, shape: tuple[int, ...], tolerance: float) -> Tensor:
-        return self._module(torchkbnufft.KbNufftAdjoint, shape, points)(samples[None], points)[0]
+    def adjoint(self, samples: Tensor, transform: Transform) -> Tensor:
+        return self._module(torchkbnufft.KbNufftAdjoint, transform)(samples[None], transform.points)[0]
 
-    def _module(self, kind: Any, shape: tuple[int, ...], points: Tensor) -> Any:
+    def _module(self, kind: Any, transform: Transform) -> Any:
+        shape, points = transform.shape, transform.points
+
         def build() -> Any:
             return kind(
                 im_size=shape,
