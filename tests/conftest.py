@@ -1,10 +1,14 @@
+import math
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import settings
+
+from recon.operators import nufft
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -42,3 +46,26 @@ def reference_scan(reference_tool, tmp_path_factory):
         return made[options]
 
     return make
+
+
+class ShapesOnly:
+    """Stands in for a NUFFT library on the meta device, where the real ones cannot read their own tables."""
+
+    def forward(self, images, transform):
+        return images.flatten(1)[:, :1] * transform.points[0]
+
+    def adjoint(self, samples, transform):
+        total = (samples * transform.points[0]).sum(1)
+        return total[:, None].repeat(1, math.prod(transform.shape)).view(-1, *transform.shape)
+
+
+@pytest.fixture(params=["meta", "cuda"])
+def device(request, monkeypatch):
+    """A device other than the CPU. Meta tensors hold no values, but refuse to mix with CPU ones."""
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
+    real = nufft.load_backend
+    monkeypatch.setattr(
+        nufft, "load_backend", lambda name, on: ShapesOnly() if on.type == "meta" else real(name, on)
+    )
+    return request.param

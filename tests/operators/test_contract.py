@@ -141,11 +141,8 @@ def test_a_wrong_shape_is_refused(case):
         case[0](random_complex(*case[0].input_shape, 11))
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "torchkb" in name or "(" not in name])
-@pytest.mark.parametrize("device", ["meta", "cuda"])
+@pytest.mark.parametrize("name", [name for name in CASES if "finufft" not in name and "ducc" not in name])
 def test_results_stay_on_the_device(name, device):
-    if device == "cuda" and not torch.cuda.is_available():
-        pytest.skip("no CUDA device")
     operator, dense, tolerance = CASES[name]()
     for module in operator.to(device).modules():
         if isinstance(module, NUFFT):

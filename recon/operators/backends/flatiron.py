@@ -92,6 +92,8 @@ class Cufinufft(Backend):
             }
             key = (kind, shape, *options.values())
             plan = self._cached(key, lambda: cufinufft.Plan(kind, shape, **options))
+            # A plan keeps every set of points that it was ever given, which would fill the device.
+            getattr(plan, "_references", []).clear()
             plan.setpts(*transform.points)
             for values, result in zip(source, target, strict=True):
                 plan.execute(values, out=result)
