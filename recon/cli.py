@@ -8,16 +8,36 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
 from recon.errors import ReconError
 
-_OVERRIDES = """\
+_RUN_KEYS = """\
 overrides (docs/configuration.md lists them all):
   solver=vpal|vpal_paper|admm   solver.max_iterations=N   solver.tolerance=T
   regularizer=l1_temporal|l2_temporal   regularizer.spatial=W   experiment=paper
   gating=auto|self|ecg|none   nufft=auto|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
   matrix=N   trajectory.units=auto|cycles_per_fov|cycles_per_voxel|radians
   device=auto|cpu|cuda   memory_gb=G   output.complex=true   output.overwrite=true"""
+_SIMULATION_KEYS = """\
+overrides (docs/simulation.md lists them all):
+  matrix=N   coils=N   shots=N   noise=S   subject=1..5   heart_rate=R   seed=N"""
+_STUDY_KEYS = """\
+overrides (docs/study.md lists them all):
+  size=paper   simulation.matrix=N   study.subjects=[1,2]   study.equal_iterations=N
+  simulation.anatomy=FILE   simulation.heart_mask=FILE"""
+_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "input": {"metavar": "INPUT", "help": "ISMRMRD, Siemens twix, or a BART, NumPy or MATLAB array"},
+    "out": {"metavar": "OUT", "help": "the run's folder"},
+    "-o --out": {"metavar": "OUT", "required": True, "help": "where to write"},
+    "--trajectory": {"metavar": "FILE", "help": "an array file with the k-space positions"},
+    "--config": {"metavar": "FILE", "help": "stored settings, such as a run's config.yaml"},
+    "-m --multirun": {"action": "store_true", "help": "sweep over several INPUTs, and over key=a,b"},
+    "--scans": {"metavar": "FOLDER", "type": Path, "help": "use these scans, not simulated subjects"},
+    "--points": {"metavar": "CSV", "type": Path, "help": "a point in each left ventricle: subject,x,y,z"},
+    "--ratings": {"metavar": "CSV", "type": Path, "help": "readers' scores: subject,method,view,rating"},
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -48,34 +68,22 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=version("recon"))
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str, epilog: str = _OVERRIDES) -> argparse.ArgumentParser:
-        return commands.add_parser(
-            name,
-            help=purpose,
-            description=purpose,
-            epilog=epilog,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
-
-    def reads_scan(each: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        each.add_argument(
-            "input", metavar="INPUT", help="ISMRMRD, Siemens twix, or a BART, NumPy or MATLAB array"
-        )
-        each.add_argument("--trajectory", metavar="FILE", help="an array file with the k-space positions")
-        each.add_argument("--config", metavar="FILE", help="stored settings, such as a run's config.yaml")
+    def command(name: str, purpose: str, epilog: str, *arguments: str) -> argparse.ArgumentParser:
+        layout = argparse.RawDescriptionHelpFormatter
+        each = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, formatter_class=layout)
+        for argument in arguments:
+            each.add_argument(*argument.split(), **_ARGUMENTS[argument])
         return each
 
-    def writes(each: argparse.ArgumentParser, what: str, default: str | None = None) -> None:
-        each.add_argument("-o", "--out", metavar="OUT", help=what, default=default, required=default is None)
-
-    writes(command("demo", "simulate a small free-running scan and reconstruct it"), "folder (demo)", "demo")
-    writes(reads_scan(command("run", "reconstruct a scan")), "folder for the results")
-    reads_scan(command("info", "describe a file, and the memory that a run needs"))
-    keys = "overrides (docs/simulation.md lists them all):\n  matrix=N  coils=N  shots=N  noise=S  seed=N"
-    writes(command("simulate", "write a simulated free-running scan", keys), "ISMRMRD file")
-    command("report", "write a run's report.html again", "").add_argument(
-        "out", metavar="OUT", help="its folder"
-    )
+    scan = "input", "--trajectory", "--config"
+    demo = command("demo", "simulate a small free-running scan and reconstruct it", _RUN_KEYS)
+    demo.add_argument("-o", "--out", metavar="OUT", default="demo", help="folder for the results (demo)")
+    command("run", "reconstruct a scan", _RUN_KEYS, *scan, "-o --out", "-m --multirun")
+    command("info", "describe a file, and the memory that a run needs", _RUN_KEYS, *scan)
+    command("simulate", "write a simulated free-running scan as ISMRMRD", _SIMULATION_KEYS, "-o --out")
+    command("report", "write a run's report.html again", "", "out")
+    tables = "--scans", "--points", "--ratings"
+    command("study", "repeat the paper's comparison of solvers", _STUDY_KEYS, "-o --out", *tables, "--config")
     return parser
 
 

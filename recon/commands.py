@@ -16,14 +16,22 @@ from recon.settings import RunSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.stages import machine, memory
 from recon.stages.folder import OutputFolder
+from recon.study.runner import run_study
+from recon.study.settings import StudySettings
+from recon.sweep import run_sweep
 
 log = logging.getLogger(__name__)
 
 
 def run(options: Namespace, overrides: list[str]) -> None:
-    settings = load_settings(RunSettings, overrides, options.config)
-    machine.reuse_freed_memory()
-    pipeline.run(options.input, options.out, settings, options.trajectory)
+    if options.multirun:
+        more_inputs = [word for word in overrides if "=" not in word or Path(word).exists()]
+        overrides = [word for word in overrides if word not in more_inputs]
+        run_sweep([options.input, *more_inputs], options.out, overrides, options.trajectory, options.config)
+    else:
+        settings = load_settings(RunSettings, overrides, options.config)
+        machine.reuse_freed_memory()
+        pipeline.run(options.input, options.out, settings, options.trajectory)
     log.info("The results are in %s.", options.out)
 
 
@@ -56,6 +64,13 @@ def simulate(options: Namespace, overrides: list[str]) -> None:
         write_scan(draft, simulate_scan(settings).scan)
         draft.replace(path)
     log.info("Wrote %s.", path)
+
+
+def study(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(StudySettings, overrides, options.config)
+    machine.reuse_freed_memory()
+    out = Path(options.out).expanduser()
+    log.info("Wrote %s.", run_study(out, settings, options.scans, options.points, options.ratings))
 
 
 def report(options: Namespace, overrides: list[str]) -> None:

@@ -1,13 +1,17 @@
 """From Hydra overrides to typed settings."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -17,11 +21,18 @@ from recon.settings import RunSettings
 from recon.simulation import SimulationSettings
 from recon.solvers.choice import SOLVERS
 from recon.stages.results import CONFIG_VERSION
+from recon.study.settings import StudySettings
 
 Settings = TypeVar("Settings")
 
+
+@dataclass
+class _SweepSettings(RunSettings):
+    scan: int = 0
+
+
 # The schema of each top-level file in conf/.
-SCHEMAS: dict[type, str] = {RunSettings: "run", SimulationSettings: "simulate"}
+SCHEMAS: dict[type, str] = {RunSettings: "run", SimulationSettings: "simulate", StudySettings: "study", _SweepSettings: "sweep"}
 _GROUPS = ("solver", "regularizer", "gating", "nufft")
 _PATH_KEY = re.compile(r"(.*_file|.*anatomy|.*_mask)")
 
@@ -39,6 +50,35 @@ def load_settings(
             return to_settings(compose(SCHEMAS[kind], words))
     except (HydraException, OmegaConfBaseException) as error:
         raise ReconError(explain(error)) from error
+
+
+def multirun(
+    job: Callable[[int, int, RunSettings, str], Any],
+    scans: int,
+    folder: Path,
+    overrides: Sequence[str],
+    file: str | None,
+) -> list[Any]:
+    """Have Hydra's launcher call ``job(number, scan, settings, overrides)`` for each point of a sweep."""
+    register_schemas()
+    words = [word if word.startswith(("hydra/", "hydra.")) else _quote_path(word) for word in overrides]
+    if file is not None:
+        words = [*_stored_overrides(Path(file).expanduser(), overrides), *words]
+    words = [f"hydra.sweep.dir={_quoted(str(folder))}", f"scan=range({scans})", *words]
+    try:
+        with initialize_config_module("recon.conf", "recon", version_base="1.3"):
+            hydra = GlobalHydra.instance().hydra
+            assert hydra is not None
+            batches = hydra.multirun("sweep", partial(_call_job, job), words, with_log_configuration=False)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise ReconError(explain(error)) from error
+    return [each.return_value for batch in batches for each in batch]
+
+
+def _call_job(job: Callable[[int, int, RunSettings, str], Any], config: DictConfig) -> Any:
+    swept, about = to_settings(config), HydraConfig.get().job
+    settings = RunSettings(**{each.name: getattr(swept, each.name) for each in fields(RunSettings)})
+    return job(about.num, swept.scan, settings, about.override_dirname)
 
 
 def to_settings(config: DictConfig) -> Any:
@@ -81,8 +121,12 @@ def _quote_path(word: str) -> str:
         raise ReconError(f"{word} is not supported. Set a value with key=value.")
     if not _PATH_KEY.fullmatch(key) or value == "null":
         return word
+    return f"{key}={_quoted(value)}"
+
+
+def _quoted(value: str) -> str:
     escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), _literal(value))
-    return f"{key}='{escaped}'"
+    return f"'{escaped}'"
 
 
 def _literal(value: Any) -> Any:

@@ -1,8 +1,6 @@
 """read -> gate -> prepare -> solve -> write."""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from recon.gating import Gating, gate
 from recon.io import input_files, read_scan
@@ -17,9 +15,6 @@ from recon.stages.folder import OutputFolder
 from recon.stages.prepare import prepare
 from recon.stages.results import Reconstruction, Stopwatch, collected_warnings, write_results
 from recon.stages.start import first_image
-
-# These change how a run is carried out, but not its image.
-_LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
 
 
 def run(
@@ -39,7 +34,7 @@ def run(
             gating = gate_scan(scan, settings)
         with folder.working():
             with stopwatch("read"):
-                checkpoints = folder.checkpoints(*_identity(path, settings, trajectory_file))
+                checkpoints = folder.checkpoints(_files(path, settings, trajectory_file), settings.choices())
             result = _reconstruct(scan, gating, settings, stopwatch, folder.work, checkpoints)
             if processes.leads():
                 with folder.drafts() as drafts:
@@ -82,11 +77,7 @@ def _reconstruct(
     return Reconstruction.collect(scan, prepared, solution, settings)
 
 
-def _identity(
-    path: str | Path, settings: RunSettings, trajectory_file: str | Path | None
-) -> tuple[list[Path], dict[str, Any]]:
-    """The files and the settings that decide the image."""
-    files = input_files(path, settings, trajectory_file)
-    if settings.triggers_file:
-        files.append(Path(settings.triggers_file).expanduser())
-    return files, {key: value for key, value in asdict(settings).items() if key not in _LOGISTICS}
+def _files(path: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> list[Path]:
+    """The files that decide the image."""
+    named = [Path(name).expanduser() for name in (settings.triggers_file,) if name]
+    return [*input_files(path, settings, trajectory_file), *named]

@@ -1,7 +1,8 @@
 """Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 from recon.errors import ReconError
 from recon.gating import GatingSettings
@@ -127,3 +128,12 @@ class RunSettings(ReadSettings):
         for name in ("memory_gb", "device_memory_gb"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ReconError(f"{name} must be a number above zero, not {value}.")
+
+    def for_repeating(self) -> dict[str, Any]:
+        """What a result stores: all settings, except that repeating it must not replace anything unasked."""
+        return asdict(replace(self, output=replace(self.output, overwrite=False)))
+
+    def choices(self) -> dict[str, Any]:
+        """The settings that decide the image, as against how the run is carried out."""
+        logistics = ("output", "device", "memory_gb", "device_memory_gb")
+        return {key: value for key, value in asdict(self).items() if key not in logistics}

@@ -44,6 +44,18 @@ def open_hdf5(path: Path) -> h5py.File:
         return h5py.File(path, "r", locking=False)
 
 
+def scans_in(folder: Path) -> list[Path]:
+    """The files of a folder that may be whole scans, by name."""
+    folder = folder.expanduser()
+    if not folder.is_dir():
+        raise ReconError(f"{folder} is not a folder. Give the folder that holds the scans.")
+    endings = {*_SUFFIXES, ".dat"} - {".npy"}
+    found = [path for path in folder.iterdir() if path.suffix.lower() in endings and path.name[0] != "."]
+    if not found:
+        raise ReconError(f"{folder} holds no scans. Their names end in {', '.join(sorted(endings))}.")
+    return sorted(found)
+
+
 def existing(path: str | Path) -> Path:
     """Return the path of a file that exists and is not empty."""
     path = Path(path).expanduser()

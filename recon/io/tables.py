@@ -37,6 +37,18 @@ def write_triggers(path: str | Path, times: np.ndarray) -> None:
     Path(path).write_text("time_s\n" + "".join(f"{time:.6f}\n" for time in times), newline="")
 
 
+def write_table(path: Path, rows: Sequence[dict[str, object]]) -> None:
+    """Write rows with the same keys. Text that a spreadsheet would run as a formula gets an apostrophe."""
+
+    def cell(value: object) -> object:
+        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{value}"
+        return f"{value:.6g}" if isinstance(value, float) else value
+
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([rows[0], *(map(cell, row.values()) for row in rows)])
+
+
 def read_triggers(path: str | Path) -> np.ndarray:
     """Read ascending trigger times in seconds, from the column ``time_s`` or from a table's only column."""
     rows = _split(existing(path), _TIME_NAMES)

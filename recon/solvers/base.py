@@ -101,14 +101,6 @@ class Solver(nn.Module, ABC):
     def step(self, problem: Problem, state: State) -> None:
         """Advance the state by one iteration, without reading any value back from the device."""
 
-    def forward(self, data: Measurements, first: Start = None) -> Tensor:
-        """The (cardiac, respiratory, x, y, z) image after ``max_iterations`` steps, unrolled for autograd."""
-        problem = self.problem(data)
-        state = self.start(problem, first)
-        for _ in range(self.settings.max_iterations):
-            self.step(problem, state)
-        return state.image.stack().view(data.shape)
-
     def review(self, state: State, objectives: Sequence[float]) -> None:
         """Between steps, adapt the state to how the objective has gone."""
 

@@ -39,7 +39,7 @@ class Blocks:
         self.predecessor = {after: f for f, after in self.successor.items()}
         self.owners = set(self.successor if self.temporal else frames)
 
-    def rows(self, frame: int, images: Store) -> Tensor:
+    def rows(self, frame: int, images: Store | Tensor) -> Tensor:
         return (
             images[self.successor[frame]] - images[frame] if self.temporal else self.operator(images[frame])
         )

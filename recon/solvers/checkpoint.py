@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.solvers.history import Iteration
 from recon.solvers.problem import Problem
@@ -123,12 +124,7 @@ class Checkpoint:
             "notes": state.notes,
             "history": history,
         }
-        draft = self.folder / f"{_MANIFEST}.partial"
-        with draft.open("w") as file:
-            json.dump(manifest, file)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self.folder / _MANIFEST)
+        replace_text(self.folder / _MANIFEST, json.dumps(manifest))
 
     def _remove_other_generations(self) -> None:
         try:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.operators import CardiacDifference, RespiratoryDifference, SpatialDifference
+from recon.operators import SpatialDifference
 from recon.solvers import kernels
 from recon.solvers.blocks import FIXED_POINT_ONE, ActiveTerm
 from recon.solvers.regularization import Regularization
@@ -21,7 +21,7 @@ _SLAB_VOXELS = 2**16
 
 def can_fuse(terms: Sequence[ActiveTerm]) -> bool:
     return all(
-        type(term.blocks.operator) in (SpatialDifference, CardiacDifference, RespiratoryDifference)
+        (term.blocks.temporal or type(term.blocks.operator) is SpatialDifference)
         and isinstance(term.penalty, str)
         and term.weight.ndim == term.stiffness.ndim == 0
         for term in terms

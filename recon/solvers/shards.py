@@ -12,6 +12,11 @@ from recon.errors import ReconError
 from recon.solvers.frames import FrameSet, multiply_rows
 from recon.solvers.storage import Storage, Store
 
+LOST_PROCESS = (
+    "The job was stopped, or one of its processes has died. "
+    "Run the command again to continue from the last checkpoint, with any number of processes."
+)
+
 
 def divide(count: int, parts: int) -> list[range]:
     """Consecutive runs whose lengths differ by at most one."""
@@ -94,7 +99,4 @@ def _clear_failure() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        raise ReconError(
-            "Another process of this job has died or stopped answering. "
-            "Run the command again to continue from the last checkpoint, with any number of processes."
-        ) from error
+        raise ReconError(LOST_PROCESS) from error

@@ -91,7 +91,7 @@ class VPAL(Solver):
         The multipliers are then held until the gradient is below a tolerance, and updated in full. The
         tolerances are summable, which is the condition under which that method converges.
         """
-        notes, product = state.notes, float(state.scalars["product"])
+        notes, product = state.notes, float(state.scalars["product"].detach())
         if "updates" not in notes:
             if len(objectives) <= _PATIENCE or min(objectives[-_PATIENCE:]) < min(objectives[:-_PATIENCE]):
                 return

@@ -49,11 +49,7 @@ class OutputFolder:
 
     def checkpoints(self, inputs: Iterable[Path], choices: dict[str, Any]) -> Path:
         """A folder named after the content of the inputs and the settings, so that no other run finds it."""
-        digest = hashlib.sha256(json.dumps(choices, sort_keys=True).encode())
-        for path in inputs:
-            with path.open("rb") as file:
-                digest.update(hashlib.file_digest(file, "sha256").digest())
-        return self.work / f"checkpoint-{digest.hexdigest()[:32]}"
+        return self.work / f"checkpoint-{fingerprint(inputs, choices)}"
 
     @contextmanager
     def drafts(self) -> Iterator[Path]:
@@ -77,3 +73,12 @@ class OutputFolder:
         drafts.rmdir()
         for checkpoint in self.work.glob("checkpoint-*"):
             shutil.rmtree(checkpoint, ignore_errors=True)
+
+
+def fingerprint(inputs: Iterable[Path], choices: dict[str, Any]) -> str:
+    """A digest of the files' whole content and of the settings."""
+    digest = hashlib.sha256(json.dumps(choices, sort_keys=True).encode())
+    for path in inputs:
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()[:32]

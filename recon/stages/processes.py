@@ -1,14 +1,16 @@
 """Joining the other processes of a ``torchrun`` job."""
 
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
 import torch.distributed as dist
 
+from recon.errors import ReconError
 from recon.solvers.frames import FrameSet
-from recon.solvers.shards import ShardedFrames
+from recon.solvers.shards import LOST_PROCESS, ShardedFrames
 from recon.stages.memory import Plan
 
 
@@ -21,10 +23,17 @@ def process_group(device: torch.device) -> Iterator[None]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    # torchrun ends the other processes with this signal when one of them dies.
+    previous = signal.signal(signal.SIGTERM, _stop)
     try:
         yield
     finally:
+        signal.signal(signal.SIGTERM, previous)
         dist.destroy_process_group()
+
+
+def _stop(*_: object) -> None:
+    raise ReconError(LOST_PROCESS)
 
 
 def count() -> int:

@@ -136,11 +136,7 @@ def write_results(
         write_triggers(folder / "triggers.csv", gating.triggers_s)
         maps = None if result.coil_maps is None else result.coil_maps.cpu().numpy()
         write_diagnostics(folder / "diagnostics.npz", gating, maps)
-        # Repeating a run must not replace a result unasked.
-        write_config(
-            folder / "config.yaml",
-            asdict(replace(settings, output=replace(settings.output, overwrite=False))),
-        )
+        write_config(folder / "config.yaml", settings.for_repeating())
     _write_record(folder, result, stopwatch, facts)
     if settings.output.report:
         with stopwatch("report"):

@@ -50,3 +50,13 @@ def small_problem(
         samples.append(root * b.numpy().ravel())
     differences = spatial_matrix(shape), difference_matrix(shape, 0, cyclic=True), difference_matrix(shape, 1)
     return Small(data, block_diag(*blocks), np.concatenate(samples), differences)
+
+
+@torch.no_grad()
+def bare_steps(solver, data):
+    """The solver's steps alone, with no loop that reads values or safeguards them."""
+    problem = solver.problem(data)
+    state = solver.start(problem)
+    for _ in range(solver.settings.max_iterations):
+        solver.step(problem, state)
+    return state.image.stack()

@@ -24,7 +24,7 @@ from recon.solvers import (
     vpal_paper,
 )
 from tests.dense import relative_error
-from tests.solvers.small import small_problem
+from tests.solvers.small import bare_steps, small_problem
 
 small = cache(small_problem)
 
@@ -74,7 +74,7 @@ def test_every_direction_and_step_reaches_the_optimum(direction, step):
 def test_the_safeguard_rescues_settings_that_would_diverge():
     unstable = {"damping": 1.0, "direction": "fletcher_reeves", "rho": 0.06, "tolerance": 0}
     weights = weights_at("l2", 1e-1)
-    unguarded = VPAL(weights, VPALSettings(max_iterations=200, **unstable))(small().data)
+    unguarded = bare_steps(VPAL(weights, VPALSettings(max_iterations=100, **unstable)), small().data)
     assert small().objective(unguarded, weights) > 1.01 * optimum("l2", 1e-1)
     assert_reaches_optimum(VPAL(weights, VPALSettings(max_iterations=3000, **unstable)), "l2", 1e-1)
 

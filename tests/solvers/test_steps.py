@@ -9,7 +9,7 @@ from recon.solvers import ADMM, VPAL, Measurements, PaperVPAL, Regularizer, fuse
 from recon.solvers.frames import FrameSet
 from recon.solvers.storage import Storage
 from tests.dense import random_complex, random_trajectory, relative_error
-from tests.solvers.small import small_problem
+from tests.solvers.small import bare_steps, small_problem
 
 SOLVERS = pytest.mark.parametrize("kind", [VPAL, PaperVPAL, ADMM])
 OBJECTIVES = pytest.mark.parametrize("temporal", ["l1", "l2"])
@@ -90,8 +90,7 @@ def test_zero_data_give_a_zero_image(kind, gradient):
 @pytest.mark.parametrize("toeplitz", [False, True])
 def test_a_step_stays_on_the_device(kind, gradient, toeplitz, device):
     data = small_problem(dtype=torch.complex64, device=device, toeplitz=toeplitz).data
-    with torch.no_grad():
-        image = solver_of(kind, gradient=gradient)(data)
+    image = bare_steps(solver_of(kind, gradient=gradient), data)
     assert image.device.type == device
     if device == "cuda":
         assert relative_error(image.cpu(), image_of(kind)) < 1e-2

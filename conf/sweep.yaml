@@ -1,0 +1,22 @@
+# A run, and where Hydra puts its jobs. `scan` counts the inputs.
+defaults:
+  - sweep_schema
+  - _self_
+  - solver: vpal
+  - regularizer: l1_temporal
+  - gating: auto
+  - nufft: auto
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+hydra:
+  output_subdir: null
+  sweep:
+    subdir: ${hydra.job.num}
+  job:
+    chdir: false
+    config:
+      override_dirname:
+        item_sep: " "
+        exclude_keys: [scan, stored]

@@ -1,0 +1,131 @@
+"""A study from its subjects to its table and report. Each finished solve is kept, so a study can be continued."""
+
+import json
+import logging
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from recon.atomic import replace_text
+from recon.errors import ReconError
+from recon.evaluation import heartbeat, read_ratings
+from recon.io.nifti import read_image
+from recon.io.tables import write_table
+from recon.pipeline import gate_scan
+from recon.report.study_report import write_study_report
+from recon.scan.raw import RawScan
+from recon.simulation.frames import FrameTruth
+from recon.solvers import VPAL, VPALSettings, solve
+from recon.stages.folder import fingerprint
+from recon.stages.prepare import prepare
+from recon.stages.results import collected_warnings, write_config
+from recon.stages.start import first_image
+from recon.study.measures import Measures
+from recon.study.protocols import PROTOCOLS, STUDIED, error_against, run_protocols
+from recon.study.settings import StudySettings
+from recon.study.subjects import Subject, find_subjects, require_known
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+def run_study(
+    out: Path,
+    settings: StudySettings,
+    scans: Path | None = None,
+    points: Path | None = None,
+    ratings_file: Path | None = None,
+) -> Path:
+    """Write ``results.csv`` and ``report.html`` into ``out``, and return the report's path."""
+    subjects = find_subjects(settings, scans, points)
+    ratings = read_ratings(ratings_file) if ratings_file else []
+    if ratings_file:
+        require_known((each.subject for each in ratings), [subject.name for subject in subjects], ratings_file)
+        require_known((each.method for each in ratings), STUDIED, ratings_file)
+    if (out / "run.json").exists():
+        raise ReconError(f"{out} holds a run, whose report would be replaced. Choose another folder.")
+    records = [_Record(out / "subjects" / subject.name, subject, settings) for subject in subjects]
+    rows, pictures = [], {}
+    with collected_warnings() as warnings:
+        for subject, record in zip(subjects, records, strict=True):
+            log.info("Subject %s", subject.name)
+            scan, truth = subject.load()
+            _solve(scan, truth, record, settings)
+            measured, pictures[subject.name] = _measure(subject, truth, record)
+            rows += measured
+    write_config(out / "config.yaml", settings.for_repeating())
+    write_table(out / "results.csv", rows)
+    return write_study_report(out / "report.html", rows, pictures, ratings, list(dict.fromkeys(warnings)))
+
+
+class _Record:
+    """A subject's folder: its images, and the figures of the solves that have finished."""
+
+    def __init__(self, folder: Path, subject: Subject, settings: StudySettings) -> None:
+        self.folder, self._path = folder, folder / "solves.json"
+        choices = settings.choices()
+        del choices["study"]["subjects"]
+        self._fingerprint = fingerprint(subject.files, choices)
+        self.solves: dict[str, Any] = {}
+        if not self._path.exists() or settings.output.overwrite:
+            return
+        try:
+            stored = json.loads(self._path.read_bytes())
+            matches = (stored["format_version"], stored["fingerprint"]) == (FORMAT_VERSION, self._fingerprint)
+            self.solves = stored["solves"]
+        except (ValueError, KeyError, TypeError):
+            matches = False
+        if not matches:
+            raise ReconError(
+                f"{folder} holds results of other settings or another input. "
+                "Choose another folder, or add output.overwrite=true to replace them."
+            )
+
+    def image_path(self, solver: str, protocol: str) -> Path:
+        return self.folder / f"{solver}-{protocol}.nii.gz"
+
+    def save(self) -> None:
+        stored = {"format_version": FORMAT_VERSION, "fingerprint": self._fingerprint, "solves": self.solves}
+        self.folder.mkdir(parents=True, exist_ok=True)
+        replace_text(self._path, json.dumps(stored, indent=1))
+
+
+def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: StudySettings) -> None:
+    if not (missing := [name for name in STUDIED if name not in record.solves]):
+        return
+    record.save()
+    prepared = prepare(scan, gate_scan(scan, settings), settings, record.folder)
+    first = first_image(prepared.data, prepared.gridded, settings)
+    error_of = truth and error_against(truth, prepared)
+    # Planning and compiling must not count against whichever solver comes first.
+    solve(VPAL(settings.regularizer, VPALSettings(max_iterations=1)), prepared.data, prepared.gridded)
+    for name in missing:
+        path = partial(record.image_path, name)
+        record.solves[name] = run_protocols(name, prepared, first, error_of, settings, scan.geometry, path)
+        record.save()
+
+
+def _measure(subject: Subject, truth: FrameTruth | None, record: _Record) -> tuple[list[dict], dict[str, list]]:
+    """The subject's rows, and its views: under the first protocol if it has a truth, else the second."""
+    point = truth.cavity_point if truth and subject.point is None else subject.point
+    true_cine = truth and np.stack([truth.frame(cardiac, 0) for cardiac in range(truth.shape[0])])
+    rows, views = [], {}
+    for protocol in PROTOCOLS:
+        images = {name: read_image(record.image_path(name, protocol)) for name in STUDIED}
+        cines = {name: heartbeat(image) for name, image in images.items()}
+        axis, affine = truth and truth.long_axis, images["admm"].geometry.affine
+        measures = Measures(subject.name, cines["admm"], affine, point, axis)
+        true_fraction = truth and truth.ejection_fraction
+        if true_cine is not None and true_fraction is None:
+            true_fraction = measures.of(true_cine)["ejection_fraction"]
+        for name, cine in cines.items():
+            labels = {"subject": subject.name, "protocol": protocol, "solver": name}
+            figures = record.solves[name][protocol] | measures.of(cine)
+            rows.append(labels | figures | {"true_ejection_fraction": true_fraction})
+        if protocol == PROTOCOLS[truth is None]:
+            shown = cines if true_cine is None else {"truth": true_cine} | cines
+            views = {name: measures.views(cine) for name, cine in shown.items()}
+    return rows, views

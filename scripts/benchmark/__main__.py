@@ -1,0 +1,33 @@
+"""Speed and memory, each beside a floor or a peer from the same run. Run nothing else meanwhile.
+
+python scripts/benchmark [SECTION ...] prints Markdown tables.
+"""
+
+import argparse
+import logging
+from importlib import import_module
+
+from recon.stages import machine
+
+SECTIONS = {
+    "iteration": "iteration.compare",
+    "race": "race.compare",
+    "peers": "peers.compare",
+    "budget": "runs.budget",
+    "growth": "runs.growth",
+    "ranks": "runs.ranks",
+    "simulation": "full_size.simulation",
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("sections", nargs="*", default=list(SECTIONS), help=f"some of {', '.join(SECTIONS)}")
+sections = parser.parse_args().sections
+if unknown := set(sections) - set(SECTIONS):
+    parser.error(f"unknown section {unknown.pop()}")
+machine.reuse_freed_memory()
+logging.getLogger("recon").setLevel(logging.ERROR)
+for section in sections:
+    print(f"\n## {section}\n", flush=True)
+    module, function = SECTIONS[section].split(".")
+    getattr(import_module(module), function)()
+    machine.return_freed_memory()

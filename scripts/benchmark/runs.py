@@ -1,0 +1,74 @@
+"""Whole runs of the command: under a memory budget, at growing sizes, and across processes."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+from tempfile import TemporaryDirectory
+
+from common import header, row
+
+from recon.io.ismrmrd import write_scan
+from recon.simulation import SimulationSettings, simulate_scan
+
+FRAMES = ("gating.cardiac_bins=10", "start.image=gridded", "solver.tolerance=0", "output.progress=false")
+
+
+def scan_file(folder: str, matrix: int, shots: int) -> Path:
+    path = Path(folder) / f"{matrix}-{shots}.h5"
+    settings = SimulationSettings(matrix=matrix, shots=shots, coils=1, grid_refinement=1, breath_mm=4)
+    write_scan(path, simulate_scan(settings).scan)
+    return path
+
+
+def record(scan: Path, *overrides: str, ranks: int = 0) -> dict:
+    """The run.json of one run. With ``ranks``, it is that many single-threaded processes."""
+    launcher = ["-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--nproc-per-node={ranks}"]
+    environment = os.environ | ({"OMP_NUM_THREADS": "1"} if ranks else {})
+    with TemporaryDirectory() as out:
+        command = [sys.executable, *(launcher if ranks else []), "-m", "recon", "run", scan, "-o", out]
+        done = subprocess.run([*command, *FRAMES, *overrides], env=environment, capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(done.stderr)
+        return json.loads((Path(out) / "run.json").read_text())
+
+
+def per_iteration(run: dict) -> float:
+    return median(each["seconds"] for each in run["history"][1:])
+
+
+def budget() -> None:
+    header("memory_gb", "peak GB", "peak over budget", "seconds per iteration")
+    with TemporaryDirectory() as folder:
+        scan = scan_file(folder, 112, 1597)
+        free = record(scan, "solver.max_iterations=3")
+        need = free["peak_memory_bytes"] / 1e9
+        row(["none", need, "", per_iteration(free)])
+        for allowed in (2 * need / 3, need / 3):
+            run = record(scan, "solver.max_iterations=3", f"memory_gb={allowed}")
+            peak = run["peak_memory_bytes"] / 1e9
+            row([allowed, peak, peak / allowed, per_iteration(run)])
+
+
+def growth() -> None:
+    header("matrix", "readouts", "seconds", "times the first", "per iteration", "times the first")
+    with TemporaryDirectory() as folder:
+        first = None
+        for matrix, shots in ((40, 610), (40, 6100), (86, 610)):
+            run = record(scan_file(folder, matrix, shots), "solver.max_iterations=10")
+            times = sum(run["seconds"].values()), per_iteration(run)
+            first = first or times
+            row([matrix, 12 * shots, times[0], times[0] / first[0], times[1], times[1] / first[1]])
+
+
+def ranks() -> None:
+    header("ranks", "seconds per iteration", "times faster", "GB of state", "share", "MB sent per iteration")
+    with TemporaryDirectory() as folder:
+        scan = scan_file(folder, 64, 4181)
+        runs = [record(scan, "solver.max_iterations=6", "nufft.toeplitz=never", ranks=count) for count in (1, 2)]
+    for run in runs:
+        seconds, state = per_iteration(run), run["solver_state_bytes"]
+        faster, share = per_iteration(runs[0]) / seconds, state / runs[0]["solver_state_bytes"]
+        row([run["world_size"], seconds, faster, state / 1e9, share, run["bytes_sent_per_iteration"] / 1e6])

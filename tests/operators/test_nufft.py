@@ -1,0 +1,123 @@
+"""Faults that users of other toolboxes have met."""
+
+import os
+import subprocess
+import sys
+import types
+from contextlib import nullcontext
+
+import finufft
+import numpy as np
+import pytest
+import torch
+
+from recon.errors import ReconError
+from recon.operators import NUFFT, CoilSensing, Toeplitz
+from recon.operators.backends.base import Transform
+from recon.operators.backends.flatiron import Cufinufft
+from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])  # upsampling 1.25 and 2
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("shape", [(12, 10, 8), (9, 8, 7)])
+def test_toeplitz_is_adjoint_after_forward_with_no_fitted_scale(shape, weighted, tolerance):
+    nufft, x = NUFFT(random_trajectory(400, shape), shape, tolerance=tolerance), random_complex(*shape)
+    weights = torch.linspace(0.1, 1, 400).double() if weighted else None
+    wanted = nufft.adjoint(nufft(x) * (weights if weighted else 1))
+    assert relative_error(Toeplitz(Toeplitz.kernel_of(nufft, weights))(x), wanted) < 5 * tolerance
+
+
+@pytest.mark.parametrize("shape", [(16, 16, 16), (32, 32, 32), (192, 24, 24), (512, 512, 1)])
+def test_single_precision_at_the_default_tolerance(shape):
+    k, x = random_trajectory(20, shape).float(), random_complex(*shape, dtype=torch.complex64)
+    assert relative_error(NUFFT(k, shape)(x), fourier_matrix(k.double(), shape) @ x.numpy().ravel()) < 2e-3
+
+
+def test_a_tolerance_that_single_precision_cannot_meet_is_named():
+    nufft = NUFFT(random_trajectory(5, (64, 64, 64)), (64, 64, 64), tolerance=1e-9)
+    with pytest.raises(ReconError, match="Raise the tolerance"):
+        nufft(torch.ones(64, 64, 64))
+
+
+def test_a_strided_trajectory_of_another_precision():
+    shape = (8, 6, 5)
+    k, x = random_trajectory(60, shape)[::2], random_complex(*shape, dtype=torch.complex64)
+    assert relative_error(NUFFT(k, shape)(x), fourier_matrix(k, shape) @ x.numpy().ravel()) < 2e-3
+
+
+def test_points_may_overshoot_a_little_but_never_wrap_silently():
+    assert NUFFT(torch.tensor([[4.3, 0, 0]]), (8, 8, 8)).output_shape == (1,)
+    with pytest.raises(ReconError, match="wrap round"):
+        NUFFT(torch.tensor([[8.0, 0, 0]]), (8, 8, 8))
+    with pytest.raises(ReconError, match="NaN"):
+        NUFFT(torch.tensor([[torch.nan, 0, 0]]), (8, 8, 8))
+
+
+def test_a_trajectory_gradient_is_refused():
+    with pytest.raises(ReconError, match="no gradient with respect to its trajectory"):
+        NUFFT(torch.zeros(4, 3, requires_grad=True), (8, 8, 8))
+
+
+def test_coil_maps_get_their_gradient():
+    nufft, x = NUFFT(random_trajectory(9, (3, 3, 2)), (3, 3, 2)), random_complex(3, 3, 2)
+    maps = random_complex(2, 3, 3, 2).requires_grad_()
+    assert torch.autograd.gradcheck(lambda maps: (nufft @ CoilSensing(maps))(x), maps)
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("first", ["torch, finufft", "finufft, torch"])
+def test_both_openmp_runtimes_load_in_either_order(first):
+    code = f"""
+import {first}
+from recon.operators import NUFFT
+print(abs(NUFFT(torch.zeros(9000, 3), (16, 16, 16)).H(torch.ones(9000)).mean()).item())"""
+    assert float(python(code, OMP_NUM_THREADS="2")) == pytest.approx(9000 / 64, rel=2e-3)
+
+
+@pytest.mark.parametrize("backend", ["finufft", "torchkbnufft"])
+def test_many_frames_keep_to_a_limit_of_one_thread(backend):
+    code = f"""
+import psutil, torch
+from recon.solvers import Measurements, VPAL, VPALSettings, solve
+data = Measurements((6, 6, 6), (25, 4), backend="{backend}")
+for frame in range(100):
+    data.set_frame(frame, torch.rand(30, 3), torch.randn(1, 30, dtype=torch.complex64))
+solve(VPAL(settings=VPALSettings(max_iterations=1)), data)
+print(torch.get_num_threads(), psutil.Process().num_threads())"""
+    limit, running = map(int, python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").split())
+    assert limit == 1
+    assert running <= 4  # with tqdm's monitor, and torch's own for the tasks that torchkbnufft forks
+
+
+class PlanOnTheHost:
+    """cufinufft's interface, computed by FINUFFT, whose conventions it shares."""
+
+    def __init__(self, kind, modes, *, gpu_device_id, gpu_stream, **options):
+        self._plan, self._references = finufft.Plan(kind, modes, **options), []
+
+    def setpts(self, *points):
+        self._references += points
+        assert len(self._references) == len(points)
+        self._plan.setpts(*(each.numpy() for each in points))
+
+    def execute(self, data, out):
+        self._plan.execute(data.numpy(), out=out.numpy())
+
+
+def test_the_cufinufft_adapter_has_the_same_convention_and_keeps_no_old_points(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cufinufft", types.SimpleNamespace(Plan=PlanOnTheHost))
+    monkeypatch.setattr(torch.cuda, "device", nullcontext)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda: types.SimpleNamespace(cuda_stream=0))
+    shape, adapter = (9, 8, 7), Cufinufft()
+    for seed in (0, 1):
+        k, x, y = random_trajectory(30, shape, seed), random_complex(1, *shape), random_complex(1, 30)
+        transform = Transform(NUFFT(k, shape).points, shape, 1e-3, ordered=False)
+        dense = fourier_matrix(k, shape) * np.sqrt(x.numel())
+        assert relative_error(adapter.forward(x, transform), dense @ x.numpy().ravel()) < 3e-3
+        assert relative_error(adapter.adjoint(y, transform), dense.conj().T @ y.numpy().ravel()) < 3e-3

@@ -1,0 +1,74 @@
+import csv
+import shutil
+
+import nibabel
+import numpy as np
+import pytest
+
+from recon import ReconError
+from recon.config import load_settings
+from recon.io.ismrmrd import write_scan
+from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
+from recon.study import runner
+from recon.study.settings import StudySettings
+
+QUICK = ["study.equal_iterations=2", "study.tolerance=0.01", "output.progress=false"]
+SMALL = [*QUICK, "matrix=32", "study.subjects=[1,3]", "simulation.cardiac_frames=4", "simulation.respiratory_frames=2"]
+
+
+def results(out):
+    with (out / "results.csv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_papers_size_and_weights_compose():
+    settings = load_settings(StudySettings, ["size=paper"])
+    assert (settings.simulation.matrix, settings.regularizer.cardiac, settings.solver.rho) == (192, 0.5, 0.06)
+
+
+def test_a_study_continues_and_takes_ratings_later(tmp_path, monkeypatch):
+    settings, solved, real = load_settings(StudySettings, SMALL), [], runner.run_protocols
+
+    def interrupted_once(name, *arguments):
+        solved.append(name)
+        if len(solved) == 2:
+            raise KeyboardInterrupt
+        return real(name, *arguments)
+
+    monkeypatch.setattr(runner, "run_protocols", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        runner.run_study(tmp_path, settings)
+    assert "None were supplied" in runner.run_study(tmp_path, settings).read_text()
+    rows = results(tmp_path)
+    assert len(rows) == 2 * 2 * 3
+    assert {row["iterations"] for row in rows if row["protocol"] == "equal_iterations"} == {"2"}
+
+    truth = simulate_frames(FrameSettings(subject=3, matrix=32, cardiac_frames=4, respiratory_frames=2)).truth
+    image = nibabel.load(tmp_path / "subjects/subject3/vpal-convergence.nii.gz").get_fdata()
+    error = np.linalg.norm(image.transpose(3, 4, 0, 1, 2) - truth.image()) / np.linalg.norm(truth.image())
+    assert float(rows[8]["relative_error"]) == pytest.approx(error, rel=1e-3)
+    assert error < 0.25
+
+    ratings = tmp_path / "ratings.csv"
+    ratings.write_text("subject;method;view;rating\nsubject1;ADMM;SA;3\nsubject1;VPAL;SA;4\n")
+    page = runner.run_study(tmp_path, settings, ratings_file=ratings).read_text()
+    assert solved == ["admm", "vpal_paper", "vpal_paper", "vpal", "admm", "vpal_paper", "vpal"]
+    assert page.count("<figure>") == 8
+    with pytest.raises(ReconError, match="other settings"):
+        runner.run_study(tmp_path, load_settings(StudySettings, [*SMALL, "regularizer.spatial=1e-3"]))
+    ratings.write_text("subject,method,view,rating\nsubject9,admm,SA,3\n")
+    with pytest.raises(ReconError, match="subject9"):
+        runner.run_study(tmp_path, settings, ratings_file=ratings)
+
+
+def test_a_folder_of_scans_keeps_their_names_as_text(tmp_path):
+    (tmp_path / "scans").mkdir()
+    write_scan(tmp_path / "scans/=1+1.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=1)).scan)
+    shutil.copy(tmp_path / "scans/=1+1.h5", tmp_path / "scans/<b>.H5")
+    settings = load_settings(StudySettings, [*QUICK, "gating.cardiac_bins=4", "study.max_iterations=3"])
+    page = runner.run_study(tmp_path / "out", settings, tmp_path / "scans").read_text()
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
+    rows = results(tmp_path / "out")
+    assert {row["subject"] for row in rows} == {"'=1+1", "<b>"}
+    assert {row["relative_error"] + row["ejection_fraction"] for row in rows} == {""}
