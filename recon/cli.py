@@ -70,7 +70,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, epilog: str, *arguments: str) -> argparse.ArgumentParser:
         layout = argparse.RawDescriptionHelpFormatter
-        each = commands.add_parser(name, help=purpose, description=purpose, epilog=epilog, formatter_class=layout)
+        each = commands.add_parser(
+            name, help=purpose, description=purpose, epilog=epilog, formatter_class=layout
+        )
         for argument in arguments:
             each.add_argument(*argument.split(), **_ARGUMENTS[argument])
         return each

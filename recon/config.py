@@ -32,7 +32,12 @@ class _SweepSettings(RunSettings):
 
 
 # The schema of each top-level file in conf/.
-SCHEMAS: dict[type, str] = {RunSettings: "run", SimulationSettings: "simulate", StudySettings: "study", _SweepSettings: "sweep"}
+SCHEMAS: dict[type, str] = {
+    RunSettings: "run",
+    SimulationSettings: "simulate",
+    StudySettings: "study",
+    _SweepSettings: "sweep",
+}
 _GROUPS = ("solver", "regularizer", "gating", "nufft")
 _PATH_KEY = re.compile(r"(.*_file|.*anatomy|.*_mask)")
 
@@ -83,10 +88,7 @@ def _call_job(job: Callable[[int, int, RunSettings, str], Any], config: DictConf
 
 def to_settings(config: DictConfig) -> Any:
     """The dataclasses of a composed configuration, whose own checks run here."""
-    try:
-        return OmegaConf.to_object(config)
-    except (TypeError, AttributeError) as error:  # a key was forced in with `+`
-        raise ReconError(f"The configuration has a key that does not exist ({error}). Remove it.") from error
+    return OmegaConf.to_object(config)
 
 
 def register_schemas() -> None:
@@ -112,6 +114,7 @@ def explain(error: Exception) -> str:
 
 def _quote_path(word: str) -> str:
     """Take a path as it is typed: Hydra's grammar would trip over its brackets, commas or accents."""
+    word = word.lstrip("+")  # every key exists already, and a mistyped one must not be added
     key, equals, value = word.partition("=")
     if not equals:
         raise ReconError(
@@ -137,7 +140,7 @@ def _literal(value: Any) -> Any:
 
 
 def _stored_overrides(path: Path, overrides: Sequence[str]) -> list[str]:
-    """Put a stored configuration last in the defaults list. A group chosen by an override replaces its own."""
+    """Put a stored configuration last in the defaults. A group chosen by an override replaces its own."""
     try:
         values = yaml.safe_load(path.read_bytes())
     except (OSError, yaml.YAMLError) as error:
@@ -146,7 +149,7 @@ def _stored_overrides(path: Path, overrides: Sequence[str]) -> list[str]:
         raise ReconError(f"{path} is not a configuration. Give a YAML mapping, such as a run's config.yaml.")
     if values.pop("format_version", CONFIG_VERSION) != CONFIG_VERSION:
         raise ReconError(f"{path} is from a later release. Upgrade recon.")
-    chosen = {word.partition("=")[0] for word in overrides}
+    chosen = {word.lstrip("+").partition("=")[0] for word in overrides}
     if "experiment" in chosen:
         raise ReconError("An experiment and --config both set the weights. Use one of them.")
     values = {key: value for key, value in values.items() if key not in chosen.intersection(_GROUPS)}

@@ -9,7 +9,9 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from recon.config import load_settings, multirun
+import yaml
+
+from recon.config import multirun
 from recon.errors import ReconError
 from recon.io import input_files
 from recon.io.tables import write_table
@@ -70,8 +72,9 @@ def _is_done(out: Path, path: str, settings: RunSettings) -> bool:
         files = input_files(path, settings)
         same_input = json.loads((out / "run.json").read_bytes())["input"] == Path(path).name
         unchanged = all(file.stat().st_mtime <= (out / "run.json").stat().st_mtime for file in files)
-        same_settings = load_settings(RunSettings, [], out / "config.yaml").choices() == settings.choices()
-    except (OSError, ValueError, KeyError):
+        stored = yaml.safe_load((out / "config.yaml").read_bytes())
+        same_settings = all(stored[key] == value for key, value in settings.choices().items())
+    except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError):
         return False
     return same_input and unchanged and same_settings and not settings.output.overwrite
 

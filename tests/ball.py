@@ -9,7 +9,9 @@ from recon.solvers import VPALSettings
 
 def ball_signal(k_per_mm, centre, radius):
     q = np.maximum(2 * np.pi * radius * np.linalg.norm(k_per_mm.astype(float), axis=-1), 1e-3)
-    return 4 * np.pi * radius**3 * (np.sin(q) - q * np.cos(q)) / q**3 * np.exp(-2j * np.pi * k_per_mm @ centre)
+    return (
+        4 * np.pi * radius**3 * (np.sin(q) - q * np.cos(q)) / q**3 * np.exp(-2j * np.pi * k_per_mm @ centre)
+    )
 
 
 def full_spokes(directions, matrix):

@@ -47,7 +47,9 @@ def launch(*words, ranks=1):
         launcher = ["-m", "torch.distributed.run", *address, f"--nproc-per-node={ranks}"]
     command = [sys.executable, *launcher, "-m", "recon", *map(str, words)]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    return subprocess.Popen([*command, "output.progress=false"], stderr=subprocess.PIPE, text=True, env=environment)
+    return subprocess.Popen(
+        [*command, "output.progress=false"], stderr=subprocess.PIPE, text=True, env=environment
+    )
 
 
 def finish(process):
@@ -97,7 +99,9 @@ def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_pat
     assert nifti.shape == (16, 16, 16, 5, 4)
     assert nifti.header["pixdim"][4] == pytest.approx(60 / 80 / 5, rel=0.05)
     assert np.allclose(abs(np.asarray(nibabel.load(out / "image_complex.nii.gz").dataobj)), image(out))
-    assert (out / "readouts.csv").read_text().startswith("acquisition,time_s,cardiac_bin,respiratory_bin\n16,")
+    assert (
+        (out / "readouts.csv").read_text().startswith("acquisition,time_s,cardiac_bin,respiratory_bin\n16,")
+    )
     assert recon("run", scan, "-o", tmp_path / "again", "--config", out / "config.yaml") == 0
     assert relative_error(image(tmp_path / "again"), image(out)) < 1e-5
 
@@ -185,7 +189,11 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
 
 @pytest.mark.parametrize(
     ("ranks", "words"),
-    [(2, ["solver=admm"]), (3, ["regularizer=l2_temporal"]), (2, ["solver=vpal_paper", "gating.respiratory_bins=3"])],
+    [
+        (2, ["solver=admm"]),
+        (3, ["regularizer=l2_temporal"]),
+        (2, ["solver=vpal_paper", "gating.respiratory_bins=3"]),
+    ],
 )
 def test_several_ranks_give_one_ranks_image(ranks, words, scan, tmp_path):
     assert recon("run", scan, "-o", tmp_path / "one", *QUICK, *words) == 0
@@ -207,13 +215,24 @@ def test_a_job_whose_rank_dies_continues_with_other_ranks(scan, unbroken, tmp_pa
 def test_the_wheel_runs_from_another_folder(scan, tmp_path):
     root, source = Path(__file__).parents[1], tmp_path / "source"
     shutil.copytree(root, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))
-    install = ["-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation", "--target", tmp_path / "site"]
+    install = [
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        tmp_path / "site",
+    ]
     subprocess.run([sys.executable, *install, source], check=True)
     shutil.rmtree(source)
     # Without `site`, the editable install of the checkout is out of sight.
     libraries = [str(tmp_path / "site"), *(entry for entry in sys.path if entry.endswith("site-packages"))]
     words = ["run", scan, "-o", "out", *QUICK, "output.report=true", "experiment=paper"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(libraries)}
-    subprocess.run([sys.executable, "-S", tmp_path / "site/bin/recon", *words], cwd=tmp_path, env=environment, check=True)
+    subprocess.run(
+        [sys.executable, "-S", tmp_path / "site/bin/recon", *words], cwd=tmp_path, env=environment, check=True
+    )
     assert record(tmp_path / "out")["solver"] == "vpal_paper"
     assert (tmp_path / "out/report.html").is_file()

@@ -32,7 +32,10 @@ def test_every_option_composes_and_survives_being_stored(option, tmp_path):
 
 def test_the_papers_experiment_has_the_published_weights():
     settings = load_settings(RunSettings, ["experiment=paper"])
-    assert (settings.regularizer, settings.solver) == (Regularizer("l2", 1e-4, 0.5, 0.5), PaperVPALSettings(rho=0.06))
+    assert (settings.regularizer, settings.solver) == (
+        Regularizer("l2", 1e-4, 0.5, 0.5),
+        PaperVPALSettings(rho=0.06),
+    )
     assert load_settings(RunSettings, ["experiment=paper", "solver=admm"]).solver == ADMMSettings(rho=0.06)
 
 
@@ -72,7 +75,11 @@ def test_a_mistake_is_named_in_one_line(word, named):
 def test_a_path_stays_as_it_is_typed(path, tmp_path):
     settings = load_settings(RunSettings, [f"triggers_file={path}"])
     write_config(tmp_path / "config.yaml", asdict(settings))
-    assert settings.triggers_file == load_settings(RunSettings, [], tmp_path / "config.yaml").triggers_file == path
+    assert (
+        settings.triggers_file
+        == load_settings(RunSettings, [], tmp_path / "config.yaml").triggers_file
+        == path
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -83,7 +90,8 @@ def test_a_configuration_as_windows_saves_it(encoding, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "named"), [("", "not a configuration"), ("format_version: 9", "later"), ("matrics: 3", "matrics")]
+    ("text", "named"),
+    [("", "not a configuration"), ("format_version: 9", "later"), ("matrics: 3", "matrics")],
 )
 def test_a_bad_configuration_is_named(text, named, tmp_path):
     (tmp_path / "c.yaml").write_text(text)

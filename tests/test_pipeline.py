@@ -80,9 +80,13 @@ def test_the_scale_of_the_data_only_scales_the_image(factor):
     assert relative_error(scaled.astype(float) / factor, magnitude(scan)) < 1e-3
 
 
-@pytest.mark.parametrize("options", [{"backend": "torchkbnufft", "toeplitz": "never"}, {"toeplitz": "always"}])
+@pytest.mark.parametrize(
+    "options", [{"backend": "torchkbnufft", "toeplitz": "never"}, {"toeplitz": "always"}]
+)
 def test_back_ends_give_one_image(options):
-    images = (magnitude(ball_scan(), nufft=NufftSettings(**each)) for each in (options, {"toeplitz": "never"}))
+    images = (
+        magnitude(ball_scan(), nufft=NufftSettings(**each)) for each in (options, {"toeplitz": "never"})
+    )
     assert relative_error(*images) < 5e-3
 
 
@@ -95,7 +99,9 @@ def uneven_bins(spokes=1500):
 def test_a_ball_is_equally_bright_in_unequal_and_empty_bins():
     image = magnitude(ball_scan(centre=(0, 0, 0), spokes=1500, bins=uneven_bins()), iterations=10)
     voxel_mm3 = 12.5**3
-    assert image[:, 0, 6:11, 6:11, 7:10].mean((1, 2, 3)) / (voxel_mm3 * 64) == pytest.approx([1] * 5, abs=0.03)
+    assert image[:, 0, 6:11, 6:11, 7:10].mean((1, 2, 3)) / (voxel_mm3 * 64) == pytest.approx(
+        [1] * 5, abs=0.03
+    )
 
 
 def test_a_dead_coil_and_a_spike_leave_the_image_as_it_is():
@@ -111,7 +117,9 @@ def test_a_dead_coil_and_a_spike_leave_the_image_as_it_is():
 def test_the_users_maps_and_weights_are_used_in_any_unit():
     scan, gains = ball_scan(gains=(3, 4j)), np.array([3, 4j], np.complex64)
     maps, density = np.ones((2, 16, 16, 16)) * gains[:, None, None, None], (scan.trajectory**2).sum(-1) + 0.1
-    images = [magnitude(replace(scan, coil_maps=maps, density=unit * density), iterations=25) for unit in (1, 1e5)]
+    images = [
+        magnitude(replace(scan, coil_maps=maps, density=unit * density), iterations=25) for unit in (1, 1e5)
+    ]
     assert relative_error(*images) < 1e-3
     assert relative_error(images[0], magnitude(ball_scan(), iterations=25)) < 0.08
 
@@ -123,7 +131,9 @@ def test_a_coarse_solve_puts_the_motion_into_the_first_image(monkeypatch):
     samples = np.where(phase[:, None, None], there.samples, here.samples)
     scan = replace(here, samples=samples, bins=np.stack([phase, 0 * phase], 1))
     wanted = magnitude(scan, iterations=25)
-    coarse, gridded = (magnitude(scan, iterations=0, start=StartSettings(each)) for each in ("coarse", "gridded"))
+    coarse, gridded = (
+        magnitude(scan, iterations=0, start=StartSettings(each)) for each in ("coarse", "gridded")
+    )
     assert relative_error(coarse, wanted) < 0.6 * relative_error(gridded, wanted)
 
 

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 _DOUBTFUL = 0.92
 _MIN_SECONDS = 4.0
 _MIN_SI_READOUTS = 48
-_NO_CLOCK = "the file has no usable time stamps (gating.repetition_time_ms supplies a clock)"
+_NO_CLOCK = "the file has no usable time stamps (tr_ms supplies a clock)"
 
 
 def gate(
@@ -72,7 +72,7 @@ def _prebinned(scan: RawScan) -> Gating:
 
 def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray | None) -> Gating:
     warnings: list[str] = []
-    time = scan_clock(scan, settings)
+    time = scan_clock(scan)
     navigators = find_navigators(scan)
     used, start = _imaging_readouts(scan, navigators, time, settings, warnings)
     if settings.mode == "none":

@@ -3,16 +3,14 @@
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.settings import MAX_BINS, GatingSettings
+from recon.gating.settings import MAX_BINS
 from recon.scan.raw import RawScan
 
 _SHORTEST_BEAT_S, _LONGEST_BEAT_S = 0.06, 3.0  # from a mouse to far below any patient
 
 
-def scan_clock(scan: RawScan, settings: GatingSettings) -> np.ndarray | None:
+def scan_clock(scan: RawScan) -> np.ndarray | None:
     """Return the time of each readout, or None if the scan has no clock that runs forwards."""
-    if settings.repetition_time_ms is not None:
-        return np.arange(scan.readouts) * settings.repetition_time_ms / 1e3
     if scan.time_s is None:
         return None
     time = np.asarray(scan.time_s, float)

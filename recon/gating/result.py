@@ -1,6 +1,6 @@
 """What gating finds out about a scan."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -60,6 +60,12 @@ class Gating:
     rejected_beats: int = 0
     signals: MotionSignals | None = None
     warnings: tuple[str, ...] = ()
+
+    def without(self, rows: np.ndarray) -> "Gating":
+        """The same gating with these readouts unused."""
+        cardiac, respiratory = self.cardiac_bin.copy(), self.respiratory_bin.copy()
+        cardiac[rows] = respiratory[rows] = -1
+        return replace(self, cardiac_bin=cardiac, respiratory_bin=respiratory)
 
     def frames(self) -> list[np.ndarray]:
         """The ascending readout positions of each frame; the respiratory bin varies fastest."""

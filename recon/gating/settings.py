@@ -32,8 +32,6 @@ class GatingSettings:
         Whether to leave out readouts taken far outside the usual range of breathing.
     startup_s
         Seconds to leave out at the start. By default the approach to steady state is measured.
-    repetition_time_ms
-        The time from one readout to the next, for files without a clock.
     """
 
     mode: str = "auto"
@@ -44,7 +42,6 @@ class GatingSettings:
     rr_tolerance: float = 0.2
     reject_sighs: bool = True
     startup_s: float | None = None
-    repetition_time_ms: float | None = None
 
     def __post_init__(self) -> None:
         if self.mode not in MODES:
@@ -53,10 +50,8 @@ class GatingSettings:
             count = getattr(self, name)
             if count is not None and not (1 <= count <= MAX_BINS and count == int(count)):
                 raise ReconError(f"gating.{name} is {count}. Give a whole number from 1 to {MAX_BINS}.")
-        for name in ("rr_tolerance", "repetition_time_ms"):
-            value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise ReconError(f"gating.{name} is {value}. Give a positive number.")
+        if not 0 < self.rr_tolerance < math.inf:
+            raise ReconError(f"gating.rr_tolerance is {self.rr_tolerance}. Give a positive number.")
         if not 10 <= self.cardiac_bin_ms < math.inf:
             raise ReconError(
                 f"gating.cardiac_bin_ms is {self.cardiac_bin_ms}. Give at least 10; the unit is milliseconds."

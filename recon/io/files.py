@@ -99,7 +99,7 @@ def identify(path: str | Path) -> tuple[str, list[Path]]:
     if suffix == ".dat":
         return TWIX, [path]
     if suffix in _SUFFIXES:
-        raise damaged(path, f"it does not begin as a {_SUFFIXES[suffix]} file does")
+        raise damaged(path, f"it does not begin as {_SUFFIXES[suffix]} files do")
     raise ReconError(
         f"{path} is in no known format. Give ISMRMRD (.h5), Siemens twix (.dat), BART (.cfl), "
         "NumPy (.npy, .npz) or MATLAB (.mat)."

@@ -130,7 +130,8 @@ def _decode(path: Path) -> str:
         content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ReconError(f"{path} is a workbook. Save the sheet as CSV.")
-    encodings = ["utf-8", "cp1252"]
+    # Text that is partly valid UTF-8 is damaged, and would be garbled as a whole by the other encoding.
+    encodings = ["utf-8", "cp1252"] if content.decode("utf-8", "ignore").isascii() else ["utf-8"]
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

@@ -31,7 +31,12 @@ class Differentiable(nn.Module):
     ) -> None:
         super().__init__()
         require_choice("mode", mode, "unrolled", "implicit")
-        self.solver, self.mode, self.cg_steps, self.multiplier_updates = solver, mode, cg_steps, multiplier_updates
+        self.solver, self.mode, self.cg_steps, self.multiplier_updates = (
+            solver,
+            mode,
+            cg_steps,
+            multiplier_updates,
+        )
 
     def forward(self, data: Measurements, first: Start = None) -> Tensor:
         """The (cardiac, respiratory, x, y, z) image."""
@@ -55,7 +60,9 @@ class Differentiable(nn.Module):
             return after
 
         while state.iteration < settings.max_iterations and not has_converged(history, settings.tolerance):
-            state = checkpoint(advance, state, use_reentrant=False) if torch.is_grad_enabled() else advance(state)
+            state = (
+                checkpoint(advance, state, use_reentrant=False) if torch.is_grad_enabled() else advance(state)
+            )
             history.append(Iteration(float(state.objective), 0.0, float(state.change)))
             self.solver.review(state, [each.objective for each in history])
         return state

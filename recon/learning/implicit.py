@@ -1,9 +1,9 @@
 """The gradient of a minimiser, from its optimality condition.
 
-At the solution, G = A^H (A x - b) + sum weight D^H p = 0, where p is the penalty's derivative at D x. For an l1
-term, p = clip(p + D x rho / weight). A loss with gradient v in x then has the gradient -Re <w, dG/dtheta> in any
-parameter theta, where w solves the linearised conditions with v on the right. They are solved as the problem
-itself is: by conjugate gradients, inside updates of the linearised multipliers q.
+At the solution, G = A^H (A x - b) + sum weight D^H p = 0, where p is the penalty's derivative at D x. For an
+l1 term, p = clip(p + D x rho / weight). A loss with gradient v in x then has the gradient -Re <w, dG/dtheta>
+in any parameter theta, where w solves the linearised conditions with v on the right. They are solved as the
+problem itself is: by conjugate gradients, inside updates of the linearised multipliers q.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,10 @@ from recon.solvers.vectors import dot, ratio
 Rows = Callable[[int, int], Tensor]
 
 
-def attach_implicit_gradient(problem: Problem, state: State, image: Tensor, steps: int, updates: int) -> Tensor:
-    """The (frames, x, y, z) solution, with a graph that leads to the weights, the samples and the coil maps."""
+def attach_implicit_gradient(
+    problem: Problem, state: State, image: Tensor, steps: int, updates: int
+) -> Tensor:
+    """The (frames, x, y, z) solution, with a graph that leads to the weights, samples and coil maps."""
     data, terms = problem.data, problem.terms(state)
     with torch.no_grad():
         shifted = {
@@ -78,7 +80,9 @@ class _Linearised:
         for remaining in reversed(range(self._updates)):
             self._conjugate_gradients(solution, residual)
             if remaining:
-                changes = {key: self._next_force(key, force, solution) - force for key, force in forces.items()}
+                changes = {
+                    key: self._next_force(key, force, solution) - force for key, force in forces.items()
+                }
                 forces = {key: force + changes[key] for key, force in forces.items()}
                 residual -= self._pull(changes)
         return solution
@@ -101,7 +105,9 @@ class _Linearised:
             return self._clip_derivative((index, owner), product) if term.penalty == "l1" else product
 
         fit = self._problem.fit
-        of_data = self._problem.frames.each(lambda frame: fit.gradient(frame, fit.probe(frame, direction[frame])))
+        of_data = self._problem.frames.each(
+            lambda frame: fit.gradient(frame, fit.probe(frame, direction[frame]))
+        )
         return _add_transposed(of_data, self._terms, stiffened)
 
     def _next_force(self, key: tuple[int, int], force: Tensor, solution: Tensor) -> Tensor:

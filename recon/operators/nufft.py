@@ -105,8 +105,8 @@ def to_points(trajectory: Tensor, shape: Sequence[int]) -> Tensor:
             raise ReconError("The trajectory holds NaN or infinite values.")
         if reach > _LARGEST_OVERSHOOT * math.pi:
             raise ReconError(
-                f"The trajectory reaches {reach / math.pi:.3g} times the band of a {tuple(shape)} matrix, and "
-                "would wrap round. Give it in cycles per field of view, or use a larger matrix."
+                f"The trajectory reaches {reach / math.pi:.3g} times the band of a {tuple(shape)} matrix, "
+                "and would wrap round. Give it in cycles per field of view, or use a larger matrix."
             )
     return points
 

@@ -62,7 +62,9 @@ def times(title: str, rows: Rows, protocol: str) -> Picture:
     notes = []
     for name in RIVALS:
         baseline, own = pairs(rows, protocol, name, "seconds")
-        notes.append(f"{name} takes {own.mean() / baseline.mean():.0%} of ADMM's time ({p_value(baseline, own)}).")
+        notes.append(
+            f"{name} takes {own.mean() / baseline.mean():.0%} of ADMM's time ({p_value(baseline, own)})."
+        )
     return embed(figure, title, " ".join(notes))
 
 
@@ -77,7 +79,9 @@ def regression(title: str, rows: Rows, protocol: str, measure: str, label: str) 
         if np.ptp(x):
             fit, ends = linear_regression(x, y), np.array([x.min(), x.max()])
             axes.plot(ends, fit.slope * ends + fit.intercept, color=COLOURS[name])
-            notes.append(f"{name}: slope {fit.slope:.2f}, intercept {fit.intercept:.3f}, R² {fit.r_squared:.3f}.")
+            notes.append(
+                f"{name}: slope {fit.slope:.2f}, intercept {fit.intercept:.3f}, R² {fit.r_squared:.3f}."
+            )
     axes.axline((x[0], x[0]), slope=1, color=GREY, linestyle=":", label="equal")
     axes.legend(frameon=False)
     return embed(figure, title, " ".join(notes))
@@ -105,10 +109,14 @@ def scores(title: str, ratings: Sequence[Rating]) -> Picture | None:
     figure, notes = new_figure(), []
     solvers = [name for name in COLOURS if any(rating.method == name for rating in ratings)]
     for axes, view in zip(figure.subplots(1, len(rated), sharey=True, squeeze=False)[0], rated, strict=True):
-        given = [[each.score for each in ratings if (each.method, each.view) == (name, view)] for name in solvers]
+        given = [
+            [each.score for each in ratings if (each.method, each.view) == (name, view)] for name in solvers
+        ]
         axes.hist(given, np.arange(-0.5, 5), color=[COLOURS[name] for name in solvers], label=solvers)
         axes.set(title=view.replace("_", " "), xlabel="rating", xticks=range(5))
         for name in (name for name in RIVALS if name in solvers):
-            notes.append(f"{name} against ADMM, {view}: {p_value(*paired_ratings(ratings, BASELINE, name, view))}.")
+            notes.append(
+                f"{name} against ADMM, {view}: {p_value(*paired_ratings(ratings, BASELINE, name, view))}."
+            )
     axes.legend(frameon=False)
     return embed(figure, title, " ".join(notes))

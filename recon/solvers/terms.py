@@ -37,6 +37,7 @@ class Learnable(nn.Module):
 
 
 Weight = float | Tensor | Learnable
+WEIGHT_NAMES = ("spatial", "cardiac", "respiratory")
 Penalty = str | Callable[[Tensor], Tensor]
 
 

@@ -103,6 +103,11 @@ def estimate(size: Size, settings: RunSettings, toeplitz: bool = False, fused: b
     )
 
 
+def is_dense(samples: float, voxels: int) -> bool:
+    """Whether the convolution is the faster way to apply A^H A."""
+    return samples > _TOEPLITZ_SAMPLES_PER_VOXEL * voxels
+
+
 def budget_bytes(settings: RunSettings) -> float:
     if settings.memory_gb is not None:
         return settings.memory_gb * GB
@@ -137,7 +142,7 @@ def make_plan(size: Size, settings: RunSettings, folder: Path | None) -> Plan:
 
     toeplitz = settings.nufft.toeplitz == "always"
     if settings.nufft.toeplitz == "auto":
-        dense = size.samples > _TOEPLITZ_SAMPLES_PER_VOXEL * size.voxels * size.frames
+        dense = is_dense(size.samples, size.voxels * size.frames)
         fits = estimate(size, settings, True, on_host).in_memory(workers) <= near
         toeplitz = fits and (dense or backend == "torchkbnufft")
     need = estimate(size, settings, toeplitz, on_host)

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -40,12 +41,15 @@ class Prepared:
         Times a solution, it gives the image in the units of the raw data.
     gating
         As given, less the readouts that were left out for a spike.
+    read
+        From positions of readouts to the arguments of ``Measurements.set_frame``, on the same scale.
     """
 
     data: Measurements
     gridded: Tensor
     scale: float
     gating: Gating
+    read: Callable[[np.ndarray], tuple[Tensor, Tensor, Tensor]]
 
 
 @torch.no_grad()
@@ -83,8 +87,13 @@ def prepare(
         )
     for frame in frames.owned:
         data.samples[frame] = data.samples[frame].div_(bright)
+
+    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        trajectory, samples, weights = reader.read(rows)
+        return trajectory, samples / bright, weights
+
     scale = bright / channels.gain / map_norm
-    return Prepared(data, gridded.div_(bright), scale, _without(gating, reader.spiked, frames))
+    return Prepared(data, gridded.div_(bright), scale, _without(gating, reader.spiked, frames), read)
 
 
 def _given_maps(scan: RawScan, mixing: np.ndarray) -> tuple[Tensor | None, float]:
@@ -104,5 +113,4 @@ def _without(gating: Gating, spiked: list[int], frames: FrameSet) -> Gating:
     hit = frames.sum_over_processes(marks).numpy() > 0
     if hit.any():
         log.warning("%d readout(s) hold a spike, and are left out.", hit.sum())
-    cardiac, respiratory = (np.where(hit, -1, bins) for bins in (gating.cardiac_bin, gating.respiratory_bin))
-    return replace(gating, cardiac_bin=cardiac, respiratory_bin=respiratory)
+    return gating.without(np.flatnonzero(hit))

@@ -14,7 +14,7 @@ from recon.settings import RunSettings
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.problem import Start
-from recon.stages import machine
+from recon.stages import machine, memory
 
 # On coarser grids, interpolation dominates a NUFFT, and an iteration is no longer much cheaper.
 _SMALLEST_MATRIX = 48
@@ -40,6 +40,9 @@ def _from_coarse_solve(
 ) -> Callable[[int], Tensor]:
     x, y, z = ((size + 1) // 2 for size in data.matrix)
     coarse, static = crop(data, (x, y, z)), fourier_resize(gridded, (x, y, z))
+    if settings.nufft.toeplitz == "auto":
+        samples = data.frames.total(lambda frame: torch.tensor(coarse.samples.shape_of(frame)[1]))
+        coarse.toeplitz |= memory.is_dense(float(samples), math.prod(coarse.shape))
     settings = replace(settings, regularizer=on_coarser_grid(settings.regularizer, 2))
     solver = VPAL(settings.regularizer, VPALSettings(max_iterations=settings.start.coarse_iterations))
     checkpoint = finer and Checkpoint(finer.folder / "coarse", finer.share)

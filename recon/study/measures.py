@@ -23,7 +23,12 @@ class Measures:
     """
 
     def __init__(
-        self, name: str, reference: np.ndarray, affine: np.ndarray, point: np.ndarray | None, axis: np.ndarray | None
+        self,
+        name: str,
+        reference: np.ndarray,
+        affine: np.ndarray,
+        point: np.ndarray | None,
+        axis: np.ndarray | None,
     ) -> None:
         self._name, self._reference, self._affine, self._point = name, reference, affine, point
         phases = self._attempt("the phases", lambda: evaluation.find_phases(reference))
@@ -53,12 +58,17 @@ class Measures:
         """The three cardiac views at rest as (up, right) pictures; none without a point in the ventricle."""
         if self._axes is None:
             return []
-        return [evaluation.reformat(cine[self._rest], self._affine, self._axes, view)[0][..., 0].T for view in VIEWS]
+        return [
+            evaluation.reformat(cine[self._rest], self._affine, self._axes, view)[0][..., 0].T
+            for view in VIEWS
+        ]
 
     def _function(self, cine: np.ndarray) -> VentricularFunction | None:
         if (point := self._point) is None:
             return None
-        return self._attempt("the ejection fraction", lambda: evaluation.function_from_point(cine, self._affine, point))
+        return self._attempt(
+            "the ejection fraction", lambda: evaluation.function_from_point(cine, self._affine, point)
+        )
 
     def _attempt(self, what: str, measure: Callable[[], Value]) -> Value | None:
         try:

@@ -76,5 +76,11 @@ def run_protocols(
         threshold=shared.threshold,
         gradient=shared.gradient,
     )
-    solve(kind(settings.regularizer, own), prepared.data, first, progress=settings.output.progress, should_stop=observe)
+    solve(
+        kind(settings.regularizer, own),
+        prepared.data,
+        first,
+        progress=settings.output.progress,
+        should_stop=observe,
+    )
     return outcomes

@@ -1,4 +1,4 @@
-"""A study from its subjects to its table and report. Each finished solve is kept, so a study can be continued."""
+"""A study from its subjects to its table and report. Finished solves are kept, so it can be continued."""
 
 import json
 import logging
@@ -43,7 +43,9 @@ def run_study(
     subjects = find_subjects(settings, scans, points)
     ratings = read_ratings(ratings_file) if ratings_file else []
     if ratings_file:
-        require_known((each.subject for each in ratings), [subject.name for subject in subjects], ratings_file)
+        require_known(
+            (each.subject for each in ratings), [subject.name for subject in subjects], ratings_file
+        )
         require_known((each.method for each in ratings), STUDIED, ratings_file)
     if (out / "run.json").exists():
         raise ReconError(f"{out} holds a run, whose report would be replaced. Choose another folder.")
@@ -99,7 +101,7 @@ def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: S
     record.save()
     prepared = prepare(scan, gate_scan(scan, settings), settings, record.folder)
     first = first_image(prepared.data, prepared.gridded, settings)
-    error_of = truth and error_against(truth, prepared)
+    error_of = error_against(truth, prepared) if truth else None
     # Planning and compiling must not count against whichever solver comes first.
     solve(VPAL(settings.regularizer, VPALSettings(max_iterations=1)), prepared.data, prepared.gridded)
     for name in missing:
@@ -108,17 +110,19 @@ def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: S
         record.save()
 
 
-def _measure(subject: Subject, truth: FrameTruth | None, record: _Record) -> tuple[list[dict], dict[str, list]]:
+def _measure(
+    subject: Subject, truth: FrameTruth | None, record: _Record
+) -> tuple[list[dict], dict[str, list]]:
     """The subject's rows, and its views: under the first protocol if it has a truth, else the second."""
     point = truth.cavity_point if truth and subject.point is None else subject.point
-    true_cine = truth and np.stack([truth.frame(cardiac, 0) for cardiac in range(truth.shape[0])])
+    true_cine = np.stack([truth.frame(cardiac, 0) for cardiac in range(truth.shape[0])]) if truth else None
     rows, views = [], {}
     for protocol in PROTOCOLS:
         images = {name: read_image(record.image_path(name, protocol)) for name in STUDIED}
         cines = {name: heartbeat(image) for name, image in images.items()}
-        axis, affine = truth and truth.long_axis, images["admm"].geometry.affine
+        axis, affine = truth.long_axis if truth else None, images["admm"].geometry.affine
         measures = Measures(subject.name, cines["admm"], affine, point, axis)
-        true_fraction = truth and truth.ejection_fraction
+        true_fraction = truth.ejection_fraction if truth else None
         if true_cine is not None and true_fraction is None:
             true_fraction = measures.of(true_cine)["ejection_fraction"]
         for name, cine in cines.items():

@@ -28,14 +28,18 @@ class Subject:
 
 
 def find_subjects(settings: StudySettings, scans: Path | None, points: Path | None) -> list[Subject]:
-    subjects = _simulated(settings) if scans is None else [_scanned(path, settings) for path in scans_in(scans)]
+    subjects = (
+        _simulated(settings) if scans is None else [_scanned(path, settings) for path in scans_in(scans)]
+    )
     names = [subject.name for subject in subjects]
     if not names or len({name.casefold() for name in names}) < len(names):
         raise ReconError(f"A study needs subjects with distinct names, but has {names}.")
     if points is None:
         return subjects
     table = read_table(points, ["subject", "x", "y", "z"])
-    positions = dict(zip(table.text("subject"), np.stack([table.numbers(axis) for axis in "xyz"], 1), strict=True))
+    positions = dict(
+        zip(table.text("subject"), np.stack([table.numbers(axis) for axis in "xyz"], 1), strict=True)
+    )
     require_known(positions, names, points)
     return [replace(subject, point=positions.get(subject.name)) for subject in subjects]
 

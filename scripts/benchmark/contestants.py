@@ -17,7 +17,9 @@ import numpy as np
 Record = Callable[[float, np.ndarray], None]
 
 
-def ours(arrays: dict, folder: Path, record: Record, spatial: float, temporal: float, iterations: int) -> None:
+def ours(
+    arrays: dict, folder: Path, record: Record, spatial: float, temporal: float, iterations: int
+) -> None:
     import torch
 
     from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
@@ -30,7 +32,9 @@ def ours(arrays: dict, folder: Path, record: Record, spatial: float, temporal: f
     for frame, given in enumerate(zip(arrays["trajectory"], arrays["samples"], arrays["root"], strict=True)):
         trajectory, samples, root = map(torch.from_numpy, given)
         data.set_frame(frame, trajectory, samples[None] / root, root.square())
-    solver = VPAL(Regularizer("l1", spatial, temporal, temporal), VPALSettings(max_iterations=iterations, tolerance=0))
+    solver = VPAL(
+        Regularizer("l1", spatial, temporal, temporal), VPALSettings(max_iterations=iterations, tolerance=0)
+    )
     solve(
         solver,
         data,
@@ -42,11 +46,13 @@ def ours(arrays: dict, folder: Path, record: Record, spatial: float, temporal: f
 def sigpy(
     arrays: dict, folder: Path, record: Record, spatial: float, temporal: float, iterations: int, tau: float
 ) -> None:
-    """Its primal-dual method, which its authors advise for this problem, with the weights as preconditioner."""
+    """Its primal-dual method, as in its own total-variation app, with the weights as preconditioner."""
     import sigpy as sp
 
     shape, frames = arrays["truth"].shape, len(arrays["root"])
-    sp.nufft_adjoint(sp.nufft(arrays["first"], arrays["trajectory"][0]), arrays["trajectory"][0], shape[2:])  # compiles
+    sp.nufft_adjoint(
+        sp.nufft(arrays["first"], arrays["trajectory"][0]), arrays["trajectory"][0], shape[2:]
+    )  # compiles
     clock = Clock()
     flat = sp.linop.Reshape([1, *shape[2:]], shape[2:])
     each = [sp.linop.NUFFT(shape[2:], k) * flat.H for k in arrays["trajectory"]]
@@ -113,7 +119,9 @@ class Clock:
 def fitted_error(image: np.ndarray, truth: np.ndarray) -> float:
     """Relative error of the magnitude after the best scaling, since toolboxes differ in scale."""
     found, wanted = abs(image).ravel(), truth.ravel()
-    products = [np.einsum("i,i", a, b, dtype=float) for a, b in ((found, wanted), (found, found), (wanted, wanted))]
+    products = [
+        np.einsum("i,i", a, b, dtype=float) for a, b in ((found, wanted), (found, found), (wanted, wanted))
+    ]
     return float(np.sqrt(1 - products[0] ** 2 / products[1] / products[2]))
 
 
@@ -121,7 +129,9 @@ def contest(folder: Path, name: str, settings: dict) -> list[tuple[float, float]
     """(seconds, error) along the way."""
     arrays, curve = dict(np.load(folder / "problem.npz")), []
     method = {"recon": ours, "BART": bart, "SigPy": sigpy}[name]
-    method(arrays, folder, lambda at, image: curve.append((at, fitted_error(image, arrays["truth"]))), **settings)
+    method(
+        arrays, folder, lambda at, image: curve.append((at, fitted_error(image, arrays["truth"]))), **settings
+    )
     return curve
 
 

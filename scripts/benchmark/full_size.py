@@ -34,7 +34,9 @@ def simulation(matrix: int = 192) -> None:
         (abs(solution.frames[frame].numpy()) * given.scale, truth.frame(*position))
         for frame, position in enumerate(np.ndindex(truth.shape))
     )
-    header("stop", "iterations", "minutes", "peak GB", "error", "ms per frame", "floor, ms", "times the floor")
+    header(
+        "stop", "iterations", "minutes", "peak GB", "error", "ms per frame", "floor, ms", "times the floor"
+    )
     ratio = median(np.divide(steps, floors))
     timing = 1e3 * median(steps), 1e3 * median(floors), float(ratio)
     row([solution.stop_reason, len(steps), seconds / 60, peak, float(error), *timing])

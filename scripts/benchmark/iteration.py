@@ -27,7 +27,9 @@ def floor(scan: recon.RawScan, frames: int, side_by_side: bool = True) -> Callab
     options = {"nthreads": 1, "fftw": FFTW_MEASURE} if side_by_side else {"nthreads": threads}
     jobs = []
     for rows in recon.gate(scan).frames()[:frames]:
-        points = np.ascontiguousarray((scan.trajectory[rows].reshape(-1, 3) * (2 * np.pi / matrix[0])).T, "f4")
+        points = np.ascontiguousarray(
+            (scan.trajectory[rows].reshape(-1, 3) * (2 * np.pi / matrix[0])).T, "f4"
+        )
         plan = finufft.Plan(2, matrix, eps=1e-3, upsampfac=1.25, dtype="complex64", **options)
         plan.setpts(*points)
         jobs.append((plan, np.ones(matrix, "c8"), np.ones(points.shape[1], "c8"), np.ones(matrix, "c8")))
@@ -46,7 +48,9 @@ def floor(scan: recon.RawScan, frames: int, side_by_side: bool = True) -> Callab
 
 
 @torch.no_grad()
-def beside_floor(solver: Solver, given: Prepared, bare: Callable[[], float], repeats: int) -> tuple[float, float]:
+def beside_floor(
+    solver: Solver, given: Prepared, bare: Callable[[], float], repeats: int
+) -> tuple[float, float]:
     """Median seconds per frame, and the median ratio to the floor, which is timed between the iterations."""
     problem = solver.problem(given.data)
     state = solver.start(problem, given.gridded)
@@ -63,7 +67,11 @@ def compare() -> None:
     header("matrix, frames", "method", "ms per frame", "times the floor")
     for matrix, frames in ((16, (10, 4)), (48, (4, 2)), (96, (4, 2)), (96, (10, 4))):
         scan, label = simulated(matrix, *frames).scan, f"{matrix}³, {frames[0]} x {frames[1]}"
-        usual, bare, plain = floor(scan, 8, side_by_side=False), floor(scan, 8), prepared(scan, toeplitz="never")
+        usual, bare, plain = (
+            floor(scan, 8, side_by_side=False),
+            floor(scan, 8),
+            prepared(scan, toeplitz="never"),
+        )
         least = median(bare() for _ in range(3))
         row([label, "floor", 1e3 * least, 1])
         cases = {"vpal": (VPAL(settings=VPALSettings(gradient="analytic")), plain)}

@@ -67,7 +67,9 @@ def compare() -> None:
         print(settings, "\n", flush=True)
         write_problem(folder, MATRIX)
         results = {name: measured(folder, name, chosen) for name, chosen in settings.items()}
-        shorter = measured(folder, "BART", settings["BART"] | {"iterations": settings["BART"]["iterations"] // 2})
+        shorter = measured(
+            folder, "BART", settings["BART"] | {"iterations": settings["BART"]["iterations"] // 2}
+        )
         results["BART"]["curve"][:0] = shorter["curve"]
 
     header("toolbox", "best error", "seconds to it", "recon's seconds to it", "times sooner", "peak GB")

@@ -11,7 +11,9 @@ def compare(matrix: int = 64) -> None:
     given = prepared(simulated(matrix).scan)
     solve(VPAL(settings=VPAL.Settings(max_iterations=2)), given.data, given.gridded)  # plans and compiles
 
-    def run(kind: type[Solver], weights: Regularizer, most: int, target: float = 0, **options: float) -> tuple:
+    def run(
+        kind: type[Solver], weights: Regularizer, most: int, target: float = 0, **options: float
+    ) -> tuple:
         solver = kind(weights, kind.Settings(max_iterations=most, tolerance=0, **options))
         history = solve(
             solver, given.data, given.gridded, should_stop=lambda _, done: done[-1].objective <= target

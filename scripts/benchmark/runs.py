@@ -29,7 +29,9 @@ def record(scan: Path, *overrides: str, ranks: int = 0) -> dict:
     environment = os.environ | ({"OMP_NUM_THREADS": "1"} if ranks else {})
     with TemporaryDirectory() as out:
         command = [sys.executable, *(launcher if ranks else []), "-m", "recon", "run", scan, "-o", out]
-        done = subprocess.run([*command, *FRAMES, *overrides], env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            [*command, *FRAMES, *overrides], env=environment, capture_output=True, text=True
+        )
         if done.returncode:
             raise SystemExit(done.stderr)
         return json.loads((Path(out) / "run.json").read_text())
@@ -67,7 +69,9 @@ def ranks() -> None:
     header("ranks", "seconds per iteration", "times faster", "GB of state", "share", "MB sent per iteration")
     with TemporaryDirectory() as folder:
         scan = scan_file(folder, 64, 4181)
-        runs = [record(scan, "solver.max_iterations=6", "nufft.toeplitz=never", ranks=count) for count in (1, 2)]
+        runs = [
+            record(scan, "solver.max_iterations=6", "nufft.toeplitz=never", ranks=count) for count in (1, 2)
+        ]
     for run in runs:
         seconds, state = per_iteration(run), run["solver_state_bytes"]
         faster, share = per_iteration(runs[0]) / seconds, state / runs[0]["solver_state_bytes"]

@@ -97,11 +97,6 @@ def test_flagged_readouts_that_are_no_si_line_stay_out_of_the_image(subject):
     assert np.all(gating.cardiac_bin[subject.si_rows] == -1)
 
 
-def test_a_repetition_time_stands_in_for_the_clock(subject):
-    gating = gate(replace(subject.scan, time_s=None), GatingSettings(repetition_time_ms=3))
-    assert gating.triggers_s == pytest.approx(gate(subject.scan).triggers_s)
-
-
 def test_settings_choose_the_bins_and_the_start(subject):
     gating = gate(subject.scan, GatingSettings(cardiac_bin_ms=95, respiratory_bins=3, startup_s=5))
     assert gating.shape == (9, 3)

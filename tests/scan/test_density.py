@@ -35,7 +35,9 @@ def gridded_centre(trajectory, matrix, signal):
 )
 def test_a_gaussian_grids_to_its_true_height(trajectory, matrix):
     width, dimensions = 0.06, sum(size > 1 for size in matrix)
-    signal = (2 * np.pi * width**2) ** (dimensions / 2) * np.exp(-2 * (np.pi * width) ** 2 * (trajectory**2).sum(-1))
+    signal = (2 * np.pi * width**2) ** (dimensions / 2) * np.exp(
+        -2 * (np.pi * width) ** 2 * (trajectory**2).sum(-1)
+    )
     assert gridded_centre(trajectory, matrix, signal) == pytest.approx(1, abs=0.12)
 
 

@@ -45,8 +45,12 @@ def test_a_job_that_cannot_fit_is_refused_with_the_numbers(tmp_path, monkeypatch
         memory.make_plan(PATIENT, recon.RunSettings(memory_gb=8), tmp_path)
 
 
-@pytest.mark.parametrize(("per_voxel", "budget", "chosen"), [(2, 100, True), (2, 1.5, False), (0.1, 100, False)])
+@pytest.mark.parametrize(
+    ("per_voxel", "budget", "chosen"), [(2, 100, True), (2, 1.5, False), (0.1, 100, False)]
+)
 def test_the_convolution_is_chosen_where_it_wins_and_fits(per_voxel, budget, chosen, tmp_path):
     frame = int(per_voxel * 64**3)
     size = memory.Size(64**3, 40, 1, 40 * frame, frame)
-    assert memory.make_plan(size, recon.RunSettings(memory_gb=budget, device="cpu"), tmp_path).toeplitz == chosen
+    assert (
+        memory.make_plan(size, recon.RunSettings(memory_gb=budget, device="cpu"), tmp_path).toeplitz == chosen
+    )

@@ -13,7 +13,13 @@ from recon.study import runner
 from recon.study.settings import StudySettings
 
 QUICK = ["study.equal_iterations=2", "study.tolerance=0.01", "output.progress=false"]
-SMALL = [*QUICK, "matrix=32", "study.subjects=[1,3]", "simulation.cardiac_frames=4", "simulation.respiratory_frames=2"]
+SMALL = [
+    *QUICK,
+    "matrix=32",
+    "study.subjects=[1,3]",
+    "simulation.cardiac_frames=4",
+    "simulation.respiratory_frames=2",
+]
 
 
 def results(out):
@@ -63,7 +69,9 @@ def test_a_study_continues_and_takes_ratings_later(tmp_path, monkeypatch):
 
 def test_a_folder_of_scans_keeps_their_names_as_text(tmp_path):
     (tmp_path / "scans").mkdir()
-    write_scan(tmp_path / "scans/=1+1.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=1)).scan)
+    write_scan(
+        tmp_path / "scans/=1+1.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=1)).scan
+    )
     shutil.copy(tmp_path / "scans/=1+1.h5", tmp_path / "scans/<b>.H5")
     settings = load_settings(StudySettings, [*QUICK, "gating.cardiac_bins=4", "study.max_iterations=3"])
     page = runner.run_study(tmp_path / "out", settings, tmp_path / "scans").read_text()
