@@ -27,6 +27,12 @@ _STUDY_KEYS = """\
 overrides (docs/study.md lists them all):
   size=paper   simulation.matrix=N   study.subjects=[1,2]   study.equal_iterations=N
   simulation.anatomy=FILE   simulation.heart_mask=FILE"""
+_TUNING_KEYS = """\
+overrides (those of `recon run`, and those in docs/learning.md):
+  tuning.method=bayesian|gradient   tuning.trials=N   holdout.share=S   weights_file=FILE"""
+_TRAINING_KEYS = """\
+overrides (docs/learning.md lists them all):
+  training.model=fixed|network   training.epochs=N   training.noise=[0.02,0.1]   simulation.matrix=N"""
 _ARGUMENTS: dict[str, dict[str, Any]] = {
     "input": {"metavar": "INPUT", "help": "ISMRMRD, Siemens twix, or a BART, NumPy or MATLAB array"},
     "out": {"metavar": "OUT", "help": "the run's folder"},
@@ -86,6 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     command("report", "write a run's report.html again", "", "out")
     tables = "--scans", "--points", "--ratings"
     command("study", "repeat the paper's comparison of solvers", _STUDY_KEYS, "-o --out", *tables, "--config")
+    command(
+        "tune", "choose the weights from the scan itself, and reconstruct it", _TUNING_KEYS, *scan, "-o --out"
+    )
+    command("train", "learn weights from many subjects", _TRAINING_KEYS, "-o --out", "--scans", "--config")
     return parser
 
 

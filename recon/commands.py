@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from recon import pipeline
+from recon import learning, pipeline
 from recon.config import load_settings
 from recon.errors import ReconError
 from recon.io import describe
@@ -71,6 +71,19 @@ def study(options: Namespace, overrides: list[str]) -> None:
     machine.reuse_freed_memory()
     out = Path(options.out).expanduser()
     log.info("Wrote %s.", run_study(out, settings, options.scans, options.points, options.ratings))
+
+
+def tune(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(learning.TuneSettings, overrides, options.config)
+    machine.reuse_freed_memory()
+    learning.tune(options.input, options.out, settings, options.trajectory)
+    log.info("The results are in %s.", options.out)
+
+
+def train(options: Namespace, overrides: list[str]) -> None:
+    settings = load_settings(learning.TrainSettings, overrides, options.config)
+    machine.reuse_freed_memory()
+    log.info("Use the result with weights_file=%s.", learning.train(options.out, settings, options.scans))
 
 
 def report(options: Namespace, overrides: list[str]) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from recon.errors import ReconError
+from recon.learning import TrainSettings, TuneSettings
 from recon.settings import RunSettings
 from recon.simulation import SimulationSettings
 from recon.solvers.choice import SOLVERS
@@ -36,6 +37,8 @@ SCHEMAS: dict[type, str] = {
     RunSettings: "run",
     SimulationSettings: "simulate",
     StudySettings: "study",
+    TuneSettings: "tune",
+    TrainSettings: "train",
     _SweepSettings: "sweep",
 }
 _GROUPS = ("solver", "regularizer", "gating", "nufft")
@@ -82,8 +85,7 @@ def multirun(
 
 def _call_job(job: Callable[[int, int, RunSettings, str], Any], config: DictConfig) -> Any:
     swept, about = to_settings(config), HydraConfig.get().job
-    settings = RunSettings(**{each.name: getattr(swept, each.name) for each in fields(RunSettings)})
-    return job(about.num, swept.scan, settings, about.override_dirname)
+    return job(about.num, swept.scan, swept.of_the_run(), about.override_dirname)
 
 
 def to_settings(config: DictConfig) -> Any:

@@ -1,9 +1,13 @@
 """read -> gate -> prepare -> solve -> write."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from recon.gating import Gating, gate
 from recon.io import input_files, read_scan
+from recon.io.files import existing
 from recon.io.tables import read_triggers
 from recon.scan.raw import RawScan
 from recon.settings import RunSettings
@@ -15,6 +19,10 @@ from recon.stages.folder import OutputFolder
 from recon.stages.prepare import prepare
 from recon.stages.results import Reconstruction, Stopwatch, collected_warnings, write_results
 from recon.stages.start import first_image
+from recon.stages.weights import WeightModel, features
+
+#: From the gated scan and the folder of its checkpoints to the settings to use, and a record of the search.
+Tuner = Callable[[RawScan, Gating, Path], tuple[RunSettings, dict[str, Any]]]
 
 
 def run(
@@ -24,8 +32,17 @@ def run(
     trajectory_file: str | Path | None = None,
 ) -> Reconstruction:
     """Reconstruct the scan in a file into the folder ``out``, continuing a run that was cut short there."""
-    settings, stopwatch = settings or RunSettings(), Stopwatch()
-    folder = OutputFolder(out, settings.output.overwrite)
+    return run_into_folder(path, out, settings or RunSettings(), trajectory_file)
+
+
+def run_into_folder(
+    path: str | Path,
+    out: str | Path,
+    settings: RunSettings,
+    trajectory_file: str | Path | None,
+    tune: Tuner | None = None,
+) -> Reconstruction:
+    folder, stopwatch, tuning = OutputFolder(out, settings.output.overwrite), Stopwatch(), None
     with collected_warnings() as warnings, processes.process_group(machine.choose_device(settings.device)):
         with stopwatch("read"):
             scan = read_scan(path, settings, trajectory_file)
@@ -35,10 +52,13 @@ def run(
         with folder.working():
             with stopwatch("read"):
                 checkpoints = folder.checkpoints(_files(path, settings, trajectory_file), settings.choices())
+            if tune:
+                with stopwatch("tune"):
+                    settings, tuning = tune(scan, gating, checkpoints)
             result = _reconstruct(scan, gating, settings, stopwatch, folder.work, checkpoints)
             if processes.leads():
                 with folder.drafts() as drafts:
-                    write_results(drafts, result, settings, stopwatch, Path(path).name, warnings)
+                    write_results(drafts, result, settings, stopwatch, Path(path).name, warnings, tuning)
     return result
 
 
@@ -64,8 +84,11 @@ def _reconstruct(
     scratch: Path | None = None,
     checkpoints: Path | None = None,
 ) -> Reconstruction:
+    model = WeightModel.load(settings.weights_file) if settings.weights_file else None
     with stopwatch("prepare"):
         prepared = prepare(scan, gating, settings, scratch)
+    if model:
+        settings = replace(settings, regularizer=model.regularizer(features(prepared)), weights_file=None)
     data, share = prepared.data, settings.output.checkpoint_share
     checkpoint = Checkpoint(checkpoints, share) if checkpoints and share else None
     with stopwatch("start"):
@@ -79,5 +102,5 @@ def _reconstruct(
 
 def _files(path: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> list[Path]:
     """The files that decide the image."""
-    named = [Path(name).expanduser() for name in (settings.triggers_file,) if name]
+    named = [existing(name) for name in (settings.triggers_file, settings.weights_file) if name]
     return [*input_files(path, settings, trajectory_file), *named]

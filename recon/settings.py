@@ -1,7 +1,7 @@
 """Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
 
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 from recon.errors import ReconError
@@ -102,6 +102,8 @@ class RunSettings(ReadSettings):
     ----------
     triggers_file
         A table of the user's own cardiac triggers.
+    weights_file
+        The ``weights.json`` of a training, which takes the place of ``regularizer``.
     device
         ``auto`` for CUDA where there is one, or a torch device.
     memory_gb
@@ -119,6 +121,7 @@ class RunSettings(ReadSettings):
     start: StartSettings = field(default_factory=StartSettings)
     output: OutputSettings = field(default_factory=OutputSettings)
     triggers_file: str | None = None
+    weights_file: str | None = None
     device: str = "auto"
     memory_gb: float | None = None
     device_memory_gb: float | None = None
@@ -128,6 +131,12 @@ class RunSettings(ReadSettings):
         for name in ("memory_gb", "device_memory_gb"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
                 raise ReconError(f"{name} must be a number above zero, not {value}.")
+        if self.weights_file and self.regularizer != Regularizer():
+            raise ReconError("weights_file and regularizer both set the weights. Use one of them.")
+
+    def of_the_run(self) -> "RunSettings":
+        """Without the keys that a subclass adds."""
+        return RunSettings(**{each.name: getattr(self, each.name) for each in fields(RunSettings)})
 
     def for_repeating(self) -> dict[str, Any]:
         """What a result stores: all settings, except that repeating it must not replace anything unasked."""

@@ -14,9 +14,6 @@ from recon.solvers.problem import Problem, Start
 from recon.solvers.state import State
 from recon.solvers.terms import Regularizer, Term, Weight, value_at
 
-# Frames of up to this many voxels take their gradients from autograd under `gradient="auto"`.
-AUTOGRAD_VOXELS = 0
-
 
 def require_choice(name: str, value: str, *choices: str) -> None:
     if value not in choices:
@@ -41,7 +38,8 @@ class SolverSettings:
     threshold
         The shrinkage threshold that sets rho where it is not given.
     gradient
-        ``autograd``, ``analytic``, or ``auto`` for autograd wherever it costs less than a tenth more.
+        ``autograd``, ``analytic``, or ``auto``: autograd if a term is the user's own function. For the
+        built-in terms it costs over a tenth more at every size, so they get their analytic form.
     """
 
     name: str = ""
@@ -92,7 +90,7 @@ class Solver(nn.Module, ABC):
 
     def problem(self, data: Measurements) -> Problem:
         """Bind the terms to measurements."""
-        return Problem(data, list(self.terms), self._rho_for, self._uses_autograd(data), data.toeplitz)  # type: ignore[arg-type]
+        return Problem(data, list(self.terms), self._rho_for, self._uses_autograd(), data.toeplitz)  # type: ignore[arg-type]
 
     def start(self, problem: Problem, first: Start = None) -> State:
         return problem.start(first)
@@ -107,7 +105,7 @@ class Solver(nn.Module, ABC):
     def _rho_for(self, weight: Tensor, iteration: int) -> Tensor:
         return weight.mean() / self.settings.threshold if self.rho is None else value_at(self.rho, iteration)
 
-    def _uses_autograd(self, data: Measurements) -> bool:
+    def _uses_autograd(self) -> bool:
         if self.settings.gradient != "auto":
             return self.settings.gradient == "autograd"
-        return not torch.is_grad_enabled() and math.prod(data.matrix) <= AUTOGRAD_VOXELS
+        return not torch.is_grad_enabled() and any(callable(term.penalty) for term in self.terms)

@@ -96,7 +96,10 @@ class Regularizer:
         self.terms()
 
     def terms(self) -> list[Term]:
-        return standard_terms(self.temporal, self.spatial, self.cardiac, self.respiratory)
+        return standard_terms(self.temporal, *self.weights())
+
+    def weights(self) -> tuple[float, float, float]:
+        return self.spatial, self.cardiac, self.respiratory
 
 
 def standard_terms(temporal: str, spatial: Weight, cardiac: Weight, respiratory: Weight) -> list[Term]:
@@ -106,3 +109,6 @@ def standard_terms(temporal: str, spatial: Weight, cardiac: Weight, respiratory:
         Term(CardiacDifference, temporal, cardiac),
         Term(RespiratoryDifference, temporal, respiratory),
     ]
+
+
+PAPER_WEIGHTS, PAPER_RHO = Regularizer("l2", 1e-4, 0.5, 0.5), 0.06

@@ -6,7 +6,7 @@ import platform
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -97,6 +97,7 @@ class Reconstruction:
         frames.share(solution.frames, lambda frame: range(frames.count) if frame == 0 else [], like)
         facts = {
             "solver": settings.solver.name,
+            "regularizer": asdict(settings.regularizer),
             "nufft_backend": data.backend,
             "toeplitz": data.toeplitz,
             "virtual_coils": 1 if data.coil_maps is None else len(data.coil_maps),
@@ -122,8 +123,15 @@ def write_results(
     stopwatch: Stopwatch,
     name: str,
     warnings: list[str],
+    tuning: dict[str, Any] | None,
 ) -> None:
-    facts = {"input": name, "warnings": list(dict.fromkeys([*result.gating.warnings, *warnings]))}
+    facts: dict[str, Any] = {
+        "input": name,
+        "warnings": list(dict.fromkeys([*result.gating.warnings, *warnings])),
+    }
+    if tuning:
+        facts["tuning"] = tuning
+        write_config(folder / "weights.yaml", {"regularizer": asdict(settings.regularizer)})
     gating, geometry = result.gating, result.scan.geometry
     layout = result.frame, gating.shape, geometry
     with stopwatch("write"):

@@ -40,9 +40,7 @@ def _from_coarse_solve(
 ) -> Callable[[int], Tensor]:
     x, y, z = ((size + 1) // 2 for size in data.matrix)
     coarse, static = crop(data, (x, y, z)), fourier_resize(gridded, (x, y, z))
-    if settings.nufft.toeplitz == "auto":
-        samples = data.frames.total(lambda frame: torch.tensor(coarse.samples.shape_of(frame)[1]))
-        coarse.toeplitz |= memory.is_dense(float(samples), math.prod(coarse.shape))
+    coarse.toeplitz |= settings.nufft.toeplitz == "auto" and _is_dense(coarse)
     settings = replace(settings, regularizer=on_coarser_grid(settings.regularizer, 2))
     solver = VPAL(settings.regularizer, VPALSettings(max_iterations=settings.start.coarse_iterations))
     checkpoint = finer and Checkpoint(finer.folder / "coarse", finer.share)
@@ -57,6 +55,11 @@ def _from_coarse_solve(
     machine.return_freed_memory()
     # The coarse frames lack the fine detail that the static image has.
     return lambda frame: fourier_resize(moving[frame] - static, data.matrix).add_(gridded)
+
+
+def _is_dense(data: Measurements) -> bool:
+    samples = data.frames.total(lambda frame: torch.tensor(data.samples.shape_of(frame)[1]))
+    return memory.is_dense(float(samples), math.prod(data.shape))
 
 
 def on_coarser_grid(weights: Regularizer, factor: float) -> Regularizer:

@@ -6,10 +6,7 @@ import recon
 from recon.settings import NufftSettings
 from recon.simulation import FrameSettings, simulate_frames
 from recon.simulation.frames import SimulatedFrames
-from recon.solvers import Regularizer
 from recon.stages.prepare import Prepared
-
-PAPER_WEIGHTS, PAPER_RHO = Regularizer("l2", 1e-4, 0.5, 0.5), 0.06
 
 
 def simulated(matrix: int, cardiac: int = 10, respiratory: int = 4) -> SimulatedFrames:

@@ -1,8 +1,9 @@
 """How soon each solver reaches the objective of 12 ADMM iterations, from the same start."""
 
-from common import PAPER_RHO, PAPER_WEIGHTS, header, prepared, row, simulated
+from common import header, prepared, row, simulated
 
 from recon.solvers import ADMM, VPAL, PaperVPAL, Regularizer, Solver, solve
+from recon.solvers.terms import PAPER_RHO, PAPER_WEIGHTS
 
 ADMM_ITERATIONS, MOST_ITERATIONS = 12, 48
 

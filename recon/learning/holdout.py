@@ -1,0 +1,96 @@
+"""A small problem that shows, with no truth, how good a choice of weights is."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.gating import Gating
+from recon.learning.settings import HoldOutSettings
+from recon.operators import CardiacDifference
+from recon.scan.geometry import Shape
+from recon.scan.raw import RawScan
+from recon.settings import RunSettings
+from recon.solvers import Measurements, Term
+from recon.solvers.frames import FrameSet
+from recon.solvers.storage import Store
+from recon.solvers.terms import Weight, standard_terms
+from recon.solvers.vectors import dot
+from recon.stages.prepare import prepare
+from recon.stages.weights import features
+
+
+class _PartOfHeartbeat(CardiacDifference):
+    cyclic = False
+
+
+class HeldOut:
+    """A few neighbouring frames at full resolution, less some of their spokes, which are to be predicted.
+
+    Attributes
+    ----------
+    data, first
+        What a solver takes. The held-out spokes have no part in either.
+    features
+        Of the whole scan, for a model of the weights.
+    """
+
+    def __init__(
+        self,
+        scan: RawScan,
+        gating: Gating,
+        settings: RunSettings,
+        design: HoldOutSettings,
+        scratch: Path | None = None,
+    ) -> None:
+        shape = min(design.cardiac_frames, gating.shape[0]), min(design.respiratory_frames, gating.shape[1])
+        all_rows, random = gating.frames(), np.random.default_rng(design.seed)
+        rows = [
+            all_rows[cardiac * gating.shape[1] + respiratory] for cardiac, respiratory in np.ndindex(shape)
+        ]
+        held = [np.sort(random.choice(each, int(design.share * len(each)), replace=False)) for each in rows]
+        if not sum(map(len, held)):
+            raise ReconError(f"The frames have too few readouts to hold out a share of {design.share}.")
+        prepared = prepare(scan, gating.without(np.concatenate(held)), settings, scratch)
+        self.first, self.features, whole = prepared.gridded, features(prepared), prepared.data
+        self._cyclic = shape[0] == gating.shape[0]
+
+        frames = FrameSet(shape, whole.frames.storage, whole.frames.workers)
+        self.data, self._held = (
+            Measurements(whole.matrix, frames, whole.coil_maps, whole.backend, whole.tolerance, toeplitz=each)
+            for each in (whole.toeplitz, False)
+        )
+        unseen = [prepared.read(each)[:2] for each in held]
+        shares = _shares_of_k_space([trajectory for trajectory, _ in unseen], scan.geometry.matrix)
+        for frame in frames.owned:
+            self.data.set_frame(frame, *prepared.read(np.setdiff1d(rows[frame], held[frame])))
+            self._held.set_frame(frame, *unseen[frame], shares[frame])
+        self._energy = frames.total(lambda frame: dot(self._held.samples[frame], self._held.samples[frame]))
+
+    def terms(self, temporal: str, weights: Sequence[Weight]) -> list[Term]:
+        terms = standard_terms(temporal, *weights)
+        if not self._cyclic:
+            terms[1].operator = _PartOfHeartbeat
+        return terms
+
+    def loss(self, frames: Store | Tensor) -> Tensor:
+        """The held-out samples' squared error over their energy: that of the image, plus the noise."""
+
+        def error(frame: int) -> Tensor:
+            residual = self._held.forward(frame, frames[frame]) - self._held.samples[frame]
+            return dot(residual, residual)
+
+        return self._held.frames.total(error) / self._energy
+
+
+def _shares_of_k_space(trajectories: list[Tensor], matrix: Shape) -> list[Tensor]:
+    """The volume of each sample's shell over the samples in it, so that a sum over samples is Parseval's."""
+    radii = [(each / torch.tensor(matrix) * max(matrix)).norm(dim=1) for each in trajectories]
+    shells = [each.round().long() for each in radii]
+    counts, power = torch.bincount(torch.cat(shells)), sum(size > 1 for size in matrix)
+    centres = torch.arange(len(counts))
+    volumes = (centres + 0.5) ** power - (centres - 0.5).clamp(min=0) ** power
+    return [(volumes / counts.clamp(min=1))[each] for each in shells]

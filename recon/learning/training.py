@@ -1,0 +1,159 @@
+"""Learning weights over many subjects. Each epoch is kept, so training can be continued."""
+
+import json
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.atomic import replace_text
+from recon.errors import ReconError
+from recon.io.tables import write_table
+from recon.learning.differentiable import Differentiable
+from recon.learning.examples import Example, Source, find_sources
+from recon.learning.settings import TrainSettings
+from recon.report.losses import write_loss_curves
+from recon.solvers import Regularizer
+from recon.solvers.choice import make_solver
+from recon.solvers.terms import PAPER_RHO, PAPER_WEIGHTS
+from recon.stages.folder import fingerprint
+from recon.stages.results import write_config
+from recon.stages.weights import WeightModel
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+# Short memories, as there are few steps.
+_ADAM_BETAS = (0.7, 0.95)
+
+
+def train(out: str | Path, settings: TrainSettings | None = None, scans: str | Path | None = None) -> Path:
+    """Train on simulated subjects or a folder of scans, and return the path of the weights in ``out``."""
+    out, settings = Path(out).expanduser(), settings or TrainSettings()
+    design = settings.training
+    if (out / "run.json").exists() or (out / "results.csv").exists():
+        raise ReconError(f"{out} holds a run or a study. Choose another folder.")
+    if settings.weights_file or not all(settings.regularizer.weights()):
+        raise ReconError("Training starts from three regularizer weights above zero, and no weights_file.")
+    sources = find_sources(settings, Path(scans) if scans else None)
+    sides = _split(sources, design.validation_share, design.seed)
+    with torch.random.fork_rng([]):
+        torch.manual_seed(design.seed)
+        model = WeightModel(design.model, settings.regularizer)
+    optimiser = torch.optim.Adam(model.parameters(), design.learning_rate, _ADAM_BETAS)
+    checkpoint = _Checkpoint(out / "training.json", sources, settings, model, optimiser)
+
+    taught, left_out = ([example for source in side for example in source.load()] for side in sides)
+    model.cover(torch.stack([example.features for example in taught]))
+
+    def learned(example: Example) -> Tensor:
+        return _loss(example, settings, model.temporal, model(example.features))
+
+    record = checkpoint.record
+    if not record:
+        paper = replace(settings, solver=replace(settings.solver, rho=PAPER_RHO))
+        record["training"], record["validation"] = ([source.name for source in side] for side in sides)
+        record["paper_weights_loss"] = _mean(left_out, lambda each: _fixed_loss(each, paper, PAPER_WEIGHTS))
+        record["epochs"] = [_row(0, _mean(taught, learned), _mean(left_out, learned))]
+    for epoch in range(len(record["epochs"]), design.epochs + 1):
+        losses = []
+        for index in np.random.default_rng([design.seed, epoch]).permutation(len(taught)):
+            optimiser.zero_grad()
+            losses.append(loss := learned(taught[index]))
+            # Through the logarithm, noisy examples count no more than clean ones.
+            loss.log().backward()
+            optimiser.step()
+        optimiser.param_groups[0]["lr"] = design.learning_rate / (1 + epoch)
+        record["epochs"].append(_row(epoch, fmean(each.item() for each in losses), _mean(left_out, learned)))
+        checkpoint.save()
+    write_config(out / "config.yaml", settings.for_repeating())
+    write_table(out / "losses.csv", record["epochs"])
+    write_loss_curves(out / "losses.png", record["epochs"], record["paper_weights_loss"])
+    model.save(out / "weights.json")
+    log.info("The paper's weights have a validation loss of %.4g.", record["paper_weights_loss"])
+    return out / "weights.json"
+
+
+def _split(sources: list[Source], share: float, seed: int) -> tuple[list[Source], list[Source]]:
+    if len(sources) < 2:
+        raise ReconError("Training needs at least two subjects or scans, as one is left out for validation.")
+    count = min(max(round(share * len(sources)), 1), len(sources) - 1)
+    left_out = np.random.default_rng(seed).choice(len(sources), count, replace=False)
+    return [each for i, each in enumerate(sources) if i not in left_out], [
+        sources[i] for i in sorted(left_out)
+    ]
+
+
+def _loss(example: Example, settings: TrainSettings, temporal: str, weights: Any) -> Tensor:
+    brief = replace(settings.solver, max_iterations=settings.training.iterations, tolerance=0)
+    solver = make_solver(brief, example.terms(temporal, list(weights)))
+    image = Differentiable(solver, settings.training.mode, brief.max_iterations)(example.data, example.first)
+    return example.loss(image.flatten(0, 1))
+
+
+def _fixed_loss(example: Example, settings: TrainSettings, regularizer: Regularizer) -> Tensor:
+    return _loss(example, settings, regularizer.temporal, regularizer.weights())
+
+
+@torch.no_grad()
+def _mean(examples: Sequence[Example], loss: Callable[[Example], Tensor]) -> float:
+    return fmean(loss(example).item() for example in examples)
+
+
+def _row(epoch: int, training: float, validation: float) -> dict[str, float]:
+    log.info("Epoch %d: training loss %.4g, validation loss %.4g.", epoch, training, validation)
+    return {"epoch": epoch, "training_loss": training, "validation_loss": validation}
+
+
+class _Checkpoint:
+    """The record so far, the model and the optimiser, as JSON. Opening it restores the last two."""
+
+    def __init__(
+        self,
+        path: Path,
+        sources: list[Source],
+        settings: TrainSettings,
+        model: WeightModel,
+        optimiser: torch.optim.Optimizer,
+    ) -> None:
+        choices = settings.choices()
+        del choices["training"]["epochs"]  # so that a finished training can be extended
+        self._path, self._model, self._optimiser = path, model, optimiser
+        self._fingerprint = fingerprint((file for source in sources for file in source.files), choices)
+        self.record: dict[str, Any] = {}
+        if settings.output.overwrite or not (path.exists() or path.with_name("weights.json").exists()):
+            return
+        try:
+            stored = json.loads(path.read_bytes())
+            if (stored["format_version"], stored["fingerprint"]) != (FORMAT_VERSION, self._fingerprint):
+                raise ValueError
+            self.record = stored["record"]
+            optimiser.param_groups[0]["lr"] = stored["learning_rate"]
+            for parameter, held in zip(model.parameters(), stored["parameters"], strict=True):
+                optimiser.state[parameter] = {key: parameter.new_tensor(each) for key, each in held.items()}
+                parameter.data = optimiser.state[parameter].pop("value")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise ReconError(
+                f"{path.parent} holds a training of other settings or other scans. "
+                "Choose another folder, or add output.overwrite=true to replace it."
+            ) from error
+        log.info("Resuming after epoch %d.", len(self.record["epochs"]) - 1)
+
+    def save(self) -> None:
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "fingerprint": self._fingerprint,
+            "record": self.record,
+            "learning_rate": self._optimiser.param_groups[0]["lr"],
+            "parameters": [
+                {"value": each} | self._optimiser.state[each] for each in self._model.parameters()
+            ],
+        }
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        replace_text(self._path, json.dumps(stored, indent=1, default=Tensor.tolist))

@@ -1,0 +1,108 @@
+"""Learned regularisation weights: the features they depend on, their model, and their file."""
+
+from __future__ import annotations
+
+import json
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from recon.atomic import replace_text
+from recon.errors import ReconError
+from recon.io.files import existing, reading
+from recon.solvers import Regularizer
+from recon.solvers.terms import WEIGHT_NAMES
+from recon.stages.prepare import Prepared
+
+FORMAT_VERSION = 1
+MODELS = ("fixed", "network")
+_FEATURES, _HIDDEN = 3, 8
+# Beyond this share of the largest radius, k-space is mostly noise.
+_RIM = 0.9
+
+
+@torch.no_grad()
+def features(prepared: Prepared) -> Tensor:
+    """The logarithms of the noise, of the share of k-space that a frame covers, and of the contrast."""
+    data = prepared.data
+    half = torch.tensor(data.matrix, device=data.device) / 2
+
+    def sums(frame: int) -> Tensor:
+        radius, weights = (data.trajectory(frame) / half).norm(dim=1), data.root_weights[frame].square()
+        rim = radius >= _RIM * radius.max() if len(radius) else radius.bool()
+        power = data.samples[frame][:, rim].abs().square().mean(0)
+        return torch.stack([power.sum(), weights[rim].sum(), weights.sum()]).double()
+
+    rim_power, rim_weight, covered = data.frames.total(sums).tolist()
+    magnitude = prepared.gridded.abs()
+    noise, contrast = math.sqrt(rim_power / (rim_weight or 1)), float(magnitude.std() / magnitude.mean())
+    values = [noise, covered / math.prod(data.shape), contrast]
+    return torch.tensor(values, dtype=torch.float64).clamp(min=1e-9).log()
+
+
+class WeightModel(nn.Module):
+    """From features to the three weights. A ``fixed`` model ignores the features.
+
+    Features are held within the range that ``cover`` was shown, as a network cannot be trusted outside it.
+    """
+
+    lowest: Tensor
+    highest: Tensor
+
+    def __init__(self, kind: str, start: Regularizer) -> None:
+        super().__init__()
+        self.kind, self.temporal = kind, start.temporal
+        self.logarithms = nn.Parameter(torch.tensor(start.weights(), dtype=torch.float64).log())
+        if kind == "network":
+            last = nn.Linear(_HIDDEN, len(WEIGHT_NAMES), bias=False)
+            nn.init.zeros_(last.weight)
+            self.network = nn.Sequential(nn.Linear(_FEATURES, _HIDDEN), nn.Tanh(), last)
+        self.register_buffer("lowest", torch.zeros(_FEATURES))
+        self.register_buffer("highest", torch.zeros(_FEATURES))
+        self.double()
+
+    def cover(self, seen: Tensor) -> None:
+        """Take the range of the (examples, features) that the model is trained on."""
+        self.lowest, self.highest = seen.aminmax(dim=0)
+
+    def forward(self, given: Tensor) -> Tensor:
+        if self.kind == "fixed":
+            return self.logarithms.exp()
+        centred = given.clamp(self.lowest, self.highest) - (self.lowest + self.highest) / 2
+        return (self.logarithms + self.network(centred)).exp()
+
+    @torch.no_grad()
+    def regularizer(self, given: Tensor) -> Regularizer:
+        return Regularizer(self.temporal, *self(given).tolist())
+
+    def save(self, path: Path) -> None:
+        parameters = {name: values.tolist() for name, values in self.state_dict().items()}
+        stored = {"format_version": FORMAT_VERSION, "model": self.kind, "temporal": self.temporal}
+        replace_text(path, json.dumps(stored | {"parameters": parameters}, indent=1) + "\n")
+
+    @staticmethod
+    def load(path: str | Path) -> WeightModel:
+        path = existing(path)
+        with reading(path):
+            content = path.read_bytes()
+        try:
+            stored = json.loads(content)
+            if stored["format_version"] != FORMAT_VERSION:
+                raise ReconError(f"{path} is from a later release. Upgrade recon.")
+            model = WeightModel(MODELS[MODELS.index(stored["model"])], Regularizer(stored["temporal"]))
+            values = {
+                key: torch.tensor(each, dtype=torch.float64) for key, each in stored["parameters"].items()
+            }
+            model.load_state_dict(values)
+        except ReconError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+            raise ReconError(
+                f"{path} holds no learned weights. Give the weights.json that `recon train` writes; "
+                "the weights.yaml of `recon tune` goes to --config."
+            ) from error
+        if not all(each.isfinite().all() for each in values.values()):
+            raise ReconError(f"{path} holds weights that are not finite. Train them again.")
+        return model

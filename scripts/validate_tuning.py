@@ -1,0 +1,85 @@
+"""Compare `recon tune` with a search that knows the truth, on simulated subjects. Prints a Markdown table."""
+
+import argparse
+from collections.abc import Callable
+from functools import cache
+from itertools import product
+
+import recon
+from recon.learning import TuneSettings
+from recon.learning.holdout import HeldOut
+from recon.learning.search import search
+from recon.simulation import FrameSettings, simulate_frames
+from recon.solvers import VPAL, Regularizer, solve
+from recon.stages import machine
+from recon.study.protocols import error_against
+
+Point = tuple[int, ...]
+
+
+def descend(error_at: Callable[[Point], float], point: Point) -> Point:
+    """Walk the grid until no step along an axis or along the diagonal lowers the error."""
+    steps = [(1, 1, 1), (1, 0, 0), (0, 1, 0), (0, 0, 1)]
+    while True:
+        before = point
+        for step, sign in product(steps, (1, -1)):
+            while error_at(moved := tuple(a + sign * b for a, b in zip(point, step, strict=True))) < error_at(
+                point
+            ):
+                point = moved
+        if point == before:
+            return point
+
+
+def compare(simulation: FrameSettings) -> list[object]:
+    (scan, truth), settings = simulate_frames(simulation), TuneSettings()
+    settings.output.progress = False
+    gating = recon.gate(scan)
+    prepared = recon.prepare(scan, gating, settings)
+    error_of = error_against(truth, prepared)
+
+    @cache
+    def error(*weights: float) -> float:
+        return error_of(solve(VPAL(Regularizer("l1", *weights)), prepared.data, prepared.gridded).frames)
+
+    trials = search(HeldOut(scan, gating, settings, settings.holdout), Regularizer(), settings)
+    tuned = tuple(min(trials, key=lambda trial: trial.loss).weights.values())
+
+    def on_grid(point: Point) -> list[float]:
+        return [weight * 2.0**power for weight, power in zip(tuned, point, strict=True)]
+
+    best = on_grid(descend(lambda point: error(*on_grid(point)), (0, 0, 0)))
+    errors = [f"{error(*weights):.4f}" for weights in (Regularizer().weights(), tuned, best)]
+    listed = [", ".join(f"{weight:.2g}" for weight in weights) for weights in (tuned, best)]
+    return [*errors, f"{error(*tuned) / error(*best):.3f}", *listed]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--matrix", type=int, default=40)
+    matrix = parser.parse_args().matrix
+    machine.reuse_freed_memory()
+    names = (
+        "sampling",
+        "noise",
+        "default error",
+        "tuned",
+        "grid",
+        "tuned over grid",
+        "tuned weights",
+        "grid weights",
+    )
+    print(f"| {' | '.join(names)} |\n{'|---' * len(names)}|")
+    for number, (ratio, noise) in enumerate(product((0.2, 0.05), (0.02, 0.06, 0.2))):
+        options = {
+            "sampling_ratio": ratio,
+            "noise": noise,
+            "subject": number % 5 + 1,
+            "readout_oversampling": 1,
+        }
+        print(
+            "|",
+            " | ".join(map(str, [ratio, noise, *compare(FrameSettings(matrix=matrix, **options))])),
+            "|",
+            flush=True,
+        )
