@@ -19,7 +19,7 @@ from recon.learning.settings import TrainSettings
 from recon.pipeline import gate_scan
 from recon.simulation import FrameSettings, simulate_frames
 from recon.solvers import Measurements, Term
-from recon.solvers.terms import Weight, standard_terms
+from recon.solvers.terms import standard_terms
 from recon.stages.prepare import prepare
 from recon.stages.weights import features
 
@@ -29,7 +29,7 @@ class Example(Protocol):
     first: Tensor
     features: Tensor
 
-    def terms(self, temporal: str, weights: Sequence[Weight]) -> list[Term]: ...
+    def terms(self, temporal: str, weights: Sequence[float | Tensor]) -> list[Term]: ...
 
     def loss(self, frames: Tensor) -> Tensor: ...
 
@@ -52,7 +52,7 @@ class _WithTruth:
         self.data, self.first, self.features = prepared.data, prepared.gridded, features(prepared)
         self._truth = torch.from_numpy(truth.image() / prepared.scale).flatten(0, 1).to(self.data.device)
 
-    def terms(self, temporal: str, weights: Sequence[Weight]) -> list[Term]:
+    def terms(self, temporal: str, weights: Sequence[float | Tensor]) -> list[Term]:
         return standard_terms(temporal, *weights)
 
     def loss(self, frames: Tensor) -> Tensor:

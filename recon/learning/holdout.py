@@ -17,7 +17,7 @@ from recon.settings import RunSettings
 from recon.solvers import Measurements, Term
 from recon.solvers.frames import FrameSet
 from recon.solvers.storage import Store
-from recon.solvers.terms import Weight, standard_terms
+from recon.solvers.terms import standard_terms
 from recon.solvers.vectors import dot
 from recon.stages.prepare import prepare
 from recon.stages.weights import features
@@ -57,6 +57,7 @@ class HeldOut:
         prepared = prepare(scan, gating.without(np.concatenate(held)), settings, scratch)
         self.first, self.features, whole = prepared.gridded, features(prepared), prepared.data
         self._cyclic = shape[0] == gating.shape[0]
+        self._noise_gain = (len(all_rows) / len(rows)) ** 0.5
 
         frames = FrameSet(shape, whole.frames.storage, whole.frames.workers)
         self.data, self._held = (
@@ -70,8 +71,10 @@ class HeldOut:
             self._held.set_frame(frame, *unseen[frame], shares[frame])
         self._energy = frames.total(lambda frame: dot(self._held.samples[frame], self._held.samples[frame]))
 
-    def terms(self, temporal: str, weights: Sequence[Weight]) -> list[Term]:
-        terms = standard_terms(temporal, *weights)
+    def terms(self, temporal: str, weights: Sequence[float | Tensor]) -> list[Term]:
+        """The terms that do for these frames what the three weights do for the whole scan."""
+        # Fewer frames average less of the noise away, and leave more of it to the spatial term.
+        terms = standard_terms(temporal, weights[0] * self._noise_gain, *weights[1:])
         if not self._cyclic:
             terms[1].operator = _PartOfHeartbeat
         return terms

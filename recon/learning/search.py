@@ -37,7 +37,7 @@ def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list
         return trials
     bar = tqdm(desc="tuning", total=design.trials, disable=not settings.output.progress)
 
-    def loss_of(weights: Weights | dict[str, Learnable]) -> torch.Tensor:
+    def loss_of(weights: Weights | dict[str, torch.Tensor]) -> torch.Tensor:
         given = [weights.get(name, 0.0) for name in WEIGHT_NAMES]
         solver = make_solver(brief, problem.terms(start.temporal, given))
         if design.method == "gradient":
@@ -60,7 +60,7 @@ def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list
         optimiser = torch.optim.Adam(logarithms, _LEARNING_RATE, betas=(0.5, 0.9), eps=1e-14)
         for _ in range(design.trials):
             optimiser.zero_grad()
-            loss = loss_of(learnable)
+            loss = loss_of({name: each() for name, each in learnable.items()})
             record({name: each().item() for name, each in learnable.items()}, loss)
             loss.backward()
             optimiser.step()
@@ -76,11 +76,8 @@ def _bayesian(loss_of: Callable[[Weights], float], start: Weights, count: int, s
         name: optuna.distributions.FloatDistribution(value / _REACH, value * _REACH, log=True)
         for name, value in centre.items()
     }
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=1)
-    study = optuna.create_study(sampler=sampler)
-    optuna.logging.set_verbosity(verbosity)
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, n_startup_trials=1))
     for weights, loss in known:
         if all(1 / _REACH < weights[name] / centre[name] < _REACH for name in centre):
             study.add_trial(

@@ -97,7 +97,8 @@ def bart(
     command = f"bart pics -d0 -m -w1 -i{iterations} -C4 -u{rho} -RT:7:0:{spatial}".split()
     command += [f"-RT:1024:0:{temporal}", f"-RT:2048:0:{temporal}", "-t", write("k", trajectory)]
     command += ["-p", write("p", root), "-W", write("x0", np.broadcast_to(arrays["first"], shape))]
-    command += [write("b", samples), write("s", np.ones((1, 1, *shape[2:]))), str(folder / "x")]
+    # BART applies the weights to the data itself.
+    command += [write("b", samples / root), write("s", np.ones((1, 1, *shape[2:]))), str(folder / "x")]
     clock = Clock()
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     stored = (shape[1], shape[0], *shape[:1:-1])

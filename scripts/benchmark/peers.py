@@ -15,9 +15,9 @@ from recon.report.page import new_figure
 MATRIX, TUNING_MATRIX = 64, 24
 # Where each toolbox's search starts. Every setting but the iterations is then searched by factors of three.
 STARTS = {
-    "recon": {"spatial": 1e-3, "temporal": 3e-3, "iterations": 30},
-    "BART": {"spatial": 1e-3, "temporal": 3e-3, "rho": 0.1, "iterations": 40},
-    "SigPy": {"spatial": 1e-3, "temporal": 3e-3, "tau": 1.0, "iterations": 30},
+    "recon": {"spatial": 3e-4, "temporal": 3e-3, "iterations": 30},
+    "BART": {"spatial": 3e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 40},
+    "SigPy": {"spatial": 3e-4, "temporal": 3e-3, "tau": 3.0, "iterations": 30},
 }
 
 

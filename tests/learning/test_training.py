@@ -1,0 +1,100 @@
+import json
+
+import pytest
+import torch
+
+import recon
+from recon.config import load_settings
+from recon.io.ismrmrd import write_scan
+from recon.learning import TrainSettings, train
+from recon.simulation import FrameSettings, simulate_frames
+from recon.solvers import Regularizer
+from recon.stages.weights import WeightModel, features
+from tests.ball import ball_scan, quick_settings
+from tests.dense import relative_error
+
+SMALL = ["matrix=12", "simulation.cardiac_frames=3", "simulation.respiratory_frames=2"]
+SMALL += ["training.subjects=[1,3]", "training.iterations=5", "training.sampling_ratio=[0.5]"]
+
+
+def trained(out, *words, scans=None):
+    train(out, load_settings(TrainSettings, [*SMALL, *words]), scans)
+    return json.loads((out / "training.json").read_text())["record"]
+
+
+def frames(noise, ratio=0.5):
+    shape = {"cardiac_frames": 3, "respiratory_frames": 2, "readout_oversampling": 1}
+    return simulate_frames(FrameSettings(subject=5, matrix=12, noise=noise, sampling_ratio=ratio, **shape))
+
+
+@pytest.mark.parametrize("mode", ["implicit", "unrolled"])
+def test_learned_weights_help_a_subject_that_training_never_saw(mode, tmp_path):
+    record = trained(tmp_path, "training.noise=[0.15,0.2]", "training.epochs=3", f"training.mode={mode}")
+    assert sorted(record["training"] + record["validation"]) == ["subject1", "subject3"]
+    assert record["epochs"][-1]["validation_loss"] < record["epochs"][0]["validation_loss"]
+    assert len((tmp_path / "losses.csv").read_text().splitlines()) == 5
+    scan, truth = frames(0.2)
+    default, learned = (
+        relative_error(recon.reconstruct(scan, quick_settings(weights_file=file)).image.abs(), truth.image())
+        for file in (None, str(tmp_path / "weights.json"))
+    )
+    assert learned < 0.95 * default
+
+
+def test_a_continued_training_ends_as_an_unbroken_one(tmp_path):
+    words = "training.model=network", "training.noise=[0.01,0.2]"
+    trained(tmp_path / "whole", *words, "training.epochs=2")
+    trained(tmp_path / "parts", *words, "training.epochs=1")
+    trained(tmp_path / "parts", *words, "training.epochs=2")
+    whole, parts = (WeightModel.load(tmp_path / name / "weights.json") for name in ("whole", "parts"))
+    torch.testing.assert_close(whole.state_dict(), parts.state_dict())
+    assert not torch.allclose(whole(whole.lowest), whole(whole.highest), rtol=1e-3)
+    assert torch.equal(whole(whole.highest + 5), whole(whole.highest))
+    with pytest.raises(recon.ReconError, match="other settings"):
+        trained(tmp_path / "parts", *words, "training.seed=1")
+
+
+def test_a_folder_of_scans_trains_on_held_out_spokes(tmp_path):
+    (tmp_path / "scans").mkdir()
+    write_scan(tmp_path / "scans/a.h5", ball_scan(radius=40))
+    with pytest.raises(recon.ReconError, match="at least two"):
+        trained(tmp_path / "out", scans=tmp_path / "scans")
+    write_scan(tmp_path / "scans/b.h5", ball_scan(radius=60))
+    record = trained(tmp_path / "out", "training.epochs=1", "matrix=null", scans=tmp_path / "scans")
+    assert sorted(record["training"] + record["validation"]) == ["a.h5", "b.h5"]
+    weights = WeightModel.load(tmp_path / "out/weights.json").regularizer(torch.zeros(3))
+    assert weights.spatial != pytest.approx(Regularizer().spatial)
+    assert weights.cardiac == pytest.approx(Regularizer().cardiac)  # one frame says nothing about it
+
+
+def test_the_features_follow_the_noise_and_the_sampling():
+    def of(noise, ratio):
+        scan = frames(noise, ratio).scan
+        prepared = recon.prepare(scan, recon.gate(scan))
+        return features(prepared).exp(), prepared.scale
+
+    (sparse, scale), (dense, _) = of(1, 0.1), of(1, 0.3)
+    assert sparse[0].item() * scale == pytest.approx(1, rel=0.15)
+    assert dense[1] > 1.5 * sparse[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("regularizer: {}", "no learned weights"),
+        ("[]", "no learned weights"),
+        ('{"format_version": 2}', "later"),
+    ],
+)
+def test_a_file_that_holds_no_weights_is_named(text, named, tmp_path):
+    (tmp_path / "w.json").write_text(text)
+    with pytest.raises(recon.ReconError, match=named):
+        WeightModel.load(tmp_path / "w.json")
+
+
+def test_weights_of_format_1_open(tmp_path):
+    parameters = {"logarithms": [0, -1, -2], "lowest": [0] * 3, "highest": [0] * 3}
+    stored = {"format_version": 1, "model": "fixed", "temporal": "l2", "parameters": parameters}
+    (tmp_path / "w.json").write_text(json.dumps(stored), "utf-8-sig")
+    weights = WeightModel.load(tmp_path / "w.json").regularizer(torch.zeros(3))
+    assert (weights.temporal, weights.weights()) == ("l2", pytest.approx((1, 0.367879, 0.135335), rel=1e-5))
