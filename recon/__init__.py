@@ -1,7 +1,7 @@
 """Differentiable reconstruction of 5D free-running cardiac MRI.
 
-The names here, and those that ``recon.operators``, ``recon.solvers``, ``recon.learning``,
-``recon.gating``, ``recon.io``, ``recon.simulation`` and ``recon.evaluation`` export, are the public interface.
+The names here, and those that ``recon.operators``, ``recon.solvers``, ``recon.learning``, ``recon.gating``,
+``recon.io``, ``recon.simulation`` and ``recon.evaluation`` export, are the public interface.
 """
 
 from importlib import import_module

@@ -27,6 +27,8 @@ _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
 _TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
 _TYPICAL_FRAMES = 17
+# A frame, its four neighbours, their multipliers and directions, and the gaps that they leave in the heap.
+_FETCHED_FRAMES = 15
 
 
 @dataclass(frozen=True)
@@ -63,18 +65,22 @@ class Size:
 
 @dataclass(frozen=True)
 class Need:
-    """Bytes for the arrays that can go to disk, for those that cannot, and for each worker's scratch."""
+    """Bytes for the arrays that can go to disk, for those that cannot, and for each worker's scratch.
+
+    ``fetched`` is what a worker holds besides, once the frames that it reads are copies.
+    """
 
     state: float
     fixed: float
     per_worker: float
+    fetched: float = 0
 
     def in_memory(self, workers: int) -> float:
         return self.fixed + self.state + workers * self.per_worker
 
     @property
     def least(self) -> float:
-        return self.fixed + self.per_worker
+        return self.fixed + self.per_worker + min(self.fetched, self.state)
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,7 @@ def estimate(size: Size, settings: RunSettings, toeplitz: bool = False, fused: b
         state=size.frames * images * frame + size.samples * per_sample,
         fixed=machine.resident_bytes() + _LATE_BYTES + (size.coils + 2) * frame,
         per_worker=scratch_frames * frame + scratch_per_sample * size.largest_frame,
+        fetched=_FETCHED_FRAMES * frame,
     )
 
 
@@ -147,8 +154,9 @@ def make_plan(size: Size, settings: RunSettings, folder: Path | None) -> Plan:
         toeplitz = fits and (dense or backend == "torchkbnufft")
     need = estimate(size, settings, toeplitz, on_host)
     _require(need, near, "memory_gb" if on_host else "device_memory_gb")
-    workers = min(workers, int((near - need.fixed) // need.per_worker))
-    room = near - need.fixed - workers * need.per_worker
+    per_worker = need.per_worker if need.in_memory(workers) <= near else need.least - need.fixed
+    workers = max(1, min(workers, int((near - need.fixed) // per_worker)))
+    room = near - need.fixed - workers * per_worker
     host_room = room if on_host else max(0, host - need.least)
     spilled = need.state - room - (0 if on_host else host_room)
     log.info("Memory: %.2f GB needed, %.2f GB allowed.", need.in_memory(workers) / GB, near / GB)

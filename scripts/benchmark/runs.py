@@ -16,9 +16,9 @@ from recon.simulation import SimulationSettings, simulate_scan
 FRAMES = ("gating.cardiac_bins=10", "start.image=gridded", "solver.tolerance=0", "output.progress=false")
 
 
-def scan_file(folder: str, matrix: int, shots: int) -> Path:
+def scan_file(folder: str, matrix: int, shots: int, coils: int = 1) -> Path:
     path = Path(folder) / f"{matrix}-{shots}.h5"
-    settings = SimulationSettings(matrix=matrix, shots=shots, coils=1, grid_refinement=1, breath_mm=4)
+    settings = SimulationSettings(matrix=matrix, shots=shots, coils=coils, grid_refinement=1, breath_mm=4)
     write_scan(path, simulate_scan(settings).scan)
     return path
 
@@ -66,13 +66,16 @@ def growth() -> None:
 
 
 def ranks() -> None:
-    header("ranks", "seconds per iteration", "times faster", "GB of state", "share", "MB sent per iteration")
-    with TemporaryDirectory() as folder:
-        scan = scan_file(folder, 64, 4181)
-        runs = [
-            record(scan, "solver.max_iterations=6", "nufft.toeplitz=never", ranks=count) for count in (1, 2)
-        ]
-    for run in runs:
-        seconds, state = per_iteration(run), run["solver_state_bytes"]
-        faster, share = per_iteration(runs[0]) / seconds, state / runs[0]["solver_state_bytes"]
-        row([run["world_size"], seconds, faster, state / 1e9, share, run["bytes_sent_per_iteration"] / 1e6])
+    header("coils", "ranks", "seconds per iteration", "times faster", "GB of state", "share", "MB sent")
+    for coils in (1, 4):
+        with TemporaryDirectory() as folder:
+            scan, words = (
+                scan_file(folder, 64, 2584, coils),
+                ("solver.max_iterations=8", "nufft.toeplitz=never"),
+            )
+            runs = [record(scan, *words, ranks=count) for count in (1, 2)]
+        for run in runs:
+            seconds, state = per_iteration(run), run["solver_state_bytes"]
+            faster, share = per_iteration(runs[0]) / seconds, state / runs[0]["solver_state_bytes"]
+            sent = run["bytes_sent_per_iteration"] / 1e6
+            row([coils, run["world_size"], seconds, faster, state / 1e9, share, sent])
