@@ -1,6 +1,7 @@
 """Files in and out. Units and axes are converted here, once."""
 
 from recon.io.description import Description, describe
+from recon.io.nifti import read_image
 from recon.io.read import input_files, read_scan
 from recon.io.settings import ArraySettings, ReadSettings, SelectSettings, TrajectorySettings
 
@@ -12,5 +13,6 @@ __all__ = [
     "TrajectorySettings",
     "describe",
     "input_files",
+    "read_image",
     "read_scan",
 ]
