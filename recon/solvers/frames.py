@@ -55,7 +55,13 @@ class FrameSet:
 
     def each(self, work: Callable[[int], Result]) -> list[Result]:
         """Do ``work`` for each frame of this process."""
-        return self._map(work, self.owned)
+
+        def tidily(frame: int) -> Result:
+            result = work(frame)
+            self.storage.tidy()
+            return result
+
+        return self._map(tidily, self.owned)
 
     def total(self, work: Callable[[int], Tensor]) -> Tensor:
         """The sum of ``work`` over all frames, in an order that does not depend on the threads."""
@@ -68,6 +74,7 @@ class FrameSet:
             result = total()
             for frame in frames:
                 add(result, frame)
+                self.storage.tidy()
             return result
 
         groups = [self.owned[start :: self.workers] for start in range(min(self.workers, len(self.owned)))]

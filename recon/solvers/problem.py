@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from recon.solvers.fused import FusedRegularization, can_fuse
 from recon.solvers.measurements import Measurements
 from recon.solvers.regularization import Regularization
 from recon.solvers.state import State
+from recon.solvers.storage import Store
 from recon.solvers.terms import Term, value_at
 from recon.solvers.vectors import combine, dot, ratio
 
@@ -69,7 +71,6 @@ class Problem:
         """The state at the first image, with zero multipliers. It costs one forward transform."""
         state = self.empty_state()
 
-        # The image is read most often, so it is first to claim memory.
         def set_image(frame: int) -> None:
             state.image[frame] = self._first_frame(first, frame)
 
@@ -78,7 +79,13 @@ class Problem:
                 if frame in self.blocks[index].owners:
                     store[frame] = self._zero_multiplier(self.blocks[index].shape, self.data.device)
 
+        def clear(store: Store, frame: int) -> None:
+            store[frame] = torch.zeros_like(self._like_frame, device=self.data.device)
+
+        # What is read most often is first to claim memory.
         self.frames.each(set_image)
+        for store in (state.direction, state.gradient):
+            self.frames.each(partial(clear, store))
         self.frames.each(set_multipliers)
         self.set_residual(state)
         self.share(state)

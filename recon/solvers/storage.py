@@ -5,12 +5,13 @@ from __future__ import annotations
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import inf, prod
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,6 +29,8 @@ class Storage:
         How much the stores may hold in host memory and, if the device is another, on the device.
     folder
         Where the rest goes, into unnamed files that vanish with the process.
+    tidy
+        Is called after the work on each frame, when its scratch arrays are free.
     """
 
     def __init__(
@@ -36,8 +39,9 @@ class Storage:
         host_bytes: float = inf,
         device_bytes: float = inf,
         folder: Path | None = None,
+        tidy: Callable[[], None] = lambda: None,
     ) -> None:
-        self.device, self.folder = device, folder
+        self.device, self.folder, self.tidy = device, folder, tidy
         self._free = {device: device_bytes} | {_HOST: host_bytes}
         # Re-entrant, because the garbage collector may release a store in the middle of a claim.
         self._lock = threading.RLock()
@@ -145,7 +149,8 @@ class Store:
 
     def _read(self, place: _OnDisk, start: int, stop: int) -> Tensor:
         assert self._file is not None
-        values = torch.empty(stop - start, dtype=place.dtype)
+        # From NumPy, because glibc cannot reuse the gap of one of torch's aligned arrays for the next.
+        values = torch.from_numpy(np.empty((stop - start) * place.dtype.itemsize, np.uint8)).view(place.dtype)
         with self._lock:
             self._file.seek(place.offset + start * place.dtype.itemsize)
             self._file.readinto(as_bytes(values))  # type: ignore[attr-defined]

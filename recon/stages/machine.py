@@ -16,6 +16,7 @@ _CGROUP_FILES = (
     ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat"),
     ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat"),
 )
+_IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 
 
@@ -65,12 +66,12 @@ def reuse_freed_memory() -> None:
 
     FINUFFT allocates its grid anew in every transform, and faulting those pages in costs up to a fifth of it.
     """
-    if platform.libc_ver()[0] == "glibc":
+    if _IS_GLIBC:
         for option, value in ((_M_ARENA_MAX, 1), (_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, -1)):
             ctypes.CDLL(None).mallopt(option, value)
 
 
-def return_freed_memory() -> None:
-    """Give freed pages back between stages, whose arrays differ in size."""
-    if platform.libc_ver()[0] == "glibc":
+def return_freed_memory(above_bytes: float = 0) -> None:
+    """Give freed pages back, if the process holds more than this."""
+    if _IS_GLIBC and resident_bytes() > above_bytes:
         ctypes.CDLL(None).malloc_trim(0)

@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -27,8 +28,8 @@ _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
 _TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
 _TYPICAL_FRAMES = 17
-# A frame, its four neighbours, their multipliers and directions, and the gaps that they leave in the heap.
-_FETCHED_FRAMES = 15
+# A frame, its four neighbours, their multipliers and directions.
+_FETCHED_FRAMES = 6
 
 
 @dataclass(frozen=True)
@@ -162,7 +163,9 @@ def make_plan(size: Size, settings: RunSettings, folder: Path | None) -> Plan:
     log.info("Memory: %.2f GB needed, %.2f GB allowed.", need.in_memory(workers) / GB, near / GB)
     if spilled > 0:
         _require_disk(spilled, folder or Path(tempfile.gettempdir()))
-    return Plan(Storage(device, host_room, room, folder), workers, toeplitz)
+    # The allocator's gaps are not in the estimate, so they are given back before they count.
+    tidy = partial(machine.return_freed_memory, min(0.97 * host, 1.05 * need.in_memory(workers)))
+    return Plan(Storage(device, host_room, room, folder, tidy), workers, toeplitz)
 
 
 def _device_budget(settings: RunSettings, device: torch.device) -> float:
