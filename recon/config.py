@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import yaml
 from hydra import compose, initialize_config_module
@@ -55,9 +55,9 @@ def load_settings(
         words = [*_stored_overrides(Path(file).expanduser(), overrides), *words]
     try:
         with initialize_config_module("recon.conf", version_base="1.3"):
-            return to_settings(compose(SCHEMAS[kind], words))
+            return cast(Settings, OmegaConf.to_object(compose(SCHEMAS[kind], words)))
     except (HydraException, OmegaConfBaseException) as error:
-        raise ReconError(explain(error)) from error
+        raise ReconError(_explain(error)) from error
 
 
 def multirun(
@@ -79,18 +79,13 @@ def multirun(
             assert hydra is not None
             batches = hydra.multirun("sweep", partial(_call_job, job), words, with_log_configuration=False)
     except (HydraException, OmegaConfBaseException) as error:
-        raise ReconError(explain(error)) from error
+        raise ReconError(_explain(error)) from error
     return [each.return_value for batch in batches for each in batch]
 
 
 def _call_job(job: Callable[[int, int, RunSettings, str], Any], config: DictConfig) -> Any:
-    swept, about = to_settings(config), HydraConfig.get().job
+    swept, about = cast(_SweepSettings, OmegaConf.to_object(config)), HydraConfig.get().job
     return job(about.num, swept.scan, swept.of_the_run(), about.override_dirname)
-
-
-def to_settings(config: DictConfig) -> Any:
-    """The dataclasses of a composed configuration, whose own checks run here."""
-    return OmegaConf.to_object(config)
 
 
 def register_schemas() -> None:
@@ -104,7 +99,7 @@ def register_schemas() -> None:
         store.store(f"{name}_schema", solver.Settings, group="solver")
 
 
-def explain(error: Exception) -> str:
+def _explain(error: Exception) -> str:
     """Hydra's message, without its internals and without its advice to force unknown keys in."""
     causes = [str(error), *([str(error.__cause__)] if error.__cause__ else [])]
     text = "\n".join(cause.split("Config search path")[0] for cause in causes)

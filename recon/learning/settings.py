@@ -48,8 +48,8 @@ class Search:
     """
 
     method: str = "bayesian"
-    trials: int = 14
-    iterations: int = 10
+    trials: int = 12
+    iterations: int = 8
 
     def __post_init__(self) -> None:
         require_choice("tuning.method", self.method, "bayesian", "gradient")

@@ -71,9 +71,8 @@ def prepare(
     size = memory.Size.of(scan, [len(rows) for rows in rows_of], len(channels.matrix))
     plan = memory.make_plan(size.shared_by(processes.count()), settings, scratch)
     frames = processes.frame_set(gating.shape, plan)
-    data = Measurements(
-        scan.geometry.matrix, frames, maps, nufft.backend, nufft.tolerance, toeplitz=plan.toeplitz
-    )
+    toeplitz = not frames.any(not plan.toeplitz)  # processes differ in their free memory, but must agree
+    data = Measurements(scan.geometry.matrix, frames, maps, nufft.backend, nufft.tolerance, toeplitz=toeplitz)
     reader = FrameReader(scan, channels, delays, settings.corrections.spikes)
     frames.each(lambda frame: data.set_frame(frame, *reader.read(rows_of[frame])))
     machine.return_freed_memory()

@@ -28,7 +28,8 @@ def inputs():
 
 def loss_of(kind, temporal, iterations, **options):
     def loss(weights, samples, maps):
-        settings = kind.Settings(max_iterations=iterations, tolerance=0)
+        damping = {"damping": 0.3} if kind is VPAL else {}
+        settings = kind.Settings(max_iterations=iterations, tolerance=0, **damping)
         solver = kind(standard_terms(temporal, *weights[:3]), settings, rho=weights[3])
         image = Differentiable(solver, **options)(measurements(samples, maps))
         return (image - random_complex(*image.shape, seed=3)).abs().square().sum()
@@ -51,7 +52,7 @@ def test_unrolled_gradients_match_finite_differences(kind, temporal):
             assert slope.item() == pytest.approx((ends[0] - ends[1]).item() / 2e-6, rel=1e-4, abs=1e-7)
 
 
-@pytest.mark.parametrize(("kind", "temporal", "iterations"), [(ADMM, "l1", 60), (VPAL, "l2", 250)])
+@pytest.mark.parametrize(("kind", "temporal", "iterations"), [(ADMM, "l1", 60), (VPAL, "l2", 120)])
 def test_implicit_gradients_match_unrolled_ones_at_convergence(kind, temporal, iterations):
     given = inputs()
     unrolled = torch.autograd.grad(loss_of(kind, temporal, iterations)(*given), given)
