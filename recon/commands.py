@@ -41,7 +41,7 @@ def demo(options: Namespace, overrides: list[str]) -> None:
     machine.reuse_freed_memory()
     with TemporaryDirectory() as scratch:
         path = Path(scratch) / "demo.h5"
-        write_scan(path, simulate_scan().scan)
+        write_scan(path, simulate_scan(SimulationSettings(coils=2)).scan)
         pipeline.run(path, out, settings)
     log.info("Open %s to see the heart beat.", write_heart_gif(out / "heart.gif"))
 
