@@ -26,7 +26,8 @@ def magnitude(scan, **settings):
 
 
 def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, reference_tool, tmp_path):
-    scan = reference_scan("--rotate", 25, "--position", 15, -20, 30, "--seed", 11, "--trajectory", "radians")
+    placed = "--rotate", 25, "--position", 15, -20, 30
+    scan = reference_scan(*placed, "--seed", 11, "--trajectory", "radians", "--coils", 2)
     recon.run(scan, tmp_path)
     scores = json.loads(reference_tool("score", scan, tmp_path))
     assert scores["beats_found"] >= 0.98

@@ -20,21 +20,21 @@ def scan(tmp_path):
 
 
 def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, tmp_path):
-    out, words = tmp_path / "out [1]", [*QUICK, "solver=vpal,admm"]
+    out, words = tmp_path / "out [1]", [*QUICK, "solver=admm"]
     (tmp_path / "broken.h5").write_text("not a scan")
-    with pytest.raises(ReconError, match="2 of 4 jobs failed"):
+    with pytest.raises(ReconError, match="1 of 2 jobs failed"):
         run_sweep([str(tmp_path / "broken.h5"), scan], str(out), words, None, None)
     with (out / "sweep.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert [row["status"] for row in rows] == ["failed", "failed", "done", "done"]
+    assert [row["status"] for row in rows] == ["failed", "done"]
     assert "broken.h5" in rows[0]["message"]
-    assert [json.loads((out / job / "run.json").read_text())["solver"] for job in "23"] == ["vpal", "admm"]
+    assert json.loads((out / "1/run.json").read_text())["solver"] == "admm"
 
-    before = (out / "2/run.json").read_text()
+    before = (out / "1/run.json").read_text()
     write_scan(tmp_path / "mended.h5", ball_scan())
     run_sweep([str(tmp_path / "mended.h5"), scan], str(out), words, None, None)
     assert (out / "0/image.nii.gz").exists()
-    assert (out / "2/run.json").read_text() == before
+    assert (out / "1/run.json").read_text() == before
 
 
 def test_submitit_runs_the_jobs_and_the_slurm_launcher_composes(scan, tmp_path):

@@ -17,7 +17,7 @@ MATRIX, TUNING_MATRIX = 64, 24
 STARTS = {
     "recon": {"spatial": 3e-4, "temporal": 3e-3, "iterations": 30},
     "BART": {"spatial": 3e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 40},
-    "SigPy": {"spatial": 3e-4, "temporal": 3e-3, "tau": 3.0, "iterations": 30},
+    "SigPy": {"spatial": 3e-4, "temporal": 3e-3, "tau": 3.0, "iterations": 24},
 }
 
 

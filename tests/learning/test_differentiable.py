@@ -20,16 +20,15 @@ def measurements(samples, maps):
     return data
 
 
-def inputs():
-    weights = torch.tensor([0.1, 0.05, 0.08, 0.5], dtype=torch.float64)
+def inputs(rho=0.5):
+    weights = torch.tensor([0.1, 0.05, 0.08, rho], dtype=torch.float64)
     given = weights, random_complex(4, 2, 14, seed=1), 0.7 + 0.2 * random_complex(2, *MATRIX, seed=2)
     return [each.requires_grad_() for each in given]
 
 
 def loss_of(kind, temporal, iterations, **options):
     def loss(weights, samples, maps):
-        damping = {"damping": 0.3} if kind is VPAL else {}
-        settings = kind.Settings(max_iterations=iterations, tolerance=0, **damping)
+        settings = kind.Settings(max_iterations=iterations, tolerance=0)
         solver = kind(standard_terms(temporal, *weights[:3]), settings, rho=weights[3])
         image = Differentiable(solver, **options)(measurements(samples, maps))
         return (image - random_complex(*image.shape, seed=3)).abs().square().sum()
@@ -52,9 +51,11 @@ def test_unrolled_gradients_match_finite_differences(kind, temporal):
             assert slope.item() == pytest.approx((ends[0] - ends[1]).item() / 2e-6, rel=1e-4, abs=1e-7)
 
 
-@pytest.mark.parametrize(("kind", "temporal", "iterations"), [(ADMM, "l1", 60), (VPAL, "l2", 120)])
-def test_implicit_gradients_match_unrolled_ones_at_convergence(kind, temporal, iterations):
-    given = inputs()
+@pytest.mark.parametrize(
+    ("kind", "temporal", "iterations", "rho"), [(ADMM, "l1", 60, 0.5), (VPAL, "l2", 130, 1.5)]
+)
+def test_implicit_gradients_match_unrolled_ones_at_convergence(kind, temporal, iterations, rho):
+    given = inputs(rho)
     unrolled = torch.autograd.grad(loss_of(kind, temporal, iterations)(*given), given)
     implicit = loss_of(kind, temporal, iterations, mode="implicit", cg_steps=10, multiplier_updates=30)
     for found, wanted in zip(torch.autograd.grad(implicit(*given), given), unrolled, strict=True):

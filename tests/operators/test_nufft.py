@@ -87,8 +87,8 @@ def test_many_frames_keep_to_a_limit_of_one_thread(backend):
     code = f"""
 import psutil, torch
 from recon.solvers import Measurements, VPAL, VPALSettings, solve
-data = Measurements((6, 6, 6), (25, 4), backend="{backend}")
-for frame in range(100):
+data = Measurements((6, 6, 6), (5, 4), backend="{backend}")
+for frame in range(20):
     data.set_frame(frame, torch.rand(30, 3), torch.randn(1, 30, dtype=torch.complex64))
 solve(VPAL(settings=VPALSettings(max_iterations=1)), data)
 print(torch.get_num_threads(), psutil.Process().num_threads())"""

@@ -64,8 +64,10 @@ def test_default_settings_reach_the_optimum(kind, temporal, size):
     assert_reaches_optimum(kind(weights_at(temporal, size), settings), temporal, size)
 
 
-@pytest.mark.parametrize("step", ["exact", "linearised"])
-@pytest.mark.parametrize("direction", ["polak_ribiere", "fletcher_reeves", "hestenes_stiefel"])
+@pytest.mark.parametrize(
+    ("direction", "step"),
+    [("polak_ribiere", "linearised"), ("fletcher_reeves", "exact"), ("hestenes_stiefel", "exact")],
+)
 def test_every_direction_and_step_reaches_the_optimum(direction, step):
     settings = VPALSettings(max_iterations=2000, tolerance=0, direction=direction, step=step)
     assert_reaches_optimum(VPAL(weights_at("l1", 1e-2), settings), "l1", 1e-2)

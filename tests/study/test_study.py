@@ -32,7 +32,7 @@ def test_the_papers_size_and_weights_compose():
     assert (settings.simulation.matrix, settings.regularizer.cardiac, settings.solver.rho) == (192, 0.5, 0.06)
 
 
-def test_a_study_continues_and_takes_ratings_later(tmp_path, monkeypatch):
+def test_a_study_continues_and_shows_all_figures(tmp_path, monkeypatch):
     settings, solved, real = load_settings(StudySettings, SMALL), [], runner.run_protocols
 
     def interrupted_once(name, *arguments):
@@ -44,7 +44,9 @@ def test_a_study_continues_and_takes_ratings_later(tmp_path, monkeypatch):
     monkeypatch.setattr(runner, "run_protocols", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         runner.run_study(tmp_path, settings)
-    assert "None were supplied" in runner.run_study(tmp_path, settings).read_text()
+    ratings = tmp_path / "ratings.csv"
+    ratings.write_text("subject;method;view;rating\nsubject1;ADMM;SA;3\nsubject1;VPAL;SA;4\n")
+    page = runner.run_study(tmp_path, settings, ratings_file=ratings).read_text()
     rows = results(tmp_path)
     assert len(rows) == 2 * 2 * 3
     assert {row["iterations"] for row in rows if row["protocol"] == "equal_iterations"} == {"2"}
@@ -55,9 +57,6 @@ def test_a_study_continues_and_takes_ratings_later(tmp_path, monkeypatch):
     assert float(rows[8]["relative_error"]) == pytest.approx(error, rel=1e-3)
     assert error < 0.25
 
-    ratings = tmp_path / "ratings.csv"
-    ratings.write_text("subject;method;view;rating\nsubject1;ADMM;SA;3\nsubject1;VPAL;SA;4\n")
-    page = runner.run_study(tmp_path, settings, ratings_file=ratings).read_text()
     assert solved == ["admm", "vpal_paper", "vpal_paper", "vpal", "admm", "vpal_paper", "vpal"]
     assert page.count("<figure>") == 8
     with pytest.raises(ReconError, match="other settings"):
@@ -77,6 +76,7 @@ def test_a_folder_of_scans_keeps_their_names_as_text(tmp_path):
     page = runner.run_study(tmp_path / "out", settings, tmp_path / "scans").read_text()
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
+    assert "None were supplied" in page
     rows = results(tmp_path / "out")
     assert {row["subject"] for row in rows} == {"'=1+1", "<b>"}
     assert {row["relative_error"] + row["ejection_fraction"] for row in rows} == {""}
