@@ -19,6 +19,7 @@ MEMORY_GB = 20
 def simulation(matrix: int = 192) -> None:
     scan, truth = simulated(matrix)
     gating, settings = recon.gate(scan), recon.RunSettings(memory_gb=MEMORY_GB)
+    settings.output.progress = False
     for rows in gating.frames():
         scan.samples[rows[:1]]  # simulates the frame, which is not to be timed
     bare, floors = floor(scan, 2), []
