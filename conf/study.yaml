@@ -2,17 +2,13 @@
 defaults:
   - study_schema
   - solver: vpal
-  - regularizer: l2_temporal
+  - regularizer: paper
   - gating: auto
   - nufft: auto
   - _self_
   - experiment: null
   - size: null
 
-regularizer:
-  spatial: 1.0e-4
-  cardiac: 0.5
-  respiratory: 0.5
 solver:
   rho: 0.06
 start:

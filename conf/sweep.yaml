@@ -2,11 +2,7 @@
 defaults:
   - sweep_schema
   - _self_
-  - solver: vpal
-  - regularizer: l1_temporal
-  - gating: auto
-  - nufft: auto
-  - experiment: null
+  - groups
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -2,8 +2,4 @@
 defaults:
   - tune_schema
   - _self_
-  - solver: vpal
-  - regularizer: l1_temporal
-  - gating: auto
-  - nufft: auto
-  - experiment: null
+  - groups

@@ -16,7 +16,7 @@ from recon.errors import ReconError
 _RUN_KEYS = """\
 overrides (docs/configuration.md lists them all):
   solver=vpal|vpal_paper|admm   solver.max_iterations=N   solver.tolerance=T
-  regularizer=l1_temporal|l2_temporal   regularizer.spatial=W   experiment=paper
+  regularizer=l1_temporal|l2_temporal|paper   regularizer.spatial=W   experiment=paper
   gating=auto|self|ecg|none   nufft=auto|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
   matrix=N   trajectory.units=auto|cycles_per_fov|cycles_per_voxel|radians
   device=auto|cpu|cuda   memory_gb=G   output.complex=true   output.overwrite=true"""

@@ -7,7 +7,9 @@ from recon import ReconError, RunSettings
 from recon.config import load_settings
 from recon.simulation import SimulationSettings
 from recon.solvers import ADMMSettings, PaperVPALSettings, Regularizer
+from recon.solvers.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.stages.results import write_config
+from recon.study.settings import StudySettings
 
 OPTIONS = [
     f"{group.name}={file.name.removesuffix('.yaml')}"
@@ -37,6 +39,12 @@ def test_the_papers_experiment_has_the_published_weights():
         PaperVPALSettings(rho=0.06),
     )
     assert load_settings(RunSettings, ["experiment=paper", "solver=admm"]).solver == ADMMSettings(rho=0.06)
+    assert (settings.regularizer, settings.solver.rho) == (PAPER_WEIGHTS, PAPER_RHO)
+
+
+@pytest.mark.parametrize(("kind", "words"), [(RunSettings, ["experiment=paper"]), (StudySettings, [])])
+def test_another_regulariser_does_not_inherit_the_papers_weights(kind, words):
+    assert load_settings(kind, [*words, "regularizer=l1_temporal"]).regularizer == Regularizer()
 
 
 def test_overrides_win_over_a_stored_configuration(tmp_path):

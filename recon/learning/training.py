@@ -1,6 +1,5 @@
 """Learning weights over many subjects. Each epoch is kept, so training can be continued."""
 
-import json
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -12,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.io.tables import write_table
 from recon.learning.differentiable import Differentiable
@@ -22,7 +20,7 @@ from recon.report.losses import write_loss_curves
 from recon.solvers import Regularizer
 from recon.solvers.choice import make_solver
 from recon.solvers.terms import PAPER_RHO, PAPER_WEIGHTS
-from recon.stages.folder import fingerprint
+from recon.stages.ledger import Ledger
 from recon.stages.results import write_config
 from recon.stages.weights import WeightModel
 
@@ -124,36 +122,22 @@ class _Checkpoint:
     ) -> None:
         choices = settings.choices()
         del choices["training"]["epochs"]  # so that a finished training can be extended
-        self._path, self._model, self._optimiser = path, model, optimiser
-        self._fingerprint = fingerprint((file for source in sources for file in source.files), choices)
-        self.record: dict[str, Any] = {}
+        files = [file for source in sources for file in source.files]
+        self._ledger, self._model = Ledger(path, FORMAT_VERSION, files, choices), model
+        self._optimiser, self.record = optimiser, dict[str, Any]()
         if settings.output.overwrite or not (path.exists() or path.with_name("weights.json").exists()):
             return
-        try:
-            stored = json.loads(path.read_bytes())
-            if (stored["format_version"], stored["fingerprint"]) != (FORMAT_VERSION, self._fingerprint):
-                raise ValueError
+        with self._ledger.reading() as stored:
             self.record = stored["record"]
             optimiser.param_groups[0]["lr"] = stored["learning_rate"]
             for parameter, held in zip(model.parameters(), stored["parameters"], strict=True):
                 optimiser.state[parameter] = {key: parameter.new_tensor(each) for key, each in held.items()}
                 parameter.data = optimiser.state[parameter].pop("value")
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise ReconError(
-                f"{path.parent} holds a training of other settings or other scans. "
-                "Choose another folder, or add output.overwrite=true to replace it."
-            ) from error
-        log.info("Resuming after epoch %d.", len(self.record["epochs"]) - 1)
+            log.info("Resuming after epoch %d.", len(self.record["epochs"]) - 1)
 
     def save(self) -> None:
-        stored = {
-            "format_version": FORMAT_VERSION,
-            "fingerprint": self._fingerprint,
-            "record": self.record,
-            "learning_rate": self._optimiser.param_groups[0]["lr"],
-            "parameters": [
-                {"value": each} | self._optimiser.state[each] for each in self._model.parameters()
-            ],
-        }
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        replace_text(self._path, json.dumps(stored, indent=1, default=Tensor.tolist))
+        self._ledger.write(
+            record=self.record,
+            learning_rate=self._optimiser.param_groups[0]["lr"],
+            parameters=[{"value": each} | self._optimiser.state[each] for each in self._model.parameters()],
+        )

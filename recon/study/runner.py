@@ -1,6 +1,5 @@
 """A study from its subjects to its table and report. Finished solves are kept, so it can be continued."""
 
-import json
 import logging
 from functools import partial
 from pathlib import Path
@@ -8,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.evaluation import heartbeat, read_ratings
 from recon.io.nifti import read_image
@@ -18,7 +16,7 @@ from recon.report.study_report import write_study_report
 from recon.scan.raw import RawScan
 from recon.simulation.frames import FrameTruth
 from recon.solvers import VPAL, VPALSettings, solve
-from recon.stages.folder import fingerprint
+from recon.stages.ledger import Ledger
 from recon.stages.prepare import prepare
 from recon.stages.results import collected_warnings, write_config
 from recon.stages.start import first_image
@@ -67,32 +65,19 @@ class _Record:
     """A subject's folder: its images, and the figures of the solves that have finished."""
 
     def __init__(self, folder: Path, subject: Subject, settings: StudySettings) -> None:
-        self.folder, self._path = folder, folder / "solves.json"
         choices = settings.choices()
         del choices["study"]["subjects"]
-        self._fingerprint = fingerprint(subject.files, choices)
-        self.solves: dict[str, Any] = {}
-        if not self._path.exists() or settings.output.overwrite:
-            return
-        try:
-            stored = json.loads(self._path.read_bytes())
-            matches = (stored["format_version"], stored["fingerprint"]) == (FORMAT_VERSION, self._fingerprint)
-            self.solves = stored["solves"]
-        except (ValueError, KeyError, TypeError):
-            matches = False
-        if not matches:
-            raise ReconError(
-                f"{folder} holds results of other settings or another input. "
-                "Choose another folder, or add output.overwrite=true to replace them."
-            )
+        self.folder, self.solves = folder, dict[str, Any]()
+        self._ledger = Ledger(folder / "solves.json", FORMAT_VERSION, subject.files, choices)
+        if self._ledger.path.exists() and not settings.output.overwrite:
+            with self._ledger.reading() as stored:
+                self.solves = stored["solves"]
 
     def image_path(self, solver: str, protocol: str) -> Path:
         return self.folder / f"{solver}-{protocol}.nii.gz"
 
     def save(self) -> None:
-        stored = {"format_version": FORMAT_VERSION, "fingerprint": self._fingerprint, "solves": self.solves}
-        self.folder.mkdir(parents=True, exist_ok=True)
-        replace_text(self._path, json.dumps(stored, indent=1))
+        self._ledger.write(solves=self.solves)
 
 
 def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: StudySettings) -> None:

@@ -12,6 +12,7 @@ from recon.stages import machine
 SECTIONS = {
     "iteration": "iteration.compare",
     "race": "race.compare",
+    "peer_settings": "peers.search",
     "peers": "peers.compare",
     "budget": "runs.budget",
     "growth": "runs.growth",

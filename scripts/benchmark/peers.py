@@ -13,11 +13,11 @@ from common import header, prepared, row, simulated
 from recon.report.page import new_figure
 
 MATRIX, TUNING_MATRIX = 64, 24
-# Where each toolbox's search starts. Every setting but the iterations is then searched by factors of three.
-STARTS = {
+# What the section peer_settings finds. It searches all but the iterations by factors of three.
+SETTINGS = {
     "recon": {"spatial": 3e-4, "temporal": 3e-3, "iterations": 30},
-    "BART": {"spatial": 3e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 40},
-    "SigPy": {"spatial": 3e-4, "temporal": 3e-3, "tau": 3.0, "iterations": 24},
+    "BART": {"spatial": 9e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 40},
+    "SigPy": {"spatial": 9e-4, "temporal": 3e-3, "tau": 3.0, "iterations": 24},
 }
 
 
@@ -42,7 +42,7 @@ def tuned(folder: Path, name: str) -> dict:
     def error(settings: dict) -> float:
         return min(found for _, found in contestants.contest(folder, name, settings))
 
-    best = STARTS[name]
+    best = SETTINGS[name]
     lowest = error(best)
     for key in [key for key in reversed(best) if key != "iterations"]:
         for factor in (3, 1 / 3):
@@ -56,19 +56,26 @@ def tuned(folder: Path, name: str) -> dict:
 
 def measured(folder: Path, name: str, settings: dict) -> dict:
     command = [sys.executable, contestants.__file__, str(folder), name, json.dumps(settings)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+    result = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
+    print(name, settings, result, file=sys.stderr)
+    return json.loads(result)
+
+
+def search() -> None:
+    header("toolbox", "settings")
+    with TemporaryDirectory() as scratch:
+        write_problem(Path(scratch), TUNING_MATRIX)
+        for name in SETTINGS:
+            row([name, tuned(Path(scratch), name)])
 
 
 def compare() -> None:
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        write_problem(folder, TUNING_MATRIX)
-        settings = {name: tuned(folder, name) for name in STARTS}
-        print(settings, "\n", flush=True)
         write_problem(folder, MATRIX)
-        results = {name: measured(folder, name, chosen) for name, chosen in settings.items()}
+        results = {name: measured(folder, name, chosen) for name, chosen in SETTINGS.items()}
         shorter = measured(
-            folder, "BART", settings["BART"] | {"iterations": settings["BART"]["iterations"] // 2}
+            folder, "BART", SETTINGS["BART"] | {"iterations": SETTINGS["BART"]["iterations"] // 2}
         )
         results["BART"]["curve"][:0] = shorter["curve"]
 

@@ -1,0 +1,44 @@
+"""What a long job has finished so far, kept so that only the same job continues from it."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from recon.atomic import replace_text
+from recon.errors import ReconError
+from recon.stages.folder import fingerprint
+
+
+class Ledger:
+    """A JSON file, stamped with its format's version and a digest of the job's inputs and settings."""
+
+    def __init__(self, path: Path, version: int, inputs: Iterable[Path], choices: dict[str, Any]) -> None:
+        self.path, self._version, self._fingerprint = path, version, fingerprint(inputs, choices)
+
+    @contextmanager
+    def reading(self) -> Iterator[dict[str, Any]]:
+        """The stored entries. One that turns out to be missing or malformed is refused as the file is."""
+        try:
+            stored = json.loads(self.path.read_bytes())
+            if stored["format_version"] > self._version:
+                raise ReconError(f"{self.path} is from a later release. Upgrade recon.")
+            if stored["fingerprint"] != self._fingerprint:
+                raise self._refusal("holds results of other settings or other inputs")
+            yield stored
+        except ReconError:
+            raise
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            raise self._refusal(f"cannot be continued, as its {self.path.name} is damaged or gone") from error
+
+    def write(self, **entries: Any) -> None:
+        """Tensors and arrays become lists."""
+        stored = {"format_version": self._version, "fingerprint": self._fingerprint} | entries
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        replace_text(self.path, json.dumps(stored, indent=1, default=lambda values: values.tolist()))
+
+    def _refusal(self, reason: str) -> ReconError:
+        return ReconError(
+            f"{self.path.parent} {reason}. Choose another folder, or add output.overwrite=true to start again."
+        )
