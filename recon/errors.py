@@ -1,5 +1,10 @@
-"""The one exception that stands for a user's mistake."""
+"""The one exception that stands for a user's mistake, and the commonest check that raises it."""
 
 
 class ReconError(ValueError):
     """Bad input or settings. The message names the cause and the remedy, and is shown without a traceback."""
+
+
+def require_choice(name: str, value: str, *choices: str) -> None:
+    if value not in choices:
+        raise ReconError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

@@ -4,12 +4,11 @@ import math
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.gating import GatingSettings
 from recon.io import ReadSettings
 from recon.scan.coils import CoilSettings
 from recon.solvers import Regularizer, SolverSettings, VPALSettings
-from recon.solvers.base import require_choice
 
 
 @dataclass

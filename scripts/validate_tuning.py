@@ -1,6 +1,7 @@
 """Compare `recon tune` with a search that knows the truth, on simulated subjects. Prints a Markdown table."""
 
 import argparse
+import math
 from collections.abc import Callable
 from functools import cache
 from itertools import product
@@ -44,19 +45,21 @@ def compare(simulation: FrameSettings) -> list[object]:
 
     trials = search(HeldOut(scan, gating, settings, settings.holdout), Regularizer(), settings)
     tuned = tuple(min(trials, key=lambda trial: trial.loss).weights.values())
+    defaults = Regularizer().weights()
 
     def on_grid(point: Point) -> list[float]:
-        return [weight * 2.0**power for weight, power in zip(tuned, point, strict=True)]
+        return [weight * 2.0**power for weight, power in zip(defaults, point, strict=True)]
 
-    best = on_grid(descend(lambda point: error(*on_grid(point)), (0, 0, 0)))
-    errors = [f"{error(*weights):.4f}" for weights in (Regularizer().weights(), tuned, best)]
+    nearest = tuple(round(math.log2(a / b)) for a, b in zip(tuned, defaults, strict=True))
+    best = on_grid(descend(lambda point: error(*on_grid(point)), nearest))
+    errors = [f"{error(*weights):.4f}" for weights in (defaults, tuned, best)]
     listed = [", ".join(f"{weight:.2g}" for weight in weights) for weights in (tuned, best)]
     return [*errors, f"{error(*tuned) / error(*best):.3f}", *listed]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--matrix", type=int, default=40)
+    parser.add_argument("--matrix", type=int, default=32)
     matrix = parser.parse_args().matrix
     machine.reuse_freed_memory()
     names = (

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 
 MODES = ("auto", "self", "ecg", "none")
 MAX_BINS = 200
@@ -44,8 +44,7 @@ class GatingSettings:
     startup_s: float | None = None
 
     def __post_init__(self) -> None:
-        if self.mode not in MODES:
-            raise ReconError(f"There is no gating mode {self.mode!r}. Choose one of {', '.join(MODES)}.")
+        require_choice("gating.mode", self.mode, *MODES)
         for name in ("cardiac_bins", "respiratory_bins"):
             count = getattr(self, name)
             if count is not None and not (1 <= count <= MAX_BINS and count == int(count)):

@@ -1,21 +1,15 @@
 """What a user can tell the readers about a file that does not say it itself."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.io.limits import MAX_MATRIX, MAX_READOUTS
 from recon.scan.phyllotaxis import VARIANTS
 from recon.scan.units import UNITS
 
 KINDS = ("auto", "phyllotaxis", "radial", "golden_radial")
 ROLES = ("coil", "readout", "sample", "cardiac", "respiratory")
-
-
-def _require_choice(name: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise ReconError(f"{name}={value} is not known. Choose one of {', '.join(choices)}.")
 
 
 def _require_positive(name: str, value: float | None, limit: float = math.inf) -> None:
@@ -60,10 +54,10 @@ class TrajectorySettings:
     signs: list[int] = field(default_factory=lambda: [1, 1, 1])
 
     def __post_init__(self) -> None:
-        _require_choice("trajectory.units", self.units, ("auto", *UNITS))
-        _require_choice("trajectory.kind", self.kind, KINDS)
-        _require_choice("trajectory.variant", self.variant, VARIANTS)
-        _require_choice("trajectory.axis_order", self.axis_order, ("xyz", "xzy", "yxz", "yzx", "zxy", "zyx"))
+        require_choice("trajectory.units", self.units, "auto", *UNITS)
+        require_choice("trajectory.kind", self.kind, *KINDS)
+        require_choice("trajectory.variant", self.variant, *VARIANTS)
+        require_choice("trajectory.axis_order", self.axis_order, "xyz", "xzy", "yxz", "yzx", "zxy", "zyx")
         _require_positive("trajectory.scale", self.scale)
         _require_positive("trajectory.oversampling", self.oversampling)
         _require_positive("trajectory.shots", self.shots, MAX_READOUTS)
@@ -119,7 +113,7 @@ class ArraySettings:
         if self.axes is None:
             return
         for role in self.axes:
-            _require_choice("arrays.axes", role, ROLES)
+            require_choice("arrays.axes", role, *ROLES)
         single = [role for role in self.axes if role != "readout"]
         if "sample" not in single or len(set(single)) < len(single):
             raise ReconError(f"arrays.axes={self.axes} must name sample, and nothing but readout twice.")

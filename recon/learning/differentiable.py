@@ -4,10 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.learning.implicit import attach_implicit_gradient
 from recon.solvers import Measurements, Solver
-from recon.solvers.base import require_choice
 from recon.solvers.history import Iteration, has_converged
 from recon.solvers.problem import Problem, Start
 from recon.solvers.state import State

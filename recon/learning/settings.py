@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass, field
 from functools import partial
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.settings import RunSettings
 from recon.simulation import FrameSettings
-from recon.solvers.base import require_choice
 from recon.stages.weights import MODELS
 
 

@@ -8,16 +8,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.solvers.measurements import Measurements
 from recon.solvers.problem import Problem, Start
 from recon.solvers.state import State
 from recon.solvers.terms import Regularizer, Term, Weight, value_at
-
-
-def require_choice(name: str, value: str, *choices: str) -> None:
-    if value not in choices:
-        raise ReconError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 @dataclass

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.operators import SpatialDifference
-from recon.solvers.base import Solver, SolverSettings, require_choice
+from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.line_search import find_step
 from recon.solvers.problem import Problem
 from recon.solvers.state import State

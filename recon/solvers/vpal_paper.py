@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import torch
 
-from recon.solvers.base import Solver, SolverSettings, require_choice
+from recon.errors import require_choice
+from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.line_search import find_step
 from recon.solvers.problem import Problem, Start
 from recon.solvers.state import State

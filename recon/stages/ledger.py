@@ -39,6 +39,5 @@ class Ledger:
         replace_text(self.path, json.dumps(stored, indent=1, default=lambda values: values.tolist()))
 
     def _refusal(self, reason: str) -> ReconError:
-        return ReconError(
-            f"{self.path.parent} {reason}. Choose another folder, or add output.overwrite=true to start again."
-        )
+        remedy = "Choose another folder, or add output.overwrite=true to start again."
+        return ReconError(f"{self.path.parent} {reason}. {remedy}")
