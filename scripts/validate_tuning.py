@@ -9,7 +9,7 @@ from itertools import product
 import recon
 from recon.learning import TuneSettings
 from recon.learning.holdout import HeldOut
-from recon.learning.search import search
+from recon.learning.search import best_of, search
 from recon.simulation import FrameSettings, simulate_frames
 from recon.solvers import VPAL, Regularizer, solve
 from recon.stages import machine
@@ -44,7 +44,7 @@ def compare(simulation: FrameSettings) -> list[object]:
         return error_of(solve(VPAL(Regularizer("l1", *weights)), prepared.data, prepared.gridded).frames)
 
     trials = search(HeldOut(scan, gating, settings, settings.holdout), Regularizer(), settings)
-    tuned = tuple(min(trials, key=lambda trial: trial.loss).weights.values())
+    tuned = tuple(best_of(trials).weights.values())
     defaults = Regularizer().weights()
 
     def on_grid(point: Point) -> list[float]:

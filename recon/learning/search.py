@@ -1,7 +1,7 @@
 """Searches for the weights that best predict held-out spokes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,96 +12,140 @@ from recon.learning.differentiable import Differentiable
 from recon.learning.holdout import HeldOut
 from recon.learning.settings import TuneSettings
 from recon.solvers import Learnable, Regularizer, solve
+from recon.solvers.base import Solver
 from recon.solvers.choice import make_solver
+from recon.solvers.problem import Start
+from recon.solvers.storage import Store
 from recon.solvers.terms import WEIGHT_NAMES
 
 Weights = dict[str, float]
 
-# All weights first move together in strides; each is then free within a factor of the best so far.
-_STRIDE, _REACH = 3.0, 6.0
+_WIDE_STRIDE, _NARROW_STRIDE = 3.0, 2.0
 _LEARNING_RATE = 0.5
 
 
 class Trial(NamedTuple):
+    """Losses compare only within a round, whose trials all begin at one image."""
+
     weights: Weights
     loss: float
+    round: int
 
 
+def best_of(trials: list[Trial]) -> Trial:
+    return min((each for each in trials if each.round == trials[-1].round), key=lambda each: each.loss)
+
+
+@torch.enable_grad()
 def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list[Trial]:
     """Try values of the weights that act on the problem, beginning at ``start``."""
-    design, trials = settings.tuning, list[Trial]()
-    brief = replace(settings.solver, max_iterations=design.iterations, tolerance=0)
     lengths = zip(WEIGHT_NAMES, (2, *problem.data.frames.shape), strict=True)
     free = {name: getattr(start, name) for name, length in lengths if length > 1 and getattr(start, name)}
     if not free:
-        return trials
-    bar = tqdm(desc="tuning", total=design.trials, disable=not settings.output.progress)
+        return []
+    with tqdm(desc="tuning", total=settings.tuning.trials, disable=not settings.output.progress) as bar:
+        trials = _Trials(problem, start.temporal, settings, bar)
+        if settings.tuning.method == "gradient":
+            _descend(trials, free)
+        else:
+            _bracket(trials, free)
+            _refine(trials, settings.holdout.seed)
+    return trials.done
 
-    def loss_of(weights: Weights | dict[str, torch.Tensor]) -> torch.Tensor:
+
+class _Trials:
+    """Runs brief solves, and counts them against the budget."""
+
+    def __init__(self, problem: HeldOut, temporal: str, settings: TuneSettings, bar: tqdm) -> None:
+        self.problem, self.done, self.round = problem, list[Trial](), 0
+        self.brief = replace(settings.solver, max_iterations=settings.tuning.iterations, tolerance=0)
+        self._temporal, self._budget, self._bar = temporal, settings.tuning.trials, bar
+        self._first: Start = problem.first
+        self._best_image: Store
+
+    @property
+    def left(self) -> int:
+        return self._budget - len(self.done)
+
+    @property
+    def best(self) -> Weights:
+        return best_of(self.done).weights
+
+    def solver(self, weights: Weights | dict[str, torch.Tensor]) -> Solver:
         given = [weights.get(name, 0.0) for name in WEIGHT_NAMES]
-        solver = make_solver(brief, problem.terms(start.temporal, given))
-        if design.method == "gradient":
-            image = Differentiable(solver, "implicit", design.iterations)(problem.data, problem.first)
-            return problem.loss(image.flatten(0, 1))
-        with torch.no_grad():
-            return problem.loss(solve(solver, problem.data, problem.first).frames)
+        return make_solver(self.brief, self.problem.terms(self._temporal, given))
 
-    def record(weights: Weights, loss: torch.Tensor) -> float:
-        trials.append(Trial(weights, loss.item()))
-        bar.update()
-        return trials[-1].loss
+    def record(self, weights: Weights, loss: torch.Tensor) -> None:
+        self.done.append(Trial(weights, loss.item(), self.round))
+        self._bar.update()
 
-    with bar:
-        if design.method == "bayesian":
-            _bayesian(lambda each: record(each, loss_of(each)), free, design.trials, settings.holdout.seed)
-            return trials
-        learnable = {name: Learnable(value) for name, value in free.items()}
-        logarithms = [each.logarithm for each in learnable.values()]
-        optimiser = torch.optim.Adam(logarithms, _LEARNING_RATE, betas=(0.5, 0.9), eps=1e-14)
-        for _ in range(design.trials):
-            optimiser.zero_grad()
-            loss = loss_of({name: each() for name, each in learnable.items()})
-            record({name: each().item() for name, each in learnable.items()}, loss)
-            loss.backward()
-            optimiser.step()
-    return trials
+    @torch.no_grad()
+    def improves(self, weights: Weights) -> bool:
+        """Run a trial, and tell whether it is the best of its round."""
+        image = solve(self.solver(weights), self.problem.data, self._first).frames
+        self.record(weights, self.problem.loss(image))
+        if best_of(self.done) is not self.done[-1]:
+            return False
+        self._best_image = image
+        return True
+
+    def begin_round(self) -> None:
+        """Begin at the best image so far, so that the brief solves add up to a converged one."""
+        self._first, self.round = self._best_image.__getitem__, self.round + 1
+        self.improves(self.best)
 
 
-def _bayesian(loss_of: Callable[[Weights], float], start: Weights, count: int, seed: int) -> None:
+def _descend(trials: _Trials, start: Weights) -> None:
+    problem, learnable = trials.problem, {name: Learnable(value) for name, value in start.items()}
+    logarithms = [each.logarithm for each in learnable.values()]
+    optimiser = torch.optim.Adam(logarithms, _LEARNING_RATE, betas=(0.5, 0.9), eps=1e-14)
+    while trials.left:
+        optimiser.zero_grad()
+        solver = trials.solver({name: each() for name, each in learnable.items()})
+        image = Differentiable(solver, "implicit", trials.brief.max_iterations)(problem.data, problem.first)
+        loss = problem.loss(image.flatten(0, 1))
+        trials.record({name: each().item() for name, each in learnable.items()}, loss)
+        loss.backward()
+        optimiser.step()
+
+
+def _bracket(trials: _Trials, start: Weights) -> None:
+    """Scale all weights together, and then each alone in wide and in narrow strides."""
+    trials.improves(start)
+    _walk(trials, start, _WIDE_STRIDE)
+    for stride in (_WIDE_STRIDE, _NARROW_STRIDE):
+        if trials.left > 1:
+            trials.begin_round()
+        for name, factor in (("cardiac", stride), ("spatial", 1 / stride), ("respiratory", 1 / stride)):
+            if name in start:
+                _walk(trials, [name], factor)
+
+
+def _walk(trials: _Trials, names: Collection[str], stride: float) -> None:
+    """Multiply the named weights by the stride, or else divide them, for as long as the loss falls."""
+    before = trials.best
+    for factor in (stride, 1 / stride):
+        while trials.left and trials.improves(trials.best | {n: trials.best[n] * factor for n in names}):
+            pass
+        if trials.best != before:
+            return
+
+
+def _refine(trials: _Trials, seed: int) -> None:
+    """Spend what is left on a Gaussian process around the best weights."""
     import optuna
 
-    known = _along_the_diagonal(loss_of, start, (count + 1) // 2)
-    centre = min(known, key=lambda trial: trial.loss).weights
-    box: dict[str, optuna.distributions.BaseDistribution] = {
-        name: optuna.distributions.FloatDistribution(value / _REACH, value * _REACH, log=True)
-        for name, value in centre.items()
-    }
+    box: dict[str, optuna.distributions.BaseDistribution] = {}
+    known = [each for each in trials.done if each.round == trials.round]
+    for name, value in trials.best.items():
+        low, high = value / _NARROW_STRIDE, value * _NARROW_STRIDE
+        box[name] = optuna.distributions.FloatDistribution(low, high, log=True)
+        known = [each for each in known if low <= each.weights[name] <= high]
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=seed, n_startup_trials=1))
-    for weights, loss in known:
-        if all(1 / _REACH < weights[name] / centre[name] < _REACH for name in centre):
-            study.add_trial(
-                optuna.trial.create_trial(params=weights, distributions=box, value=math.log(loss))
-            )
-    # One step along each axis shows the model what the diagonal cannot.
-    for name in list(centre)[: len(centre) - 1]:
-        study.enqueue_trial(centre | {name: centre[name] / _STRIDE})
-    for _ in range(count - len(known)):
-        trial = study.ask(box)
-        study.tell(trial, math.log(loss_of(trial.params)))
-
-
-def _along_the_diagonal(loss_of: Callable[[Weights], float], start: Weights, most: int) -> list[Trial]:
-    """Scale all weights together, up and else down, for as long as the loss falls."""
-    trials = [Trial(start, loss_of(start))]
-    for factor in (_STRIDE, 1 / _STRIDE):
-        best = trials[0]
-        while len(trials) < most:
-            weights = {name: value * factor for name, value in best.weights.items()}
-            trials.append(Trial(weights, loss_of(weights)))
-            if trials[-1].loss >= best.loss:
-                break
-            best = trials[-1]
-        if best is not trials[0]:
-            break
-    return trials
+    for weights, loss, _ in known:
+        study.add_trial(optuna.trial.create_trial(params=weights, distributions=box, value=math.log(loss)))
+    while trials.left:
+        asked = study.ask(box)
+        trials.improves(asked.params)
+        study.tell(asked, math.log(trials.done[-1].loss))

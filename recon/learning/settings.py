@@ -24,7 +24,7 @@ class HoldOutSettings:
 
     share: float = 0.15
     cardiac_frames: int = 6
-    respiratory_frames: int = 2
+    respiratory_frames: int = 3
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -41,14 +41,15 @@ class Search:
     Attributes
     ----------
     method
-        ``bayesian`` for Optuna's Gaussian process, or ``gradient`` for descent through the solver.
+        ``bayesian`` for line searches and then Optuna's Gaussian process, or ``gradient`` for descent through
+        the solver.
     trials, iterations
         How many weights are tried, and the solver's iterations for each.
     """
 
     method: str = "bayesian"
-    trials: int = 12
-    iterations: int = 8
+    trials: int = 22
+    iterations: int = 5
 
     def __post_init__(self) -> None:
         require_choice("tuning.method", self.method, "bayesian", "gradient")

@@ -11,7 +11,7 @@ from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.learning.holdout import HeldOut
-from recon.learning.search import search
+from recon.learning.search import best_of, search
 from recon.learning.settings import TuneSettings
 from recon.pipeline import run_into_folder
 from recon.scan.raw import RawScan
@@ -57,7 +57,7 @@ def _search(settings: TuneSettings, scan: RawScan, gating: Gating, scratch: Path
     start = model.regularizer(problem.features) if model else settings.regularizer
     if not (trials := search(problem, start, settings)):
         raise ReconError("All weights are zero, so there is nothing to tune. Use recon run.")
-    best = min(trials, key=lambda trial: trial.loss).weights
+    best = best_of(trials).weights
     return {
         "method": settings.tuning.method,
         "temporal": start.temporal,

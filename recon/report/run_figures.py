@@ -126,14 +126,20 @@ def time_figure(seconds: dict[str, float]) -> Picture:
 def tuning_figure(tuning: dict[str, Any]) -> Picture:
     figure = new_figure(11, 2.8)
     losses = np.array([trial["loss"] for trial in tuning["trials"]], float)
+    rounds = np.array([trial["round"] for trial in tuning["trials"]])
+    excess = 100 * (losses / [losses[rounds == each].min() for each in rounds] - 1)
+    last = rounds == rounds[-1]
     panels = figure.subplots(1, len(tuning["weights"]), sharey=True, squeeze=False)[0]
     for axes, (name, chosen) in zip(panels, tuning["weights"].items(), strict=True):
         tried = np.array([trial["weights"].get(name) for trial in tuning["trials"]], float)
-        axes.plot(tried, losses, "o", color=BLUE, alpha=0.7)
+        axes.plot(tried[~last], excess[~last], "o", color=BLUE, alpha=0.5, fillstyle="none")
+        axes.plot(tried[last], excess[last], "o", color=BLUE, alpha=0.7)
         axes.axvline(chosen, color=ORANGE)
         axes.set(xlabel=name, xscale="log" if chosen > 0 and (tried > 0).all() else "linear")
         axes.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(np.abs(tried) + 1e-30)) < 0.5)
-    panels[0].set_ylabel("Loss")
-    return embed(
-        figure, "Trials", "The loss of each trial against each of its weights. Orange marks the choice."
+    panels[0].set_yscale("symlog", linthresh=1)
+    panels[0].set(ylabel="Excess loss, %", ylim=(-0.1, None))
+    caption = (
+        "Each trial's loss above the best of its round. The last round is filled, and the choice orange."
     )
+    return embed(figure, "Trials", caption)

@@ -141,6 +141,8 @@ def refuse_if_hopeless(scan: RawScan, settings: RunSettings) -> None:
 
 def make_plan(size: Size, settings: RunSettings, folder: Path | None) -> Plan:
     """Choose the operator, the workers and the stores' allowances, or refuse with the numbers."""
+    # What an earlier run in this process has freed would count as held.
+    machine.return_freed_memory()
     device = machine.choose_device(settings.device)
     backend, on_host = choose_backend(settings.nufft.backend, device), device.type == "cpu"
     settings = replace(settings, nufft=replace(settings.nufft, backend=backend))

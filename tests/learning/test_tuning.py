@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -12,7 +13,7 @@ from recon.config import load_settings
 from recon.io.ismrmrd import write_scan
 from recon.learning import TuneSettings, tune, tuning
 from recon.learning.holdout import HeldOut
-from recon.learning.search import search
+from recon.learning.search import Trial, best_of, search
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
 from tests.ball import ball_scan
 from tests.dense import relative_error
@@ -34,12 +35,33 @@ def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(m
     (scan, truth), settings = noisy_frames(), load_settings(TuneSettings, [*QUICK, f"tuning.method={method}"])
     trials = search(held_out(scan, settings), settings.regularizer, settings)
     assert len(trials) == 6
-    chosen = replace(settings.regularizer, **min(trials, key=lambda trial: trial.loss).weights)
+    chosen = replace(settings.regularizer, **best_of(trials).weights)
     default, tuned = (
         relative_error(recon.reconstruct(scan, each).image.abs(), truth.image())
         for each in (settings, replace(settings, regularizer=chosen))
     )
     assert tuned < 0.8 * default
+
+
+def test_the_search_finds_the_lowest_point_of_a_known_loss_even_where_gradients_are_off(monkeypatch):
+    lowest, tried = np.log([1e-4, 3e-2, 5e-3]), []
+    problem = SimpleNamespace(
+        data=SimpleNamespace(frames=SimpleNamespace(shape=(6, 3))),
+        first=None,
+        terms=lambda _, weights: tried.append(weights) or [],
+        loss=lambda _: torch.tensor(1 + np.square(np.log(tried[-1]) - lowest).sum()),
+    )
+    monkeypatch.setattr("recon.learning.search.solve", lambda *_: SimpleNamespace(frames=[]))
+    settings = load_settings(TuneSettings, ["tuning.trials=27", "output.progress=false"])
+    with torch.no_grad():
+        trials = search(problem, settings.regularizer, settings)
+    assert len(trials) == 27
+    np.testing.assert_allclose(np.log(list(best_of(trials).weights.values())), lowest, atol=0.15)
+
+
+def test_a_loss_from_an_earlier_round_does_not_win():
+    trials = [Trial({"spatial": 1}, 0.1, 0), Trial({"spatial": 1}, 0.3, 1), Trial({"spatial": 2}, 0.2, 1)]
+    assert best_of(trials).weights == {"spatial": 2}
 
 
 def test_the_held_out_spokes_have_no_part_in_the_problem():

@@ -21,7 +21,9 @@ def test_a_sound_run_shows_everything_and_no_warning(make_run):
     tuning = {
         "method": "search",
         "weights": {"spatial": 0.00123},
-        "trials": [{"weights": {"spatial": weight}, "loss": 1 + weight} for weight in (0.00123, 0.1)],
+        "trials": [
+            {"weights": {"spatial": weight}, "loss": 1 + weight, "round": 0} for weight in (0.00123, 0.1)
+        ],
     }
     page = write_report(make_run(tuning=tuning)).read_text("utf-8")
     assert titles(page) == [

@@ -45,6 +45,14 @@ def test_a_job_that_cannot_fit_is_refused_with_the_numbers(tmp_path, monkeypatch
         memory.make_plan(PATIENT, recon.RunSettings(memory_gb=8), tmp_path)
 
 
+def test_memory_that_an_earlier_run_has_freed_does_not_count_against_the_budget(tmp_path, monkeypatch):
+    freed = [5e9]
+    monkeypatch.setattr(machine, "resident_bytes", lambda: 0.4e9 + sum(freed))
+    monkeypatch.setattr(machine, "return_freed_memory", freed.clear)
+    size = memory.Size(32**3, 4, 1, 4000, 1000)
+    assert memory.make_plan(size, recon.RunSettings(memory_gb=2, device="cpu"), tmp_path).workers >= 1
+
+
 @pytest.mark.parametrize(
     ("per_voxel", "budget", "chosen"), [(2, 100, True), (2, 1.5, False), (0.1, 100, False)]
 )
