@@ -60,7 +60,8 @@ def compare(simulation: FrameSettings) -> list[object]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--matrix", type=int, default=32)
-    matrix = parser.parse_args().matrix
+    parser.add_argument("--seed", type=int, default=0, help="of the noise; it also rotates the subjects")
+    given = parser.parse_args()
     machine.reuse_freed_memory()
     names = (
         "sampling",
@@ -77,12 +78,13 @@ if __name__ == "__main__":
         options = {
             "sampling_ratio": ratio,
             "noise": noise,
-            "subject": number % 5 + 1,
+            "subject": (number + given.seed) % 5 + 1,
+            "seed": given.seed,
             "readout_oversampling": 1,
         }
         print(
             "|",
-            " | ".join(map(str, [ratio, noise, *compare(FrameSettings(matrix=matrix, **options))])),
+            " | ".join(map(str, [ratio, noise, *compare(FrameSettings(matrix=given.matrix, **options))])),
             "|",
             flush=True,
         )

@@ -1,6 +1,7 @@
 """A small problem that shows, with no truth, how good a choice of weights is."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,19 @@ from recon.stages.weights import features
 
 class _PartOfHeartbeat(CardiacDifference):
     cyclic = False
+
+
+class _SolvedOften(Measurements):
+    """Keeps each Toeplitz kernel, which costs as much as a brief solve."""
+
+    @cached_property
+    def _kernels(self) -> dict[int, Tensor]:
+        return {}
+
+    def toeplitz_kernel(self, frame: int) -> Tensor:
+        if frame not in self._kernels:
+            self._kernels[frame] = super().toeplitz_kernel(frame)
+        return self._kernels[frame]
 
 
 class HeldOut:
@@ -61,7 +75,7 @@ class HeldOut:
 
         frames = FrameSet(shape, whole.frames.storage, whole.frames.workers)
         self.data, self._held = (
-            Measurements(whole.matrix, frames, whole.coil_maps, whole.backend, whole.tolerance, toeplitz=each)
+            _SolvedOften(whole.matrix, frames, whole.coil_maps, whole.backend, whole.tolerance, toeplitz=each)
             for each in (whole.toeplitz, False)
         )
         unseen = [prepared.read(each)[:2] for each in held]

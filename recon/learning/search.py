@@ -43,8 +43,9 @@ def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list
     free = {name: getattr(start, name) for name, length in lengths if length > 1 and getattr(start, name)}
     if not free:
         return []
-    with tqdm(desc="tuning", total=settings.tuning.trials, disable=not settings.output.progress) as bar:
-        trials = _Trials(problem, start.temporal, settings, bar)
+    budget = settings.tuning.trials or 4 + 5 * len(free)
+    with tqdm(desc="tuning", total=budget, disable=not settings.output.progress) as bar:
+        trials = _Trials(problem, start.temporal, settings, budget, bar)
         if settings.tuning.method == "gradient":
             _descend(trials, free)
         else:
@@ -56,10 +57,12 @@ def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list
 class _Trials:
     """Runs brief solves, and counts them against the budget."""
 
-    def __init__(self, problem: HeldOut, temporal: str, settings: TuneSettings, bar: tqdm) -> None:
+    def __init__(
+        self, problem: HeldOut, temporal: str, settings: TuneSettings, budget: int, bar: tqdm
+    ) -> None:
         self.problem, self.done, self.round = problem, list[Trial](), 0
         self.brief = replace(settings.solver, max_iterations=settings.tuning.iterations, tolerance=0)
-        self._temporal, self._budget, self._bar = temporal, settings.tuning.trials, bar
+        self._temporal, self._budget, self._bar = temporal, budget, bar
         self._first: Start = problem.first
         self._best_image: Store
 

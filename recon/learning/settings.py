@@ -44,16 +44,17 @@ class Search:
         ``bayesian`` for line searches and then Optuna's Gaussian process, or ``gradient`` for descent through
         the solver.
     trials, iterations
-        How many weights are tried, and the solver's iterations for each.
+        How many weights are tried, and the solver's iterations for each. By default there are four trials,
+        and five more for each weight that acts on the scan.
     """
 
     method: str = "bayesian"
-    trials: int = 22
-    iterations: int = 5
+    trials: int | None = None
+    iterations: int = 4
 
     def __post_init__(self) -> None:
         require_choice("tuning.method", self.method, "bayesian", "gradient")
-        if min(self.trials, self.iterations) < 1:
+        if self.iterations < 1 or (self.trials is not None and self.trials < 1):
             raise ReconError("tuning.trials and tuning.iterations must be at least 1.")
 
 
