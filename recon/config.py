@@ -140,6 +140,8 @@ def _stored_overrides(path: Path, overrides: Sequence[str]) -> list[str]:
     """Put a stored configuration last in the defaults. A group chosen by an override replaces its own."""
     try:
         values = yaml.safe_load(path.read_bytes())
+    except yaml.reader.ReaderError as error:
+        raise ReconError(f"The configuration {path} is not Unicode text. Save it as UTF-8.") from error
     except (OSError, yaml.YAMLError) as error:
         raise ReconError(f"Cannot read the configuration {path}: {' '.join(str(error).split())}") from error
     if not isinstance(values, dict):

@@ -99,9 +99,14 @@ def test_a_configuration_as_windows_saves_it(encoding, tmp_path):
 
 @pytest.mark.parametrize(
     ("text", "named"),
-    [("", "not a configuration"), ("format_version: 9", "later"), ("matrics: 3", "matrics")],
+    [
+        ("", "not a configuration"),
+        ("format_version: 9", "later"),
+        ("matrics: 3", "matrics"),
+        ("# größer", "UTF-8"),
+    ],
 )
 def test_a_bad_configuration_is_named(text, named, tmp_path):
-    (tmp_path / "c.yaml").write_text(text)
+    (tmp_path / "c.yaml").write_text(text, "cp1252")
     with pytest.raises(ReconError, match=named):
         load_settings(RunSettings, [], tmp_path / "c.yaml")

@@ -137,8 +137,8 @@ def tuning_figure(tuning: dict[str, Any]) -> Picture:
         axes.axvline(chosen, color=ORANGE)
         axes.set(xlabel=name, xscale="log" if chosen > 0 and (tried > 0).all() else "linear")
         axes.tick_params(axis="x", which="minor", labelbottom=np.ptp(np.log10(np.abs(tried) + 1e-30)) < 0.5)
-    panels[0].set_yscale("symlog", linthresh=1)
-    panels[0].set(ylabel="Excess loss, %", ylim=(-0.1, None))
+    panels[0].set_yscale("symlog", linthresh=0.1)
+    panels[0].set(ylabel="Excess loss, %", ylim=(-0.02, None))
     caption = (
         "Each trial's loss above the best of its round. The last round is filled, and the choice orange."
     )

@@ -1,5 +1,6 @@
 """The subjects of a study."""
 
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,9 +38,10 @@ def find_subjects(settings: StudySettings, scans: Path | None, points: Path | No
     if points is None:
         return subjects
     table = read_table(points, ["subject", "x", "y", "z"])
-    positions = dict(
-        zip(table.text("subject"), np.stack([table.numbers(axis) for axis in "xyz"], 1), strict=True)
-    )
+    listed = table.text("subject")
+    if twice := [name for name in listed if listed.count(name) > 1]:
+        raise ReconError(f"{points} has several points for {twice[0]!r}. Keep one row for each subject.")
+    positions = dict(zip(listed, np.stack([table.numbers(axis) for axis in "xyz"], 1), strict=True))
     require_known(positions, names, points)
     return [replace(subject, point=positions.get(subject.name)) for subject in subjects]
 
@@ -63,4 +65,5 @@ def _simulated(settings: StudySettings) -> list[Subject]:
 
 
 def _scanned(path: Path, settings: StudySettings) -> Subject:
-    return Subject(path.stem, input_files(path, settings), lambda: (read_scan(path, settings), None))
+    name = unicodedata.normalize("NFC", path.stem)  # macOS stores accents apart, and tables do not
+    return Subject(name, input_files(path, settings), lambda: (read_scan(path, settings), None))
