@@ -1,7 +1,7 @@
 """Searches for the weights that best predict held-out spokes."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -43,7 +43,7 @@ def search(problem: HeldOut, start: Regularizer, settings: TuneSettings) -> list
     free = {name: getattr(start, name) for name, length in lengths if length > 1 and getattr(start, name)}
     if not free:
         return []
-    budget = settings.tuning.trials or 4 + 5 * len(free)
+    budget = settings.tuning.trials or 3 + 6 * len(free)
     with tqdm(desc="tuning", total=budget, disable=not settings.output.progress) as bar:
         trials = _Trials(problem, start.temporal, settings, budget, bar)
         if settings.tuning.method == "gradient":
@@ -94,8 +94,9 @@ class _Trials:
 
     def begin_round(self) -> None:
         """Begin at the best image so far, so that the brief solves add up to a converged one."""
-        self._first, self.round = self._best_image.__getitem__, self.round + 1
-        self.improves(self.best)
+        if self.left > 1:
+            self._first, self.round = self._best_image.__getitem__, self.round + 1
+            self.improves(self.best)
 
 
 def _descend(trials: _Trials, start: Weights) -> None:
@@ -113,31 +114,32 @@ def _descend(trials: _Trials, start: Weights) -> None:
 
 
 def _bracket(trials: _Trials, start: Weights) -> None:
-    """Scale all weights together, and then each alone in wide and in narrow strides."""
+    """Scale all weights together while it helps, and then each alone, by a wide and a narrow stride."""
     trials.improves(start)
-    _walk(trials, start, _WIDE_STRIDE)
-    for stride in (_WIDE_STRIDE, _NARROW_STRIDE):
-        if trials.left > 1:
-            trials.begin_round()
-        for name, factor in (("cardiac", stride), ("spatial", 1 / stride), ("respiratory", 1 / stride)):
-            if name in start:
-                _walk(trials, [name], factor)
-
-
-def _walk(trials: _Trials, names: Collection[str], stride: float) -> None:
-    """Multiply the named weights by the stride, or else divide them, for as long as the loss falls."""
-    before = trials.best
-    for factor in (stride, 1 / stride):
-        while trials.left and trials.improves(trials.best | {n: trials.best[n] * factor for n in names}):
+    for factor in (_WIDE_STRIDE, 1 / _WIDE_STRIDE):
+        while _step(trials, start, factor):
             pass
-        if trials.best != before:
-            return
+        if trials.best != start:
+            break
+    # One step a round: far from convergence, a weight that only speeds the solver up would run away.
+    for stride in (_WIDE_STRIDE, _NARROW_STRIDE):
+        trials.begin_round()
+        for name, factor in (("cardiac", stride), ("spatial", 1 / stride), ("respiratory", 1 / stride)):
+            if name in start and not _step(trials, [name], factor):
+                _step(trials, [name], 1 / factor)
+
+
+def _step(trials: _Trials, names: Iterable[str], factor: float) -> bool:
+    """Whether a trial was left for the best weights with these multiplied, and improved on them."""
+    best = trials.best
+    return trials.left > 0 and trials.improves(best | {name: best[name] * factor for name in names})
 
 
 def _refine(trials: _Trials, seed: int) -> None:
     """Spend what is left on a Gaussian process around the best weights."""
     import optuna
 
+    trials.begin_round()
     box: dict[str, optuna.distributions.BaseDistribution] = {}
     known = [each for each in trials.done if each.round == trials.round]
     for name, value in trials.best.items():

@@ -44,13 +44,13 @@ class Search:
         ``bayesian`` for line searches and then Optuna's Gaussian process, or ``gradient`` for descent through
         the solver.
     trials, iterations
-        How many weights are tried, and the solver's iterations for each. By default there are four trials,
-        and five more for each weight that acts on the scan.
+        How many weights are tried, and the solver's iterations for each. By default there are three trials,
+        and six more for each weight that acts on the scan.
     """
 
     method: str = "bayesian"
     trials: int | None = None
-    iterations: int = 4
+    iterations: int = 5
 
     def __post_init__(self) -> None:
         require_choice("tuning.method", self.method, "bayesian", "gradient")
