@@ -44,7 +44,7 @@ def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(m
 
 
 def test_the_search_finds_the_lowest_point_of_a_known_loss_even_where_gradients_are_off(monkeypatch):
-    lowest, tried = np.log([1e-4, 3e-2, 5e-3]), []
+    lowest, tried = np.log([2e-4, 3e-2, 5e-3]), []
     problem = SimpleNamespace(
         data=SimpleNamespace(frames=SimpleNamespace(shape=(6, 3))),
         first=None,
