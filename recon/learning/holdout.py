@@ -52,6 +52,8 @@ class HeldOut:
         Of the whole scan, for a model of the weights.
     """
 
+    data: Measurements
+
     def __init__(
         self,
         scan: RawScan,
