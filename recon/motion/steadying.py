@@ -20,7 +20,7 @@ from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)
 
-_LEAST_SECONDS, _WORTH_A_LOOK, _SHARPENING_PASSES = 10.0, 0.4, 5
+_LEAST_SECONDS, _WORTH_A_LOOK, _SHARPENING_PASSES, _BREATHING_PASSES = 10.0, 0.4, 5, 3
 # Windows that misfit this many times more than deep breaths do are left out, and the seconds round a shift.
 _UNFIT, _IN_MOTION_S = 3.0, 0.2
 _LEAST_FADING, _LARGEST_GAIN = 0.05, 2.0
@@ -89,25 +89,30 @@ def find_steadying(scan: RawScan) -> Steadying:
     comparison = Comparison(centres, torch.zeros(3))
     positions = comparison.shifts(torch.zeros(3))
     steadying = Steadying({"shifts": {"applied": False, "note": "The patient did not shift."}})
-    if find_steps(positions.numpy(), when, _WORTH_A_LOOK):
+    if steps := find_steps(positions.numpy(), when, _WORTH_A_LOOK):
         # The first model is a blur of all positions.
         for _ in range(_SHARPENING_PASSES):
             comparison = Comparison(centres, positions)
             positions = comparison.shifts(positions)
-        breathing = _breathing(comparison, positions, when)
-        if steps := find_steps((positions - breathing).numpy(), when):
+        # A brief stay would pass for a breath, and slow breaths for stays, so each is found without the other.
+        for _ in range(_BREATHING_PASSES):
+            breathing = _breathing(comparison, positions, when, steps)
+            steps, assumed = find_steps((positions - breathing).numpy(), when), steps
+            if steps == assumed:
+                break
+        if steps:
             steadying = _moved_back(scan, time, comparison, positions, breathing, steps)
     gains, note = _levelling(comparison.gains(positions).numpy(), when, time)
     return replace(steadying, notes=steadying.notes | {"fading": note}, gains=gains)
 
 
-def _breathing(comparison: Comparison, positions: Tensor, when: np.ndarray) -> Tensor:
+def _breathing(comparison: Comparison, positions: Tensor, when: np.ndarray, steps: list[int]) -> Tensor:
     """The part of the positions that comes with a change of shape: a breath moves only some of the body."""
-    quick = swings(positions.numpy(), when)
+    quick = swings(positions.numpy(), when, steps)
     swing = quick @ np.linalg.eigh(quick.T @ quick)[1][:, -1]
     depth = comparison.deformation(positions, torch.from_numpy(swing).float())[:, None]
     # The swing stands in for the noisy depth, which would flatten a plain regression.
-    along = float(swing @ swings(depth.numpy(), when)[:, 0])
+    along = float(swing @ swings(depth.numpy(), when, steps)[:, 0])
     return depth * torch.from_numpy(swing @ quick / along).float() if along > 0 else 0 * positions
 
 

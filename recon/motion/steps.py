@@ -10,11 +10,12 @@ _LEAST_SHIFT_MM = 1.5
 _LEAST_STAY_S, _BREATHS_S = 3.0, 12.0
 # A jump is this many times the swing along its direction, which is taken to be at least this many mm.
 _OVER_SWING, _LEAST_SWING_MM = 2.5, 0.2
-_MOST_CUTS = 24
+_MOST_CUTS, _FEWEST_POSITIONS = 24, 3
 
 
-def swings(values: np.ndarray, time_s: np.ndarray) -> np.ndarray:
-    """What (n, columns) values do within a few breaths: without their drift and their jumps."""
+def swings(values: np.ndarray, time_s: np.ndarray, steps: list[int]) -> np.ndarray:
+    """What (n, columns) values do within a few breaths: without their drift and their jumps at the steps."""
+    values = _about_their_stays(values, steps)
     width = min(len(time_s), 2 * round(_BREATHS_S / 2 / np.mean(np.diff(time_s))) + 1)
     quick = values - median_filter(values, (width, 1), mode="reflect")
     quick = quick.clip(*np.percentile(quick, [2, 98], axis=0))
@@ -26,7 +27,7 @@ def find_steps(positions_mm: np.ndarray, time_s: np.ndarray, clear: float = 1.0)
 
     With ``clear`` below 1, doubtful jumps count too.
     """
-    least = max(3, round(_LEAST_STAY_S / np.mean(np.diff(time_s))))
+    least = max(_FEWEST_POSITIONS, round(_LEAST_STAY_S / np.mean(np.diff(time_s))))
     edges = [0, len(time_s)]
     # Cut generously first: the swing is not known while jumps still count towards it.
     for _ in range(_MOST_CUTS):
@@ -40,7 +41,15 @@ def find_steps(positions_mm: np.ndarray, time_s: np.ndarray, clear: float = 1.0)
         if clearness.min() >= clear:
             break
         del edges[1 + int(clearness.argmin())]
+    # A brief but large move is found as a longer one, so each cut may now go nearer to its neighbours.
+    for cut in 2 * list(range(1, len(edges) - 1)):
+        start, stop = edges[cut - 1], edges[cut + 1]
+        edges[cut] = start + _best_cut(positions_mm[start:stop], _FEWEST_POSITIONS)[1]
     return edges[1:-1]
+
+
+def _about_their_stays(values: np.ndarray, steps: list[int]) -> np.ndarray:
+    return np.concatenate([stay - stay.mean(0) for stay in np.split(values, steps)])
 
 
 def _best_cut(positions: np.ndarray, least: int) -> tuple[float, int]:
@@ -56,11 +65,10 @@ def _best_cut(positions: np.ndarray, least: int) -> tuple[float, int]:
 
 def _clearness(positions: np.ndarray, edges: list[int]) -> np.ndarray:
     """Of each cut; 1 is just enough."""
-    parts = [positions[a:b] for a, b in pairwise(edges)]
-    about = np.concatenate([part - part.mean(0) for part in parts])
+    about = _about_their_stays(positions, edges[1:-1])
     size = np.linalg.norm(about, axis=1)
     usual = about[size <= np.percentile(size, 97)]
     precision = np.linalg.inv(usual.T @ usual / len(usual) + _LEAST_SWING_MM**2 * np.eye(3))
-    jumps = np.diff([part.mean(0) for part in parts], axis=0)
+    jumps = np.diff([positions[a:b].mean(0) for a, b in pairwise(edges)], axis=0)
     over_swing = np.sqrt(np.einsum("ji,ik,jk->j", jumps, precision, jumps))
     return np.minimum(over_swing / _OVER_SWING, np.linalg.norm(jumps, axis=1) / _LEAST_SHIFT_MM)
