@@ -204,14 +204,14 @@ def warn_of_slow_path(device: torch.device, otherwise: str) -> None:
 def plan_for_still_images(size: Size, batch: float, settings: RunSettings, folder: Path | None) -> Plan:
     """For one image of each respiratory state, made on the host from ``batch`` samples at a time."""
     machine.return_freed_memory()
-    frame, host, budget = _COMPLEX * size.voxels, torch.device("cpu"), budget_bytes(settings)
+    frame, budget = _COMPLEX * size.voxels, budget_bytes(settings)
     need = Need(
         state=size.frames * 8 * frame,
         fixed=machine.resident_bytes() + (size.coils + 2 * size.frames + 1) * frame + 4 * size.samples,
         per_worker=8 * frame + (40 + 2 * _COMPLEX * size.coils) * min(batch, size.largest_frame),
         fetched=_FETCHED_FRAMES * frame,
     )
-    return _fitted(need, min(available_workers(host, "finufft"), size.frames), host, budget, budget, folder)
+    return _fitted(need, min(available_workers(_HOST, "finufft"), size.frames), _HOST, budget, budget, folder)
 
 
 def _fitted(
@@ -236,10 +236,10 @@ def _fitted(
 def plan_for_spokes(settings: RunSettings, folder: Path | None) -> Plan:
     """Spokes stay on the host, and leave most of its memory to the problems that are made from them."""
     machine.return_freed_memory()
-    budget, host = budget_bytes(settings), torch.device("cpu")
+    budget = budget_bytes(settings)
     room = _SPOKE_SHARE * max(0, budget - machine.resident_bytes())
-    storage = Storage(host, room, room, folder, partial(machine.return_freed_memory, 0.9 * budget))
-    return Plan(storage, available_workers(host, "finufft"), False)
+    storage = Storage(_HOST, room, room, folder, partial(machine.return_freed_memory, 0.9 * budget))
+    return Plan(storage, available_workers(_HOST, "finufft"), False)
 
 
 def samples_at_once(settings: RunSettings) -> float:

@@ -59,9 +59,8 @@ def add_slope(
     along: Tensor, along_after: Tensor | None, step: Tensor,
 ) -> Tensor:  # fmt: skip
     """weight <D along, clip(gain D (x + step along) + u)>."""
-    products = []
-    for index, change in enumerate(_differences(along, along_after)):
-        rows = _differences(x, after)[index]
+    products, pairs = [], zip(_differences(x, after), _differences(along, along_after), strict=True)
+    for index, (rows, change) in enumerate(pairs):
         moved = rows[0] + step * change[0], rows[1] + step * change[1]
         real, imag = _clipped(moved, _multiplier(u, index, x), gain)
         products.append(real * change[0] + imag * change[1])
