@@ -94,7 +94,7 @@ def find_steadying(scan: RawScan) -> Steadying:
         for _ in range(_SHARPENING_PASSES):
             comparison = Comparison(centres, positions)
             positions = comparison.shifts(positions)
-        # A brief stay would pass for a breath, and slow breaths for stays, so each is found without the other.
+        # A brief stay would pass for a breath, and slow breaths for stays, so they are found in turns.
         for _ in range(_BREATHING_PASSES):
             breathing = _breathing(comparison, positions, when, steps)
             steps, assumed = find_steps((positions - breathing).numpy(), when), steps

@@ -38,6 +38,24 @@ def test_a_patient_who_shifts_and_fades_is_brought_back_to_the_start(shifts):
     assert relative_error(steadying.applied_to(moved).samples[kept] / 0.7**0.5, still.samples[kept]) < 0.02
 
 
+@pytest.mark.parametrize(
+    "shifts",
+    [
+        [(2.5, (4, -3, 9))],
+        [(118.2, (0, 0, -8))],
+        [(36, (6, -3, 12)), (41, (-6, 3, -12))],
+        [(50, (0, 9, 0)), (52, (0, -9, 0))],
+    ],
+    ids=["at the start", "at the end", "for half a breath", "for a moment"],
+)
+def test_a_brief_stay_is_told_from_slow_breaths(shifts):
+    still = patient(**SMALL, depth=1.5)
+    slow = replace(still, time_s=3 * still.time_s)
+    found = find_steadying(disturbed(slow, shifts)).notes["shifts"]["shifts"]
+    assert [each["time_s"] for each in found] == pytest.approx([at for at, _ in shifts], abs=0.2)
+    assert np.allclose([each["shift_lps_mm"] for each in found], [by for _, by in shifts], atol=1)
+
+
 @pytest.mark.parametrize("how", [{"depth": 0}, {"depth": 1.5}, {"held_after": 26}], ids=str)
 def test_breathing_and_a_held_breath_are_no_shift(how):
     scan = patient(**SMALL, **how)
