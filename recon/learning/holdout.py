@@ -14,7 +14,6 @@ from recon.learning.settings import HoldOutSettings
 from recon.operators import CardiacDifference
 from recon.preparation.alignment import Deformed
 from recon.preparation.staging import stage
-from recon.problem.terms import reweighted
 from recon.runs.weight_maps import guides
 from recon.runs.weights import features
 from recon.runtime.frames import FrameSet
@@ -79,7 +78,7 @@ class HeldOut:
         prepared, alignment = staged.prepared, None if staged.box is None else staged.box.alignment
         self.first, self.features, whole = prepared.gridded, features(prepared), prepared.data
         self.guides = guides(prepared) if guided else None
-        self._own_terms = prepared.own_terms()
+        self._sharing = prepared.sharing
         self._cyclic = shape[0] == gating.shape[0]
         self._noise_gain = (len(all_rows) / len(rows)) ** 0.5
 
@@ -100,11 +99,11 @@ class HeldOut:
     def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor]) -> list[Term]:
         """The terms that do for these frames what the three weights do for the whole scan."""
         # Fewer frames average less of the noise away, and leave more of it to the spatial term.
-        terms = reweighted(regularizer, weights[0] * self._noise_gain, *weights[1:])
+        terms = self._sharing.terms(regularizer, [weights[0] * self._noise_gain, *weights[1:]])
         for term in terms:
             if term.operator is CardiacDifference and not self._cyclic:
                 term.operator = _PartOfHeartbeat
-        return terms + self._own_terms
+        return terms
 
     def loss(self, frames: Store | Tensor) -> Tensor:
         """The held-out samples' squared error over their energy: that of the image, plus the noise."""

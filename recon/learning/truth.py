@@ -13,7 +13,6 @@ from recon.gating import Gating, gate
 from recon.learning.settings import TrainSettings
 from recon.preparation.grids import Grid
 from recon.preparation.staging import stage
-from recon.problem.terms import reweighted
 from recon.runs.weight_maps import guides
 from recon.runs.weights import features
 from recon.scan.raw import RawScan
@@ -50,7 +49,7 @@ class WithTruth:
         self._truth = torch.from_numpy(truth * gain).to(self.data.device)
 
     def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor]) -> list[Term]:
-        return reweighted(regularizer, *weights) + self.prepared.own_terms()
+        return self.prepared.sharing.terms(regularizer, weights)
 
     def loss(self, frames: Tensor) -> Tensor:
         return (self._shown(frames).abs() - self._truth).norm() / self._truth.norm()

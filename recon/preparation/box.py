@@ -20,6 +20,7 @@ from recon.preparation.background import Background
 from recon.preparation.grids import Grid, fade, separable
 from recon.preparation.outside import nearest_states
 from recon.preparation.prepare import Prepared, empty_measurements
+from recon.preparation.sharing import Sharing
 from recon.preparation.source import Source
 from recon.preparation.spokes import Spokes, SpokeStore, even_step, subtract
 from recon.preparation.still import faint_detail, seen_by
@@ -35,9 +36,6 @@ _FADE = 0.05
 _PROJECTION = 0.85
 # A sample counts in full while its residual's power is within this many times the median at its radius.
 _USUAL_POWER = 1.5
-# States that share their data hold each edge once for each state, so the data count this much more for each,
-# up to a limit. The squared differences weigh this much beside well-sampled data.
-_DATA_PER_STATE, _MOST_DATA, _SHARING = 0.75, 3.0, 0.3
 # The regulariser's weights suit this noise. Noisier data count less, by their variance, up to a limit.
 _USUAL_NOISE, _MOST_SMOOTHING, _NOISE_FRAMES = 0.036, 6.0, 8
 
@@ -125,12 +123,13 @@ def in_box(source: Source, box: Box, settings: RunSettings, scratch: Path | None
     store.subtract(
         background.grid, lambda state, coil: seen_by(still(state), background.maps, coil), TOLERANCE
     )
-    shares = box.alignment is not None and box.states > 1 and settings.regularizer.respiratory != 0
+    shares = box.alignment is not None and settings.regularizer.respiratory != 0
     cutter, rows_of = _Cutter(source, box, still, settings.nufft.tolerance), gating.frames()
     still.cache_clear()
     noise = cutter.noise(store)
-    emphasis = min(_DATA_PER_STATE * box.states, _MOST_DATA) if shares else 1.0
-    cutter.emphasis = emphasis = emphasis / float(np.clip((noise / _USUAL_NOISE) ** 2, 1, _MOST_SMOOTHING))
+    smoothing = float(np.clip((noise / _USUAL_NOISE) ** 2, 1, _MOST_SMOOTHING))
+    sharing = Sharing(box.states if shares else 1, 1 / smoothing)
+    cutter.emphasis = sharing.emphasis
     log.info("Round the heart, the noise is %.1f%% of the blood's signal.", 100 * noise)
     states, merged = nearest_states(gating), gating.shape[1] // box.states
     counts = np.reshape([len(rows) for rows in rows_of], (-1, merged)).sum(1)
@@ -167,7 +166,7 @@ def in_box(source: Source, box: Box, settings: RunSettings, scratch: Path | None
     scale, used = background.bright / source.channels.gain, source.without_spikes(data.frames)
     if merged > 1:
         used = replace(used, respiratory_bin=used.respiratory_bin.clip(max=0), shape=data.frames.shape)
-    return Prepared(data, box.mean.to(data.device), scale, used, read, shares * emphasis * _SHARING)
+    return Prepared(data, box.mean.to(data.device), scale, used, read, sharing)
 
 
 class _Cutter:

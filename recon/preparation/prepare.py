@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,17 +11,17 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.gating import Gating
-from recon.operators import RespiratoryDifference
 from recon.preparation import memory, processes
 from recon.preparation.gridding import calibrate
 from recon.preparation.grids import Grid
 from recon.preparation.heart import Heart
+from recon.preparation.sharing import Sharing
 from recon.preparation.source import Source, open_source
 from recon.runtime import machine
 from recon.scan.density import sample_spacing
 from recon.scan.raw import RawScan
 from recon.settings import RunSettings
-from recon.solvers import Measurements, Term
+from recon.solvers import Measurements
 
 _BRIGHT_PERCENTILE, _BLOOD_PERCENTILE = 99, 90
 
@@ -43,7 +43,7 @@ class Prepared:
     read
         From positions of readouts to the arguments of ``Measurements.set_frame``, on the same scale.
     sharing
-        The weight of squared respiratory differences, by which states that are aligned share their data.
+        How many respiratory states share their data. It makes the terms that a run solves.
     """
 
     data: Measurements
@@ -51,14 +51,10 @@ class Prepared:
     scale: float
     gating: Gating
     read: Callable[[np.ndarray], tuple[Tensor, Tensor, Tensor]]
-    sharing: float = 0.0
+    sharing: Sharing = field(default_factory=Sharing)
 
     def __repr__(self) -> str:
         return f"Prepared({self.data!r}, scale={self.scale:.3g})"
-
-    def own_terms(self) -> list[Term]:
-        """What a run adds to the regulariser's terms."""
-        return [Term(RespiratoryDifference, "l2", self.sharing)] if self.sharing else []
 
 
 @torch.no_grad()

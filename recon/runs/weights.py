@@ -14,7 +14,7 @@ from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.io.files import existing, reading
 from recon.preparation.prepare import Prepared
-from recon.problem.terms import WEIGHT_NAMES, reweighted
+from recon.problem.terms import WEIGHT_NAMES
 from recon.runs.weight_maps import MapNetwork, guides
 from recon.solvers import Regularizer, Term
 from recon.versions import VERSIONS, readable_version
@@ -123,7 +123,7 @@ class WeightModel(nn.Module):
 def terms_for(prepared: Prepared, regularizer: Regularizer, model: WeightModel | None) -> list[Term]:
     """The regulariser's terms, with each weight times the model's map for this problem, if it has maps."""
     if model is None or model.maps is None:
-        return regularizer.terms() + prepared.own_terms()
+        return prepared.sharing.terms(regularizer)
     maps = model.maps(guides(prepared))
-    weights = (weight * factor for weight, factor in zip(regularizer.weights(), maps, strict=True))
-    return reweighted(regularizer, *weights) + prepared.own_terms()
+    weights = [weight * factor for weight, factor in zip(regularizer.weights(), maps, strict=True)]
+    return prepared.sharing.terms(regularizer, weights)

@@ -26,14 +26,18 @@ def phase(time):
 
 
 @cache
-def patient(size=28, shots=300, depth=1.0, stretch=0.0, held_after=np.inf):
-    """On full inspiration the heart is longer by the share ``stretch``. The bead is part of the heart."""
+def patient(size=28, shots=300, depth=1.0, stretch=0.0, held_after=np.inf, filling=0.0):
+    """On full inspiration the heart is longer by the share ``stretch``, and ``filling`` mm wider.
+
+    The bead is part of the heart.
+    """
     geometry, rows = Geometry((size,) * 3, (FOV,) * 3), np.arange(10 * shots)
     trajectory, time = full_spokes(phyllotaxis(shots, 10), geometry.matrix), rows * SECONDS / len(rows)
     k, inhaled = trajectory / FOV, np.where(time < held_after, breath(time), 1)[:, None]
     scale = 1 + stretch * inhaled[..., None] * [0, 0, 1]
     radius = 24 + 4 * np.cos(2 * np.pi * np.floor(PHASES * phase(time)) / PHASES)[:, None]
-    heart = ball_signal(k * scale, np.zeros(3), radius) + 2 * ball_signal(k * scale, BEAD - HEART, 6)
+    heart = ball_signal(k * scale, np.zeros(3), radius + filling * inhaled)
+    heart += 2 * ball_signal(k * scale, BEAD - HEART, 6)
     heart += 0.6 * ball_signal(k * scale, np.array([-4, 6, 36]), 11)
     heart *= scale[..., 2] * np.exp(-2j * np.pi * (k @ HEART + depth * inhaled * (k @ TRAVEL)))
     chest = ball_signal(k, STILL, 14) + 0.3 * ball_signal(k, np.zeros(3), 90)

@@ -12,7 +12,8 @@ from tests.ball import quick_settings
 from tests.dense import relative_error
 from tests.motion.patient import BEAD, FOV, HEART, STILL, TRAVEL, breath, centre_of, patient, true_gating
 
-VOXEL = FOV / 28
+SIZE = 28
+VOXEL = FOV / SIZE
 
 
 @cache
@@ -30,12 +31,14 @@ def depths():
     return np.array([breath(scan.time_s)[states == state].mean() for state in range(4)])
 
 
+def distance_from(place):
+    return np.linalg.norm((np.stack(np.indices((SIZE,) * 3), -1) - SIZE // 2) * VOXEL - place, axis=-1)
+
+
 def bead_energy(image, depth, stretch=0.0):
     """It falls with blur, wherever the bead lies between the voxels."""
     place = HEART + depth * TRAVEL + (BEAD - HEART) * [1, 1, 1 + stretch * depth]
-    size = image.shape[-1]
-    near = np.linalg.norm((np.stack(np.indices((size,) * 3), -1) - size // 2) * FOV / size - place, axis=-1)
-    return np.square(image.mean(0)[near < 13] - 0.3).sum()
+    return np.square(image.mean(0)[distance_from(place) < 13] - 0.3).sum()
 
 
 def test_the_motion_is_measured_in_millimetres_in_three_directions():
@@ -58,6 +61,20 @@ def test_detail_in_the_deepest_state_is_sharper_than_without():
     on, off = (bead_energy(solved(motion)[1][:, 3], depths()[3]) for motion in (True, False))
     assert on > 1.04 * off
     assert on == pytest.approx(bead_energy(solved()[1][:, 0], depths()[0]), rel=0.1)
+
+
+def test_states_that_share_their_data_flicker_little_more_than_those_that_do_not():
+    beside_heart = abs(distance_from(HEART) - 44) < 6
+    on, off = (solved(motion)[1][:, 0, beside_heart].var(0).mean() ** 0.5 for motion in (True, False))
+    assert on < 1.4 * off
+
+
+def test_most_of_a_change_of_filling_with_the_breath_survives_the_sharing():
+    gained = (solved(filling=1)[1] - solved()[1]).mean(0) * VOXEL**3
+    seen = [gained[state][distance_from(HEART + depths()[state] * TRAVEL) < 36].sum() for state in (0, 3)]
+    radii = np.array([28, 22, 22])
+    true = [4 / 3 * np.pi * np.mean((radii + depths()[state]) ** 3) for state in (0, 3)]
+    assert np.diff(seen) / np.diff(true) == pytest.approx(0.85, abs=0.04)
 
 
 def test_one_state_shows_end_expiration_from_all_readouts():
