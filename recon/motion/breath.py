@@ -73,11 +73,17 @@ def measure_breath(
         return "No shift of the heart explains how the respiratory states differ."
 
     readouts_mm, states_mm = _along_the_signal(measured, signal, states)
-    moving = torch.maximum(_moving(outlines[0], outlines[-1], shifts[-1], voxel_mm), heart)
+    first, last = outlines[0], outlines[-1]
+    moving = torch.maximum(_moving(last - first, sampled(last, shifts[-1]) - first, voxel_mm), heart)
     if not may_deform:
         return Breath(readouts_mm, states_mm, moving)
     back = [translated(each, -mm / voxel_mm).real for each, mm in zip(outlines, states_mm, strict=True)]
-    return Breath(readouts_mm, states_mm, moving, *_deformation(back, heart, voxel_mm))
+    fields, size = _deformation(back, heart, voxel_mm)
+    if fields is None:
+        return Breath(readouts_mm, states_mm, moving, None, size)
+    # What only the deformation explains moves with the heart too.
+    moving = torch.maximum(moving, _moving(last - first, back[-1] - sampled(first, fields[-1]), voxel_mm))
+    return Breath(readouts_mm, states_mm, moving, _in_mm(fields, voxel_mm), size)
 
 
 def _along_the_signal(
@@ -95,26 +101,30 @@ def _along_the_signal(
     return (basis - means[0]) @ coefficients, (means - means[0]) @ coefficients
 
 
-def _moving(first: Tensor, last: Tensor, shift: Tensor, voxel_mm: np.ndarray) -> Tensor:
+def _moving(left_if_still: Tensor, left_if_moving: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    """From what each assumption leaves of the difference between two states."""
     width = _NEIGHBOURHOOD_MM / voxel_mm
-    if_still = smoothed((last - first).square(), width)
-    if_moving = smoothed((sampled(last, shift) - first).square(), width)
+    if_still, if_moving = (smoothed(each.square(), width) for each in (left_if_still, left_if_moving))
     # Where there are no edges, either will do.
     still = (if_moving - if_still) / (if_moving + if_still + if_moving.median() + 1e-30)
     return smoothed(1 - (3 * still - 0.5).clamp(0, 1), width / 2)
 
 
 def _deformation(outlines: list[Tensor], heart: Tensor, voxel_mm: np.ndarray) -> tuple[Tensor | None, float]:
-    def field(state: int, weights: Tensor) -> Tensor:
-        return find_deformation(outlines[state], outlines[0], weights, voxel_mm)
+    """Each state's field in voxels, if the data support them, and the deepest one's size in mm."""
 
-    deepest, to_mm = field(-1, heart), torch.from_numpy(voxel_mm).float().view(3, 1, 1, 1)
-    size = float(((heart * (deepest * to_mm).square()).sum() / heart.sum()).sqrt())
-    left, before = (misfit(outlines[-1], outlines[0], heart, each) for each in (deepest, torch.zeros(3)))
-    if size < _LEAST_DEFORMATION_MM or left > (1 - _LEAST_EXPLAINED_BY_DEFORMATION) * before:
-        return None, size
+    def size(field: Tensor) -> float:
+        return float(((heart * _in_mm(field, voxel_mm).square()).sum() / heart.sum()).sqrt())
+
+    trial = find_deformation(outlines[-1], outlines[0], heart, voxel_mm, cautious=True)
+    left, before = (misfit(outlines[-1], outlines[0], heart, each) for each in (trial, torch.zeros(3)))
+    if size(trial) < _LEAST_DEFORMATION_MM or left > (1 - _LEAST_EXPLAINED_BY_DEFORMATION) * before:
+        return None, size(trial)
     # The wall and the coronary arteries lie beyond what beats, and must be registered too.
     whole = (3 * smoothed(heart, _WALL_MM / voxel_mm)).clamp(max=1)
-    return torch.stack(
-        [0 * deepest, *(field(state, whole) for state in range(1, len(outlines)))]
-    ) * to_mm, size
+    fields = [find_deformation(each, outlines[0], whole, voxel_mm) for each in outlines[1:]]
+    return torch.stack([0 * trial, *fields]), size(fields[-1])
+
+
+def _in_mm(field: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    return field * torch.from_numpy(voxel_mm).float().view(3, 1, 1, 1)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 # Edges are what lies between these two scales. Shading is smoother, and noise finer.
 _FINE_MM, _BROAD_MM = 3.0, 9.0
-_KNOT_MM, _STIFFNESS = 22.0, 0.02
+_KNOT_MM, _STIFFNESS, _EVEN_STRAIN_FREE = 22.0, 0.02, 0.85
 
 
 def smoothed(volume: Tensor, width: Sequence[float] | np.ndarray) -> Tensor:
@@ -43,8 +43,14 @@ def find_translation(fixed: Tensor, moving: Tensor, weights: Tensor, first: Tens
     return _minimised(lambda shift: misfit(fixed, moving, weights, shift), first + 0.03, 15)
 
 
-def find_deformation(fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray) -> Tensor:
-    """(3, x, y, z) a smooth u for which moving(p + u(p)) is most like fixed(p)."""
+def find_deformation(
+    fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray, cautious: bool = False
+) -> Tensor:
+    """(3, x, y, z) a smooth u for which moving(p + u(p)) is most like fixed(p).
+
+    An even stretch or turn costs little. A ``cautious`` fit resists it too: less noisy, but too small.
+    """
+    free, steps = (0.0, 20) if cautious else (_EVEN_STRAIN_FREE, 50)
     knots = [max(2, round(size * mm / _KNOT_MM) + 1) for size, mm in zip(fixed.shape, voxel_mm, strict=True)]
     to_strain = torch.from_numpy(voxel_mm / _KNOT_MM).float().view(3, 1, 1, 1)
 
@@ -52,10 +58,11 @@ def find_deformation(fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: n
         return functional.interpolate(values[None], fixed.shape, mode="trilinear", align_corners=True)[0]
 
     def cost(values: Tensor) -> Tensor:
-        strain = sum((to_strain * values.diff(dim=axis)).square().sum() for axis in (1, 2, 3))
-        return misfit(fixed, moving, weights, field(values)) + _STIFFNESS * strain
+        strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
+        energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
+        return misfit(fixed, moving, weights, field(values)) + _STIFFNESS * energy
 
-    return field(_minimised(cost, torch.full((3, *knots), 0.01), 20))
+    return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
 
 
 def _minimised(cost: Callable[[Tensor], Tensor], first: Tensor, steps: int) -> Tensor:

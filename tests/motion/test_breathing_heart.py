@@ -86,15 +86,15 @@ def test_one_state_shows_end_expiration_from_all_readouts():
     assert relative_error(image, wanted) < 0.5 * relative_error(plain, wanted)
 
 
-def test_a_heart_that_stretches_is_warped_and_is_sharper_than_with_a_shift_alone(monkeypatch):
+def test_a_heart_that_stretches_is_warped_and_is_as_sharp_as_one_that_does_not():
     stretch, depth = 0.2, depths()[3]
-    result, image = solved(stretch=stretch)
-    monkeypatch.setattr("recon.motion.breath._LEAST_DEFORMATION_MM", np.inf)
-    shifted = solved.__wrapped__(stretch=stretch)[1]
+    result, image = solved(True, stretch=stretch)
     assert result.facts["corrections"]["motion"]["deformed"]
     place = HEART + depth * TRAVEL + (BEAD - HEART) * [1, 1, 1 + stretch * depth]
     assert centre_of(image[:, 3].mean(0), place, 13) == pytest.approx(place, abs=VOXEL / 4)
-    assert bead_energy(image[:, 3], depth, stretch) > bead_energy(shifted[:, 3], depth, stretch)
+    on, off = (bead_energy(solved(each, stretch=stretch)[1][:, 3], depth, stretch) for each in (True, False))
+    assert on > off
+    assert on / (1 + stretch * depth) == pytest.approx(bead_energy(solved()[1][:, 3], depth), rel=0.07)
 
 
 def test_a_signal_that_moves_no_heart_corrects_nothing():
