@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, field, replace
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -14,13 +15,13 @@ from torch import Tensor
 from recon.gating.inputs import scan_clock
 from recon.gating.startup import startup_readouts
 from recon.motion.centres import Centres, Comparison
-from recon.motion.steps import find_steps, swings
+from recon.motion.steps import cost_of_steps, find_steps, largest_steps, swings
 from recon.scan.navigators import find_navigators
 from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)
 
-_LEAST_SECONDS, _WORTH_A_LOOK, _SHARPENING_PASSES, _BREATHING_PASSES = 10.0, 0.4, 5, 3
+_LEAST_SECONDS, _WORTH_A_LOOK, _SHARPENING_PASSES = 10.0, 0.4, 5
 # Windows that misfit this many times more than deep breaths do are left out, and the seconds round a shift.
 _UNFIT, _IN_MOTION_S = 3.0, 0.2
 _LEAST_FADING, _LARGEST_GAIN = 0.05, 2.0
@@ -89,21 +90,36 @@ def find_steadying(scan: RawScan) -> Steadying:
     comparison = Comparison(centres, torch.zeros(3))
     positions = comparison.shifts(torch.zeros(3))
     steadying = Steadying({"shifts": {"applied": False, "note": "The patient did not shift."}})
-    if steps := find_steps(positions.numpy(), when, _WORTH_A_LOOK):
+    if find_steps(positions.numpy(), when, _WORTH_A_LOOK):
         # The first model is a blur of all positions.
         for _ in range(_SHARPENING_PASSES):
             comparison = Comparison(centres, positions)
             positions = comparison.shifts(positions)
-        # A brief stay would pass for a breath, and slow breaths for stays, so they are found in turns.
-        for _ in range(_BREATHING_PASSES):
-            breathing = _breathing(comparison, positions, when, steps)
-            steps, assumed = find_steps((positions - breathing).numpy(), when), steps
-            if steps == assumed:
-                break
+        breathing, steps = _breaths_and_steps(comparison, positions, when)
         if steps:
             steadying = _moved_back(scan, time, comparison, positions, breathing, steps)
     gains, note = _levelling(comparison.gains(positions).numpy(), when, time)
     return replace(steadying, notes=steadying.notes | {"fading": note}, gains=gains)
+
+
+def _breaths_and_steps(
+    comparison: Comparison, positions: Tensor, when: np.ndarray
+) -> tuple[Tensor, list[int]]:
+    """The simplest account of the positions.
+
+    Each part is measured well only once the other is known: a brief stay passes for a breath, and a slow
+    breath for a stay. So several guesses at the steps are tried, and then the steps that each leads to.
+    """
+
+    @cache
+    def account(*assumed: int) -> tuple[Tensor, list[int]]:
+        breathing = _breathing(comparison, positions, when, list(assumed))
+        return breathing, find_steps((positions - breathing).numpy(), when)
+
+    doubtful = find_steps(positions.numpy(), when, _WORTH_A_LOOK)
+    accounts = [account(*guess) for guess in ([], largest_steps(positions.numpy(), doubtful), doubtful)]
+    accounts = [account(*steps) for _, steps in accounts] + accounts
+    return min(accounts, key=lambda each: cost_of_steps((positions - each[0]).numpy(), each[1]))
 
 
 def _breathing(comparison: Comparison, positions: Tensor, when: np.ndarray, steps: list[int]) -> Tensor:

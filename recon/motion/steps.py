@@ -10,7 +10,7 @@ _LEAST_SHIFT_MM = 1.5
 _LEAST_STAY_S, _BREATHS_S = 3.0, 12.0
 # A jump is this many times the swing along its direction, which is taken to be at least this many mm.
 _OVER_SWING, _LEAST_SWING_MM = 2.5, 0.2
-_MOST_CUTS, _FEWEST_POSITIONS = 24, 3
+_MOST_CUTS, _FEWEST_POSITIONS, _PRICE_OF_A_STEP = 24, 3, 1.15
 
 
 def swings(values: np.ndarray, time_s: np.ndarray, steps: list[int]) -> np.ndarray:
@@ -48,6 +48,21 @@ def find_steps(positions_mm: np.ndarray, time_s: np.ndarray, clear: float = 1.0)
     return edges[1:-1]
 
 
+def largest_steps(positions_mm: np.ndarray, steps: list[int]) -> list[int]:
+    """Those that jump at least half as far as the largest."""
+    sizes = np.linalg.norm(_jumps(positions_mm, steps), axis=1)
+    return [step for step, size in zip(steps, sizes, strict=True) if size >= sizes.max() / 2]
+
+
+def cost_of_steps(positions_mm: np.ndarray, steps: list[int]) -> float:
+    """What they leave unexplained, raised for each step. Of two accounts of a scan, the lower is better."""
+    return float(np.square(_about_their_stays(positions_mm, steps)).mean()) * _PRICE_OF_A_STEP ** len(steps)
+
+
+def _jumps(positions: np.ndarray, steps: list[int]) -> np.ndarray:
+    return np.diff([stay.mean(0) for stay in np.split(positions, steps)], axis=0)
+
+
 def _about_their_stays(values: np.ndarray, steps: list[int]) -> np.ndarray:
     return np.concatenate([stay - stay.mean(0) for stay in np.split(values, steps)])
 
@@ -69,6 +84,6 @@ def _clearness(positions: np.ndarray, edges: list[int]) -> np.ndarray:
     size = np.linalg.norm(about, axis=1)
     usual = about[size <= np.percentile(size, 97)]
     precision = np.linalg.inv(usual.T @ usual / len(usual) + _LEAST_SWING_MM**2 * np.eye(3))
-    jumps = np.diff([positions[a:b].mean(0) for a, b in pairwise(edges)], axis=0)
+    jumps = _jumps(positions, edges[1:-1])
     over_swing = np.sqrt(np.einsum("ji,ik,jk->j", jumps, precision, jumps))
     return np.minimum(over_swing / _OVER_SWING, np.linalg.norm(jumps, axis=1) / _LEAST_SHIFT_MM)

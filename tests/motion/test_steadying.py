@@ -45,8 +45,9 @@ def test_a_patient_who_shifts_and_fades_is_brought_back_to_the_start(shifts):
         [(118.2, (0, 0, -8))],
         [(36, (6, -3, 12)), (41, (-6, 3, -12))],
         [(50, (0, 9, 0)), (52, (0, -9, 0))],
+        [(70, (15, 1, 0)), (75, (-15, -1, 0))],
     ],
-    ids=["at the start", "at the end", "for half a breath", "for a moment"],
+    ids=["at the start", "at the end", "for half a breath", "for a moment", "further than any breath"],
 )
 def test_a_brief_stay_is_told_from_slow_breaths(shifts):
     still = patient(**SMALL, depth=1.5)
@@ -62,6 +63,11 @@ def test_breathing_and_a_held_breath_are_no_shift(how):
     steadying = find_steadying(scan)
     assert steadying.applied_to(scan) is scan
     assert not len(steadying.unfit)
+
+
+def test_slow_breaths_under_a_slow_heartbeat_are_no_shifts(reference_scan):
+    path = reference_scan("--matrix", 24, "--heart-rate", 40, "--breath-rate", 5, "--seed", 4)
+    assert not find_steadying(recon.read_scan(path)).notes["shifts"]["applied"]
 
 
 def test_readouts_that_no_shift_brings_back_are_left_out():
