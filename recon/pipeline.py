@@ -131,6 +131,7 @@ def _attempt(
         solver = make_solver(stopping, terms_for(staged.prepared, settings.regularizer, model))
         progress = settings.output.progress and data.frames.leads
         solution = solve(solver, data, first, progress=progress, checkpoint=checkpoint)
+    machine.return_freed_memory()
     return Reconstruction.of(gated.scan, staged, solution, settings)
 
 

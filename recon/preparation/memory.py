@@ -29,7 +29,7 @@ _COMPLEX, _HOST = 8, torch.device("cpu")
 _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
 _TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
-_TYPICAL_FRAMES = 17
+_TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.5 * GB
 _SPOKE_SHARE, _LARGEST_BATCH = 0.25, 3e6
 # A frame, its four neighbours, their multipliers and directions.
 _FETCHED_FRAMES = 6.0
@@ -229,7 +229,9 @@ def _fitted(
         _require_disk(spilled, folder or Path(tempfile.gettempdir()))
     # The allocator's gaps are not in the estimate, so they are given back before they count.
     expected = 1.05 * need.in_memory(workers) if on_host else math.inf
-    tidy = partial(machine.return_freed_memory, min(0.97 * host, expected))
+    # The estimate also holds what preparation frees later, and gaps must not grow into that.
+    slack = max(_LEAST_SLACK, 1.5 * workers * need.per_worker) if on_host else math.inf
+    tidy = machine.Trimmer(min(0.97 * host, expected), slack)
     return Plan(Storage(device, host_room, room, folder, tidy, max(0, room - need.state)), workers, False)
 
 

@@ -86,3 +86,17 @@ def return_freed_memory(above_bytes: float = 0) -> None:
     """Give freed pages back, if the process holds more than this."""
     if _IS_GLIBC and resident_bytes() > above_bytes:
         ctypes.CDLL(None).malloc_trim(0)
+
+
+class Trimmer:
+    """A call gives freed pages back above ``limit`` bytes, or after a growth by ``slack`` bytes."""
+
+    def __init__(self, limit: float, slack: float) -> None:
+        self._limit, self._slack, self._least = limit, slack, resident_bytes()
+
+    def __call__(self) -> None:
+        held = resident_bytes()
+        self._least = min(self._least, held)
+        if held > min(self._limit, self._least + self._slack):
+            return_freed_memory()
+            self._least = resident_bytes()

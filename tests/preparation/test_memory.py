@@ -54,6 +54,22 @@ def test_memory_that_an_earlier_run_has_freed_does_not_count_against_the_budget(
     assert memory.make_plan(size, recon.RunSettings(memory_gb=2, device="cpu"), tmp_path).workers >= 1
 
 
+def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch):
+    held = {"live": 0.4e9, "spokes": 3e9}
+    monkeypatch.setattr(machine, "resident_bytes", lambda: sum(held.values()))
+    monkeypatch.setattr(machine, "return_freed_memory", lambda above_bytes=0: held.pop("gaps", 0))
+    size = memory.Size(64**3, 40, 1, 40 * 10_000, 10_000)
+    plan = memory.make_plan(size, recon.RunSettings(memory_gb=20, device="cpu"), tmp_path)
+    del held["spokes"]
+    gaps = []
+    for _ in range(40):
+        plan.storage.tidy()
+        held["gaps"] = held.get("gaps", 0) + 0.1e9
+        gaps.append(held["gaps"])
+    # Nor is every frame's scratch given back, which would have to be faulted in again.
+    assert 0.3e9 < max(gaps) < 1e9
+
+
 @pytest.mark.parametrize(
     ("per_voxel", "budget", "chosen"), [(2, 100, True), (2, 1.5, False), (0.1, 100, False)]
 )
