@@ -5,3 +5,5 @@ defaults:
 
 # A torso wider than the field of view, under surface coils. `compact` is a chest that fits it.
 body: wide
+# It twists, and carries coronary arteries. `smooth` does neither.
+heart: deforming

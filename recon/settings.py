@@ -1,14 +1,50 @@
 """Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields, replace
+from copy import copy
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from recon.errors import ReconError, require_choice
 from recon.gating import GatingSettings
 from recon.io import ReadSettings
-from recon.scan.coils import CoilSettings
+from recon.plain_data import plain_settings
 from recon.solvers import Regularizer, SolverSettings, VPALSettings
+
+# Checkpoints, studies and trainings are named after their settings. So a key that came after the second
+# release counts only once it leaves its default.
+_LATER_KEYS = (
+    "weighting",
+    "background",
+    "respiratory_file",
+    "start.image_file",
+    "gating.soft_width",
+    "corrections.cardiac_motion",
+)
+_LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
+
+
+@dataclass
+class CoilSettings:
+    """How the receiver channels are combined.
+
+    Attributes
+    ----------
+    whiten
+        Decorrelate the channels with the scan's noise measurement, if it has one.
+    energy
+        Keep the fewest virtual coils that hold this share of the signal.
+    max_virtual
+        Keep no more virtual coils than this. The time of a run is proportional to their number.
+    """
+
+    whiten: bool = True
+    energy: float = 0.99
+    max_virtual: int = 8
+
+    def __post_init__(self) -> None:
+        if not 0 < self.energy <= 1 or self.max_virtual < 1:
+            raise ReconError("coils.energy must lie in (0, 1], and coils.max_virtual be at least 1.")
 
 
 @dataclass
@@ -44,15 +80,20 @@ class StartSettings:
         solve on half the matrix, if the matrix is large enough. ``adjoint``: each frame's own A^H b.
     coarse_iterations
         The most iterations on each coarser grid.
+    image_file
+        A NIfTI image to start from instead, such as an earlier run's.
     """
 
     image: str = "coarse"
     coarse_iterations: int = 20
+    image_file: str | None = None
 
     def __post_init__(self) -> None:
         require_choice("start.image", self.image, "coarse", "gridded", "adjoint")
         if self.coarse_iterations < 1:
             raise ReconError("start.coarse_iterations must be at least 1.")
+        if self.image_file and self.image != StartSettings.image:
+            raise ReconError("start.image and start.image_file both choose the first image. Use one of them.")
 
 
 @dataclass
@@ -66,10 +107,13 @@ class CorrectionSettings:
     outside
         Model or remove signal from beyond the field of view: ``auto`` where there is some, or false.
     shading
-        Even out the brightness of surface coils: ``auto`` where the coil maps are estimated, or false.
+        Even out the brightness of surface coils: ``auto`` where a heart gives a level, or false.
     motion
         Undo the heart's breathing motion, shifts of the patient and fading: ``auto`` where the data support
         it, or false.
+    cardiac_motion
+        Let the cardiac phases share their detail along the heart's deformation: ``auto`` where one explains
+        the beat, or false.
     """
 
     delays: bool = True
@@ -77,11 +121,13 @@ class CorrectionSettings:
     outside: bool | str = "auto"
     shading: bool | str = "auto"
     motion: bool | str = "auto"
+    cardiac_motion: bool | str = "auto"
 
     def __post_init__(self) -> None:
         self.outside = _switch("corrections.outside", self.outside)
         self.shading = _switch("corrections.shading", self.shading)
         self.motion = _switch("corrections.motion", self.motion)
+        self.cardiac_motion = _switch("corrections.cardiac_motion", self.cardiac_motion)
 
 
 @dataclass
@@ -102,6 +148,86 @@ class HeartSettings:
 
     def __post_init__(self) -> None:
         self.find, self.box = _switch("heart.find", self.find), _switch("heart.box", self.box)
+
+
+@dataclass
+class WeightingSettings:
+    """How the regulariser's weights are adapted in the heart's region.
+
+    The defaults were fitted to a torso phantom. Every weight is multiplied by s / p, for the noise factor s
+    and the data weight p. Where respiratory states are aligned, the temporal weights are multiplied by at
+    least min(temporal_share s, largest_temporal_factor).
+
+    Attributes
+    ----------
+    reference_noise, largest_noise_factor
+        s = (noise / reference_noise)^2, between 1 and the limit, with the noise as a share of the blood's
+        signal. A limit of 1 turns it off.
+    data_per_state, largest_data_weight
+        p = data_per_state times the number of aligned states, up to the limit: each holds the same edges.
+    temporal_share, largest_temporal_factor
+        Coarse noise is hardly shared between states, and would flicker. A higher limit would clip systole.
+    respiratory_l2
+        The weight of an l2 term between aligned states. More would erase a change of filling with the breath.
+    cardiac_l2
+        The same between cardiac phases that are aligned by the heart's deformation. With fewer than 16
+        phases it falls in proportion.
+    aligned_cardiac_share
+        The cardiac weight is then multiplied by this. Both come from a chest from CT, and more of either
+        would lower the ejection fraction.
+    """
+
+    reference_noise: float = 0.036
+    largest_noise_factor: float = 6.0
+    data_per_state: float = 0.75
+    largest_data_weight: float = 3.0
+    temporal_share: float = 0.8
+    largest_temporal_factor: float = 1.2
+    respiratory_l2: float = 0.3
+    cardiac_l2: float = 0.13
+    aligned_cardiac_share: float = 0.4
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not 0 <= value < math.inf:
+                raise ReconError(f"weighting.{name} must be finite and not negative, not {value}.")
+        if not (self.reference_noise and self.data_per_state and self.largest_data_weight):
+            raise ReconError(
+                "weighting.reference_noise, data_per_state and largest_data_weight must be above 0."
+            )
+        if self.largest_noise_factor < 1:
+            raise ReconError("weighting.largest_noise_factor must be at least 1.")
+
+
+@dataclass
+class BackgroundSettings:
+    """How the chest round the heart's region is solved, before it is taken out of the data.
+
+    Attributes
+    ----------
+    temporal, spatial, cardiac, respiratory
+        As in ``Regularizer``, which acts only in the region.
+    iterations
+        Of the solve for the chest's coarse motion.
+    """
+
+    temporal: str = "l1"
+    spatial: float = 5e-4
+    cardiac: float = 2e-3
+    respiratory: float = 2e-3
+    iterations: int = 5
+
+    def __post_init__(self) -> None:
+        require_choice("background.temporal", self.temporal, "l1", "l2", "huber")
+        if not all(
+            0 <= each < math.inf for each in (self.spatial, self.cardiac, self.respiratory, self.iterations)
+        ):
+            raise ReconError(
+                "background.spatial, cardiac, respiratory and iterations must be finite and not negative."
+            )
+
+    def regularizer(self) -> Regularizer:
+        return Regularizer(self.temporal, self.spatial, self.cardiac, self.respiratory)
 
 
 def _switch(key: str, value: bool | str) -> bool | str:
@@ -150,8 +276,8 @@ class RunSettings(ReadSettings):
 
     Attributes
     ----------
-    triggers_file
-        A table of the user's own cardiac triggers.
+    triggers_file, respiratory_file
+        Tables of the user's own cardiac triggers, and of their own respiratory signal.
     weights_file
         The ``weights.json`` of a training, which takes the place of ``regularizer``.
     device
@@ -176,6 +302,9 @@ class RunSettings(ReadSettings):
     memory_gb: float | None = None
     device_memory_gb: float | None = None
     heart: HeartSettings = field(default_factory=HeartSettings, kw_only=True)
+    weighting: WeightingSettings = field(default_factory=WeightingSettings, kw_only=True)
+    background: BackgroundSettings = field(default_factory=BackgroundSettings, kw_only=True)
+    respiratory_file: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -191,9 +320,19 @@ class RunSettings(ReadSettings):
 
     def for_repeating(self) -> dict[str, Any]:
         """What a result stores: all settings, except that repeating it must not replace anything unasked."""
-        return asdict(replace(self, output=replace(self.output, overwrite=False)))
+        return plain_settings(replace(self, output=replace(self.output, overwrite=False)))[0]
 
     def choices(self) -> dict[str, Any]:
         """The settings that decide the image, as against how the run is carried out."""
-        logistics = ("output", "device", "memory_gb", "device_memory_gb")
-        return {key: value for key, value in asdict(self).items() if key not in logistics}
+        return deciding(plain_settings(self)[0])
+
+
+def deciding(values: dict[str, Any]) -> dict[str, Any]:
+    """``RunSettings.choices`` of settings that are plain data."""
+    defaults = plain_settings(RunSettings())[0]
+    chosen = {key: copy(value) for key, value in values.items() if key not in _LOGISTICS}
+    for section, _, key in (each.rpartition(".") for each in _LATER_KEYS):
+        own, usual = (chosen[section], defaults[section]) if section else (chosen, defaults)
+        if own.get(key) == usual[key]:
+            own.pop(key, None)
+    return chosen

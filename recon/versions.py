@@ -1,19 +1,22 @@
-"""The version of each format that users store, and the one check of them."""
+"""The version of the package and of each format that users store, and the one check of those."""
 
 from pathlib import Path
 
 from recon.errors import ReconError
 
+__version__ = "0.3.0"
+
 #: What this release writes. It reads every version from 1 up to these.
 VERSIONS = {
     "run": 1,
-    "config": 2,
+    "config": 3,
     "diagnostics": 1,
-    "checkpoint": 1,
+    "checkpoint": 2,
     "study": 1,
     "training": 1,
     "weights": 2,
     "measures": 1,
+    "model": 1,
 }
 
 

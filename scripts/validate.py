@@ -1,6 +1,6 @@
 """Reconstruct closed-form scans, and score them with the independent tool that wrote them.
 
-For recorded beats and breaths, RECON_TEST_DATA must name the folder that holds data/. Prints Markdown tables.
+For patients and recorded rhythms, RECON_TEST_DATA must name the folder that holds data/. Prints Markdown.
 """
 
 import argparse
@@ -40,19 +40,29 @@ TORSOS = {
     "fine_deep": "--matrix 96 --shots 2584 --seed 4 --breath-mm 15",
     "fine_shallow": "--matrix 96 --shots 2584 --seed 7 --breath-mm 5",
 }
+PATIENTS = {
+    "patient": "",
+    "patient_fine": "--matrix 96 --shots 2584",
+    "child": "--scale 0.7 --mirror --heart-rate 108 --sinus 0.12 --breath-rate 26 --breath-mm 6 --delay 0.5",
+    "fibrillation": "--fat 1.6 --noise 0.05 --irregular 0.2 --heart-rate 85",
+    "failing": "--ejection 0.25",
+    "strong": "--ejection 0.8",
+}
+PATIENTS = {name: options + " --anatomy {data}/chest/adult.npz" for name, options in PATIENTS.items()}
+CASES = ORDINARY | DIFFICULT | TORSOS | PATIENTS
 PHANTOMS = Path(__file__).parents[1] / "tests/phantoms"
 
 
 def score(case: str, overrides: list[str]) -> dict[str, dict[str, float]]:
-    """Of end-expiration, and for a torso also of its deepest state."""
+    """Of end-expiration, and for a torso or a patient also of its deepest state."""
 
     def call(*words: object) -> str:
         return subprocess.run(
             [sys.executable, *map(str, words)], check=True, capture_output=True, text=True
         ).stdout
 
-    tool = PHANTOMS / ("torso_scan.py" if case in TORSOS else "reference_scan.py")
-    options = (ORDINARY | DIFFICULT | TORSOS)[case].split()
+    kind = "patient" if case in PATIENTS else "torso" if case in TORSOS else "reference"
+    tool, options = PHANTOMS / f"{kind}_scan.py", CASES[case].split()
     data = Path(os.environ.get("RECON_TEST_DATA", "")) / "data"
     with TemporaryDirectory() as scratch:
         scan, out = Path(scratch) / "scan.h5", Path(scratch) / "out"
@@ -60,13 +70,13 @@ def score(case: str, overrides: list[str]) -> dict[str, dict[str, float]]:
         call("-m", "recon", "run", scan, "-o", out, *overrides)
         found = {case: json.loads(call(tool, "score", scan, out))}
         last = json.loads((out / "run.json").read_text())["gating"]["respiratory_bins"] - 1
-        if case in TORSOS and last:
+        if kind != "reference" and last:
             found[f"{case}, state {last}"] = json.loads(call(tool, "score", scan, out, "--state", last))
         return found
 
 
 def main() -> None:
-    cases = ORDINARY | DIFFICULT | TORSOS
+    cases = CASES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help=f"some of {', '.join(cases)}; and any overrides")
     words = parser.parse_args().words
@@ -74,10 +84,11 @@ def main() -> None:
     if unknown := set(names) - set(cases):
         parser.error(f"unknown scan {unknown.pop()}")
     if "RECON_TEST_DATA" not in os.environ and any("{data}" in cases[name] for name in names or cases):
-        parser.error("the recorded scans need RECON_TEST_DATA")
+        parser.error("the patients and the recorded scans need RECON_TEST_DATA")
     columns: list[str] = []
     for name in names or cases:
         for label, scores in score(name, overrides).items():
+            scores.pop("lv_point_ras", None)
             if list(scores) != columns:
                 columns = list(scores)
                 print(f"\n| scan | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")

@@ -15,10 +15,10 @@ from tempfile import TemporaryDirectory
 import torch
 from validate_tuning import Point, descend
 
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.learning import TrainSettings, train
-from recon.learning.examples import Example, find_sources
-from recon.runs.weights import WeightModel
+from recon.learning.examples import Example, find_subjects
+from recon.learning.weights import WeightModel
 from recon.runtime import machine
 from recon.solvers import Regularizer, solve
 from recon.solvers.choice import make_solver
@@ -36,7 +36,7 @@ SMALL = [
 def compare(settings: TrainSettings, out: Path) -> None:
     model = WeightModel.load(out / "weights.json")
     names = json.loads((out / "training.json").read_text())["record"]["validation"]
-    torsos = {each.name: each.load()[0] for each in find_sources(settings, None) if each.name in names}
+    torsos = {each.name: each.load()[0] for each in find_subjects(settings, None) if each.name in names}
 
     def error(torso: Example, weights: Sequence[float | torch.Tensor]) -> float:
         """After a solve with a run's own stopping rule."""

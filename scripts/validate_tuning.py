@@ -10,6 +10,7 @@ import recon
 from recon.learning import TuneSettings
 from recon.learning.holdout import HeldOut
 from recon.learning.search import best_of, search
+from recon.models.gated import GatedScan
 from recon.runtime import machine
 from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames
@@ -45,7 +46,7 @@ def compare(simulation: FrameSettings) -> list[object]:
     def error(*weights: float) -> float:
         return error_of(solve(VPAL(Regularizer("l1", *weights)), prepared.data, prepared.gridded).frames)
 
-    trials = search(HeldOut(scan, gating, settings, settings.holdout), Regularizer(), settings)
+    trials = search(HeldOut(GatedScan(scan, gating), settings, settings.holdout), Regularizer(), settings)
     tuned = tuple(best_of(trials).weights.values())
     defaults = Regularizer().weights()
 

@@ -18,7 +18,7 @@ import pytest
 
 from recon.cli import main
 from recon.io.formats.ismrmrd import write_scan
-from recon.runs import results
+from recon.runs import writing
 from tests.ball import ball_scan
 from tests.dense import relative_error
 from tests.motion.patient import disturbed, patient
@@ -80,6 +80,7 @@ def unbroken(scan, tmp_path_factory):
     return image(out)
 
 
+@pytest.mark.slow
 def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_path):
     out = tmp_path / "a [b], é"
     assert recon("run", scan, *QUICK, "-o", out, "output.report=true", "output.complex=true") == 0
@@ -146,6 +147,7 @@ def test_bad_input_gets_one_message_and_no_image(fault, named, scan, tmp_path, c
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_the_same_command_continues_after_an_interruption(how, scan, unbroken, tmp_path, capsys):
     out, other = tmp_path / "out", tmp_path / "other"
@@ -163,12 +165,13 @@ def test_the_same_command_continues_after_an_interruption(how, scan, unbroken, t
     assert len(record(out)["history"]) == 16
 
 
+@pytest.mark.slow
 def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_path, monkeypatch, capsys):
     def full(path, *_):
         raise OSError(errno.ENOSPC, "No space left on device", str(path))
 
     with monkeypatch.context() as patch:
-        patch.setattr(results, "write_triggers", full)
+        patch.setattr(writing, "write_triggers", full)
         assert recon("run", scan, "-o", tmp_path / "out", *LONG) == 1
     assert "Free some space" in capsys.readouterr().err
     assert [path.name for path in (tmp_path / "out").iterdir()] == ["unfinished"]
@@ -185,8 +188,8 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
     ("ranks", "words"),
     [
         (2, ["solver=admm", *PLAIN]),
-        (3, ["regularizer=l2_temporal", "solver.max_iterations=2"]),
-        (2, ["solver=vpal_paper", "gating.respiratory_bins=3", *PLAIN]),
+        pytest.param(3, ["regularizer=l2_temporal", "solver.max_iterations=2"], marks=pytest.mark.slow),
+        pytest.param(2, ["solver=vpal_paper", "gating.respiratory_bins=3", *PLAIN], marks=pytest.mark.slow),
     ],
 )
 def test_several_ranks_give_one_ranks_image(ranks, words, scan, tmp_path):
@@ -196,6 +199,7 @@ def test_several_ranks_give_one_ranks_image(ranks, words, scan, tmp_path):
     assert relative_error(image(tmp_path / "many"), image(tmp_path / "one")) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [[], ["experiment=fast"]])
 def test_several_ranks_follow_the_heart_as_one_does(words, tmp_path):
     write_scan(scan := tmp_path / "scan.h5", disturbed(patient(16, 600), [(25, (4, 0, 6))], fade=0.2))
@@ -208,6 +212,7 @@ def test_several_ranks_follow_the_heart_as_one_does(words, tmp_path):
     assert relative_error(image(tmp_path / "many"), image(tmp_path / "one")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_job_whose_rank_dies_continues_with_other_ranks(scan, unbroken, tmp_path):
     job = launch("run", scan, "-o", tmp_path, *LONG, ranks=3)
     wait_for_checkpoint(job, tmp_path)
@@ -218,6 +223,7 @@ def test_a_job_whose_rank_dies_continues_with_other_ranks(scan, unbroken, tmp_pa
     assert relative_error(image(tmp_path), unbroken) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_from_another_folder(scan, tmp_path):
     root, source = Path(__file__).parents[1], tmp_path / "source"
     shutil.copytree(root, source, ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__"))

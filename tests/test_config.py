@@ -6,9 +6,9 @@ import yaml
 
 from recon import ReconError, RunSettings
 from recon.cli import main
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.problem.terms import PAPER_RHO, PAPER_WEIGHTS
-from recon.runs.results import write_config
+from recon.runs.writing import write_config
 from recon.solvers import ADMMSettings, PaperVPALSettings, Regularizer
 from recon.solvers.choice import make_solver
 from recon.study.settings import StudySettings
@@ -26,6 +26,7 @@ def test_hydras_defaults_are_pythons():
     assert load_settings(RunSettings) == RunSettings()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", sorted(OPTIONS))
 def test_every_option_composes_and_survives_being_stored(option, tmp_path):
     settings = load_settings(RunSettings, [option])
@@ -54,6 +55,7 @@ def test_overrides_win_over_a_stored_configuration(tmp_path):
     assert settings == RunSettings(matrix=20, memory_gb=3, solver=ADMMSettings())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "named"),
     [
@@ -89,6 +91,7 @@ def test_a_mistake_is_named_in_one_line(word, named):
     assert "\n" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ODD_PATHS)
 def test_a_path_stays_as_it_is_typed(path, tmp_path):
     settings = load_settings(RunSettings, [f"triggers_file={path}"])

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from recon.config import load_settings
-from recon.config_file import read_config
+from recon.cli.config import load_settings
+from recon.cli.config_file import read_config
 from recon.errors import ReconError
 from recon.settings import RunSettings
 

@@ -1,24 +1,30 @@
 """The notebooks run, and the manual's links and keys exist."""
 
 import re
+import runpy
 import sys
 from dataclasses import asdict
+from importlib.metadata import version
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import recon
+from recon.io.formats.ismrmrd import write_scan
 from recon.learning import TrainSettings, TuneSettings
-from recon.simulation import SimulationSettings
+from recon.simulation import SimulationSettings, simulate_scan
 from recon.solvers import ADMMSettings
 from recon.study.settings import StudySettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
     notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute(cwd=tmp_path)
@@ -47,5 +53,33 @@ def leaves(values):
     "kind", [TuneSettings, TrainSettings, StudySettings, SimulationSettings, ADMMSettings]
 )
 def test_every_key_is_documented(kind):
-    quoted = " ".join(each for page in PAGES for each in re.findall(r"`([^`\n]+)`", page.read_text()))
+    quoted = " ".join(
+        each for page in PAGES if page.stem != "api" for each in re.findall(r"`([^`\n]+)`", page.read_text())
+    )
     assert set(leaves(asdict(kind()))) - set(re.findall(r"\w+", quoted)) <= {"name"}
+
+
+def test_the_api_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(ROOT / "scripts/write_api.py")["page"]()
+    assert (ROOT / "docs/api.md").read_text("utf-8") == written, "Run python scripts/write_api.py"
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_shows_its_pictures_when_opened(path):
+    outputs = [output for cell in nbformat.read(path, 4).cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" or output.output_type == "error" for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("page", "made"), [("tutorial", "smoother"), ("model", "shared")])
+def test_a_pages_examples_run(page, made, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_scan("scan.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=2)).scan)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)), {})
+    assert recon.open_run(made).record["model"]["roi"]
+
+
+def test_the_version_is_stated_once():
+    assert recon.__version__ == version("recon")
+    assert f"This is version {recon.__version__}." in (ROOT / "README.md").read_text()

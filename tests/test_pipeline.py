@@ -16,7 +16,7 @@ import recon
 from recon.gating import GatingSettings
 from recon.io import read_scan
 from recon.io.formats.ismrmrd import write_scan
-from recon.preparation import start
+from recon.models import start
 from recon.settings import CorrectionSettings, HeartSettings, NufftSettings, StartSettings
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
@@ -30,6 +30,7 @@ def magnitude(scan, **settings):
     return recon.reconstruct(scan, quick_settings(**settings)).image.abs().numpy()
 
 
+@pytest.mark.slow
 def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, reference_tool, tmp_path):
     placed = "--rotate", 25, "--position", 15, -20, 30
     scan = reference_scan(*placed, "--seed", 11, "--trajectory", "radians", "--coils", 2)
@@ -45,6 +46,7 @@ def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, r
     assert scores["ejection_fraction"] == pytest.approx(0.58, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_small_torso_comes_out_without_flicker_or_shading(tmp_path):
     def tool(*words):
         return subprocess.check_output([sys.executable, TORSO, *map(str, words)])
@@ -62,6 +64,7 @@ def test_a_small_torso_comes_out_without_flicker_or_shading(tmp_path):
     assert scores["lv_offset_mm"] <= 1
 
 
+@pytest.mark.slow
 def test_a_computed_trajectory_gives_the_stored_ones_image(reference_scan):
     small = "--matrix", 16, "--shots", 377, "--coils", 2
     stored, computed = (read_scan(reference_scan(*small, *more)) for more in ((), ("--trajectory", "none")))
@@ -72,6 +75,7 @@ def test_a_computed_trajectory_gives_the_stored_ones_image(reference_scan):
     assert relative_error(*(magnitude(each, iterations=3, **plain) for each in (computed, stored))) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("bart"), reason="BART is not installed")
 @pytest.mark.parametrize("load", [lung, bottle, spiral])
 def test_other_peoples_scans_agree_with_barts_inversion(load, shared, tmp_path):
@@ -100,6 +104,7 @@ def test_an_oblique_off_centre_ball_has_its_place_and_size_in_the_nifti(tmp_path
         assert np.cbrt(6 / np.pi * len(inside) * abs(np.linalg.det(affine))) == pytest.approx(100, abs=1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1e-18, 1e-6, 1e6])
 def test_the_scale_of_the_data_only_scales_the_image(factor):
     scan = ball_scan(gains=(1, 0.5j))
@@ -107,6 +112,7 @@ def test_the_scale_of_the_data_only_scales_the_image(factor):
     assert relative_error(scaled.astype(float) / factor, magnitude(scan)) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"backend": "torchkbnufft", "toeplitz": "never"}, {"toeplitz": "always"}]
 )

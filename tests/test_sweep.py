@@ -7,9 +7,9 @@ import pytest
 from hydra import compose, initialize_config_module
 
 from recon import ReconError, RunSettings
-from recon.config import load_settings, register_schemas
+from recon.cli.config import load_settings, register_schemas
+from recon.cli.sweep import _is_done, run_sweep
 from recon.io.formats.ismrmrd import write_scan
-from recon.sweep import _is_done, run_sweep
 from tests.ball import ball_scan
 
 QUICK = ["solver.max_iterations=1", "output.report=false"]
@@ -21,6 +21,7 @@ def scan(tmp_path):
     return str(tmp_path / "a,b (1).h5")
 
 
+@pytest.mark.slow
 def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, tmp_path):
     out, words = tmp_path / "out [1]", [*QUICK, "solver=admm"]
     (tmp_path / "broken.h5").write_text("not a scan")
@@ -39,6 +40,7 @@ def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, 
     assert (out / "1/run.json").read_text() == before
 
 
+@pytest.mark.slow
 def test_submitit_runs_the_jobs_and_the_slurm_launcher_composes(scan, tmp_path):
     words = [*QUICK, "regularizer.spatial=1e-3,2e-3", "hydra/launcher=submitit_local"]
     run_sweep([scan], str(tmp_path / "out"), words, None, None)

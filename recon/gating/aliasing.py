@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recon.gating.alignment import Beats
+from recon.gating.beats import Beats
 from recon.gating.heartbeat import FASTEST_HZ, SLOWEST_HZ, fastest_followed_hz
 from recon.scan.raw import RawScan
 

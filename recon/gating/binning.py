@@ -7,12 +7,13 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.gating.aliasing import aliasing_verdict
-from recon.gating.alignment import Beats
-from recon.gating.bins import CardiacBins, cardiac_bins, respiratory_bins
-from recon.gating.inputs import checked_bins, checked_triggers, scan_clock
-from recon.gating.motion import Motion, measure_motion
-from recon.gating.result import Gating
+from recon.gating.beats import Beats, with_stretch
+from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins
+from recon.gating.inputs import checked_bins, checked_signal, checked_triggers, scan_clock
+from recon.gating.respiration import binned_by, softened
+from recon.gating.result import Gating, MotionSignals
 from recon.gating.settings import GatingSettings
+from recon.gating.signals import NO_CLOCK, SelfGating, signals_if_measurable
 from recon.gating.startup import startup_readouts
 from recon.scan.navigators import Navigators, find_navigators
 from recon.scan.raw import RawScan
@@ -20,13 +21,13 @@ from recon.scan.raw import RawScan
 log = logging.getLogger(__name__)
 
 _DOUBTFUL = 0.92
-_MIN_SECONDS = 4.0
-_MIN_SI_READOUTS = 48
-_NO_CLOCK = "the file has no usable time stamps (tr_ms supplies a clock)"
 
 
 def gate(
-    scan: RawScan, settings: GatingSettings | None = None, triggers_s: np.ndarray | None = None
+    scan: RawScan,
+    settings: GatingSettings | None = None,
+    triggers_s: np.ndarray | None = None,
+    respiratory_signal: np.ndarray | None = None,
 ) -> Gating:
     """Assign every readout to a cardiac and a respiratory bin, or to none.
 
@@ -38,6 +39,9 @@ def gate(
         The mode and the bins; see `GatingSettings`.
     triggers_s
         The user's own cardiac triggers on the scan's clock, in place of the measured or recorded ones.
+    respiratory_signal
+        The user's own depth of inspiration, in any unit that rises on breathing in: one value for each
+        readout, or (n, 2) rows of a time on the scan's clock and a value.
 
     Returns
     -------
@@ -47,10 +51,21 @@ def gate(
     settings = settings or GatingSettings()
     if triggers_s is not None and settings.mode == "none":
         raise ReconError("Triggers were given, but gating=none makes a static image. Leave out one of them.")
+    if respiratory_signal is not None and settings.mode == "none":
+        raise ReconError(
+            "A respiratory signal was given, but gating=none makes a static image. Leave out one."
+        )
+    depth = None if respiratory_signal is None else checked_signal(respiratory_signal, scan)
+    # With the user's signal, the scan's own must neither sort nor reject readouts.
+    own = settings if depth is None else replace(settings, respiratory_bins=1)
     if scan.bins is not None and settings.mode == "auto" and triggers_s is None:
         gating = _prebinned(scan)
     else:
-        gating = _from_data(scan, settings, triggers_s)
+        gating = _from_data(scan, own, triggers_s, depth is not None)
+    if depth is not None:
+        gating = binned_by(gating, scan, depth, int(settings.respiratory_bins))
+    if settings.soft_width:
+        gating = softened(gating, scan, settings.soft_width)
     used = gating.cardiac_bin >= 0
     if not used.any():
         raise ReconError(
@@ -71,7 +86,9 @@ def _prebinned(scan: RawScan) -> Gating:
     return Gating("binned", cardiac, respiratory, (int(cardiac.max()) + 1, int(respiratory.max()) + 1))
 
 
-def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray | None) -> Gating:
+def _from_data(
+    scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray | None, has_signal: bool
+) -> Gating:
     warnings: list[str] = []
     time = scan_clock(scan)
     navigators = find_navigators(scan)
@@ -82,28 +99,29 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
     method, beats, systole = "self", None, None
     if triggers_s is not None or settings.mode == "ecg":
         if time is None:
-            raise ReconError(f"Triggers cannot be applied: {_NO_CLOCK}.")
+            raise ReconError(f"Triggers cannot be applied: {NO_CLOCK}.")
         method = "ecg" if triggers_s is None else "triggers"
         beats = Beats(
             checked_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, time, method)
         )
 
-    motion = _motion(scan, navigators, time, start)
+    motion = signals_if_measurable(scan, navigators, time, start)
     if isinstance(motion, str):
         if beats is not None:
-            warnings.append(f"Breathing is not resolved: {motion}.")
+            warnings += [] if has_signal else [f"Breathing is not resolved: {motion}."]
         elif settings.mode == "self":
             raise ReconError(f"The scan cannot be self-gated: {motion}. Use gating=ecg or gating=none.")
         elif navigators is None and not _has_ecg(scan):
             log.info("Not self-gating: %s.", motion)
             return _static(used, warnings)
         else:
+            unresolved = "The heartbeat is not resolved" if has_signal else "The image is static"
             hint = " The file has ECG triggers, which gating=ecg would use." if _has_ecg(scan) else ""
-            return _static(used, [*warnings, f"The image is static: {motion}.{hint}"])
+            return _static(used, [*warnings, f"{unresolved}: {motion}.{hint}"])
     assert time is not None
     signals = None if isinstance(motion, str) else motion.signals
 
-    if beats is None and isinstance(motion, Motion):
+    if beats is None and isinstance(motion, SelfGating):
         assert navigators is not None
         seen = None if motion.heartbeat is None else motion.heartbeat.beats
         is_alias, note = aliasing_verdict(scan, navigators.rows, time, seen)
@@ -123,13 +141,15 @@ def _from_data(scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray |
                 warnings.append("No heartbeat was found in the SI readouts, so the file's ECG is used.")
             except ReconError as error:
                 warnings.append(str(error))
-        if beats is None and motion.signals.respiratory is None:
+        if beats is None and motion.signals.respiratory is None and not has_signal:
             cause = "No usable cardiac or respiratory signal was found in the SI readouts"
             if settings.mode == "self":
                 raise ReconError(f"{cause}. {note or 'Use gating=ecg, your own triggers, or gating=none.'}")
             return replace(_static(used, [*warnings, f"{cause}, so the image is static."]), signals=signals)
 
-    cardiac = _cardiac(time, beats, systole, used, settings, warnings)
+    if method != "self" and beats is not None and signals is not None and signals.cardiac is not None:
+        beats = with_stretch(signals.time_s, signals.cardiac, beats)
+    cardiac = _cardiac(time, beats, systole, signals, used, settings, warnings)
     used &= cardiac.index >= 0
     respiratory, count = _respiratory(time, motion, used, settings, warnings)
     return Gating(
@@ -178,33 +198,18 @@ def _imaging_readouts(
     elif settings.startup_s == 0:
         start = 0
     else:
-        raise ReconError(f"gating.startup_s cannot be applied: {_NO_CLOCK}.")
+        raise ReconError(f"gating.startup_s cannot be applied: {NO_CLOCK}.")
     if start:
         log.info("Leaving out the first %d readouts, before the steady state.", start)
     used[:start] = False
     return used, start
 
 
-def _motion(
-    scan: RawScan, navigators: Navigators | None, time_s: np.ndarray | None, start: int
-) -> Motion | str:
-    """The motion in the SI readouts, or why it cannot be measured."""
-    if navigators is None:
-        return "the scan has no SI readouts"
-    if time_s is None:
-        return _NO_CLOCK
-    rows = navigators.rows[navigators.rows >= start]
-    if len(rows) < _MIN_SI_READOUTS or time_s[rows[-1]] - time_s[rows[0]] < _MIN_SECONDS:
-        return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
-    if not 0.002 < np.median(np.diff(time_s[rows])) < 2:
-        return "the SI readouts are not between 2 ms and 2 s apart, so the time stamps look wrong"
-    return measure_motion(scan, replace(navigators, rows=rows), time_s[rows])
-
-
 def _cardiac(
     time_s: np.ndarray,
     beats: Beats | None,
     systole: float | None,
+    signals: MotionSignals | None,
     used: np.ndarray,
     settings: GatingSettings,
     warnings: list[str],
@@ -213,11 +218,17 @@ def _cardiac(
         if settings.cardiac_bins != 1:
             warnings.append("No usable cardiac signal was found, so the heartbeat is not resolved.")
         return CardiacBins(np.zeros(len(time_s), int), 1, 0.0, np.zeros(0), 0)
-    bins, triggers_s = cardiac_bins(time_s, beats, settings, systole), beats.triggers_s
+    bins, triggers_s = cardiac_bins(time_s, beats, settings, systole, signals), beats.triggers_s
     total = len(triggers_s) - 1
     if settings.cardiac_bins == 1:
         return CardiacBins(np.zeros(len(time_s), int), 1, bins.length_s, triggers_s, 0)
-    if bins.rejected_beats > 0.2 * total:
+    if bins.salvaged:
+        warnings.append(
+            f"The rhythm is irregular: {bins.abnormal_beats} of {total} beats differ in length from their "
+            f"neighbours. For {bins.salvaged:.0%} of their time they move as the others do, and are used. "
+            f"The rest, in {bins.rejected_beats} beat(s), is left out. The image shows a mean beat."
+        )
+    elif bins.rejected_beats > IRREGULAR * total:
         warnings.append(
             f"{bins.rejected_beats} of {total} beats were rejected: the rhythm is irregular, or the triggers "
             "are unreliable."
@@ -229,7 +240,11 @@ def _cardiac(
 
 
 def _respiratory(
-    time_s: np.ndarray, motion: Motion | str, used: np.ndarray, settings: GatingSettings, warnings: list[str]
+    time_s: np.ndarray,
+    motion: SelfGating | str,
+    used: np.ndarray,
+    settings: GatingSettings,
+    warnings: list[str],
 ) -> tuple[np.ndarray, int]:
     if isinstance(motion, str) or settings.respiratory_bins == 1:
         return np.where(used, 0, -1), 1

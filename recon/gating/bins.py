@@ -5,21 +5,33 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
-from recon.gating.alignment import Beats
+from recon.gating.beats import Beats
+from recon.gating.result import MotionSignals
+from recon.gating.series import fit
 from recon.gating.settings import MAX_BINS, GatingSettings
 
 _NEIGHBOURS = 31  # beats that set the normal length: several breaths' worth, yet following a drifting rate
+_LEAST_WEIGHT = 0.05  # below it, a readout costs a frame more time than it brings
+#: With more than this share of abnormal beats, a rhythm is irregular throughout.
+IRREGULAR = 0.2
+# Half a beat is like the mean one up to this many times the squared misfit of a normal beat's.
+_ALIKE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class CardiacBins:
-    """The cardiac bin of each readout, the number and mean length of the bins, and the beats they divide."""
+    """The cardiac bin of each readout, the number and mean length of the bins, and the beats they divide.
+
+    ``salvaged`` is the share of the abnormal beats' time that is used all the same.
+    """
 
     index: np.ndarray
     count: int
     length_s: float
     triggers_s: np.ndarray
     rejected_beats: int
+    abnormal_beats: int = 0
+    salvaged: float = 0.0
 
 
 def abnormal_beats(lengths_s: np.ndarray, tolerance: float) -> np.ndarray:
@@ -43,12 +55,19 @@ def abnormal_beats(lengths_s: np.ndarray, tolerance: float) -> np.ndarray:
 
 
 def cardiac_bins(
-    time_s: np.ndarray, beats: Beats, settings: GatingSettings, systole: float | None = None
+    time_s: np.ndarray,
+    beats: Beats,
+    settings: GatingSettings,
+    systole: float | None = None,
+    signals: MotionSignals | None = None,
 ) -> CardiacBins:
     """Divide each normal beat into equal steps of phase. Readouts outside the triggers belong to no beat.
 
     If the phase ``systole`` is given, the triggers move by up to half a bin to put it in the middle of one.
     Split between two bins, end-systole would be blurred, and the ejection fraction too low.
+
+    In a rhythm that is irregular throughout, as in atrial fibrillation, a beat's length says little about its
+    shape. There each half of an abnormal beat is kept if the cardiac signal shows that it is like the rest.
     """
     lengths = np.diff(beats.triggers_s)
     rejected = abnormal_beats(lengths, settings.rr_tolerance) & settings.reject_arrhythmia
@@ -59,8 +78,35 @@ def cardiac_bins(
     beat, phase, _, _ = beats.locate(time_s)
     inside = (time_s >= beats.triggers_s[0]) & (time_s < beats.triggers_s[-1])
     index = np.minimum((count * phase).astype(int), count - 1)
-    index = np.where(inside & ~rejected[beat], index, -1)
-    return CardiacBins(index, count, mean / count, beats.triggers_s, int(rejected.sum()))
+    kept = np.stack([~rejected] * 2, 1)
+    if rejected.mean() > IRREGULAR and signals is not None and signals.cardiac is not None:
+        kept |= _like_the_normal(beats, ~rejected, signals.time_s, signals.cardiac)
+    used, abnormal = inside & kept[beat, (phase >= 0.5).astype(int)], inside & rejected[beat]
+    counts = (
+        int((~kept).any(1).sum()),
+        int(rejected.sum()),
+        float(used[abnormal].sum() / (abnormal.sum() or 1)),
+    )
+    return CardiacBins(np.where(used, index, -1), count, mean / count, beats.triggers_s, *counts)
+
+
+def _like_the_normal(beats: Beats, normal: np.ndarray, time_s: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """(beats, 2) whether the signal in each half of a beat follows the mean of the ``normal`` beats."""
+    inside = (time_s >= beats.triggers_s[0]) & (time_s < beats.triggers_s[-1])
+    (beat, phase, _, _), basis, signal = (
+        beats.locate(time_s[inside]),
+        beats.basis(time_s[inside]),
+        signal[inside],
+    )
+    half, size = 2 * beat + (phase >= 0.5), 2 * len(normal)
+    samples = np.bincount(half, minlength=size).reshape(-1, 2)
+    if not samples[normal].all(1).any():
+        return np.zeros_like(samples, bool)
+    error = signal - basis @ fit(basis[normal[beat]], signal[normal[beat]])
+    misfit = np.bincount(half, error**2, size).reshape(-1, 2) / samples.clip(1)
+    usual = np.median(misfit[normal & samples.all(1)])
+    # A noisy signal cannot tell, and must not pass a beat that hardly contracts.
+    return (samples > 1) & (misfit <= min(_ALIKE * usual, 0.15 * signal.var()))
 
 
 def respiratory_bins(depth: np.ndarray, used: np.ndarray, count: int) -> np.ndarray:
@@ -69,3 +115,14 @@ def respiratory_bins(depth: np.ndarray, used: np.ndarray, count: int) -> np.ndar
     index = np.full(len(depth), -1)
     index[rows[np.argsort(depth[rows], kind="stable")]] = np.arange(len(rows)) * count // max(len(rows), 1)
     return index
+
+
+def soft_weights(depth: np.ndarray, used: np.ndarray, count: int, width: float) -> np.ndarray:
+    """(readouts, count) 1 in a readout's own bin, and falling with its distance in rank from each other."""
+    rows = np.flatnonzero(used)
+    weights = np.zeros((len(depth), count), np.float32)
+    place = (np.arange(len(rows)) * count / max(len(rows), 1))[:, None] - np.arange(count)
+    weights[rows[np.argsort(depth[rows], kind="stable")]] = np.exp(
+        -np.maximum(-place, place - 1).clip(0) / width
+    )
+    return np.where(weights < _LEAST_WEIGHT, 0, weights)

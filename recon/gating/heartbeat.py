@@ -8,7 +8,7 @@ from scipy import linalg
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import find_peaks, hilbert
 
-from recon.gating.alignment import Beats, align, align_with_stretch
+from recon.gating.beats import Beats, align, align_with_stretch
 from recon.gating.breathing import Breathing
 from recon.gating.projections import Components
 from recon.gating.series import band, fit, harmonics, principal_axes, residual, spectrum
@@ -21,6 +21,9 @@ _MIN_CONTRAST = 6.0  # spectral peak over the noise floor
 _MIN_EXPLAINED, _MIN_EXPLAINED_IF_IRREGULAR = 0.72, 0.85
 _CLEAR = 0.93  # explained share above which no other candidate is tried
 _IRREGULAR = 0.2  # median change of length from one beat to the next
+# The spread of the beats' lengths from which on they can show which part is systole, and the share of the
+# misfit that may then remain.
+_VARIED, _BETTER = 0.05, 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +142,7 @@ def _track(
     if len(triggers) < MIN_BEATS:
         return None
 
-    beats = Beats(triggers)
-    for refine in (align, align, align_with_stretch, align):
-        basis = beats.basis(time)
-        beats = _move_to_onset(beats, _mean_contraction(components, scores, basis))
-        beats = refine(time, _beating_part(scores, basis, 3), beats)
+    beats, polarity = _fitted_beats(components, scores, Beats(triggers))
     triggers = beats.triggers_s[(beats.triggers_s >= time[0]) & (beats.triggers_s <= time[-1])]
     if len(triggers) < MIN_BEATS:
         return None
@@ -156,10 +155,31 @@ def _track(
     if explained < (_MIN_EXPLAINED_IF_IRREGULAR if irregular else _MIN_EXPLAINED):
         return None
     basis = beats.basis(time)
-    mean_beat = basis @ _mean_contraction(components, scores, basis)
+    mean_beat = basis @ (polarity * _mean_contraction(components, scores, basis))
     contraction = scores @ fit(scores, mean_beat)
     systole = float(beats.count(time)[mean_beat.argmax()] % 1)
     return Heartbeat(contraction / contraction.std(), beats, systole, float(explained))
+
+
+def _fitted_beats(components: Components, scores: np.ndarray, rough: Beats) -> tuple[Beats, int]:
+    """Triggers at the onset of contraction, and -1 if ``_mean_contraction`` takes diastole for systole.
+
+    Bright fat can mislead that. But where beats vary, systole is the part that keeps its length.
+    """
+    time, trials = components.time_s, []
+    for polarity in (1, -1):
+        beats = rough
+        for refine in (align, align, align_with_stretch, align):
+            basis = beats.basis(time)
+            beats = _move_to_onset(beats, polarity * _mean_contraction(components, scores, basis))
+            beats = refine(time, _beating_part(scores, basis, 3), beats)
+        if polarity == 1 and np.log(np.diff(beats.triggers_s)).std() < _VARIED:
+            return beats, 1
+        trials.append(beats)
+    # Judged on the signals that suit the first.
+    signals = _beating_part(scores, trials[0].basis(time), 3)
+    usual, turned = (np.square(residual(each.basis(time), signals)).sum() for each in trials)
+    return (trials[1], -1) if trials[1].stretch < 1 and turned < _BETTER * usual else (trials[0], 1)
 
 
 def _peaks(signal: np.ndarray, time_s: np.ndarray, heart_hz: float) -> np.ndarray:

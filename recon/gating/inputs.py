@@ -7,6 +7,7 @@ from recon.gating.settings import MAX_BINS
 from recon.scan.raw import RawScan
 
 _SHORTEST_BEAT_S, _LONGEST_BEAT_S = 0.06, 3.0  # from a mouse to far below any patient
+_LONGEST_STEP_S = 1.5  # between two values of a signal that can follow a breath
 
 
 def scan_clock(scan: RawScan) -> np.ndarray | None:
@@ -48,3 +49,33 @@ def checked_bins(scan: RawScan) -> tuple[np.ndarray, np.ndarray]:
         )
     bins = np.where((bins < 0).any(1, keepdims=True), -1, bins).astype(int)
     return bins[:, 0], bins[:, 1]
+
+
+def checked_signal(signal: np.ndarray, scan: RawScan) -> np.ndarray:
+    """Return the user's respiratory signal at each readout, and NaN where its times do not reach."""
+    values = np.asarray(signal, float)
+    timed = values.ndim == 2 and values.shape[1] == 2 and len(values) > 1
+    if not (timed or values.shape == (scan.readouts,)) or not np.isfinite(values).all():
+        raise ReconError(
+            f"The respiratory signal has shape {values.shape}. Give a finite number for each of the "
+            f"{scan.readouts} readouts, or rows of a time in seconds and a value."
+        )
+    if timed:
+        if (time := scan_clock(scan)) is None:
+            raise ReconError(
+                "The respiratory signal has times, but the scan has none. tr_ms supplies a clock."
+            )
+        when, step = values[:, 0], np.diff(values[:, 0])
+        if (step <= 0).any():
+            raise ReconError("The times of the respiratory signal must ascend.")
+        covered = (time >= when[0] - step[0]) & (time <= when[-1] + step[-1])
+        if covered.mean() < 0.5 or np.median(step) > _LONGEST_STEP_S:
+            raise ReconError(
+                f"The respiratory signal runs from {when[0]:g} to {when[-1]:g} in steps of "
+                f"{np.median(step):.3g}, and the scan takes {time[-1]:.1f} s. Give its times in seconds from "
+                "the first readout."
+            )
+        values = np.where(covered, np.interp(time, *values.T), np.nan)
+    if np.nanmin(values) == np.nanmax(values):
+        raise ReconError("The respiratory signal is constant. Give one that rises on inspiration.")
+    return values

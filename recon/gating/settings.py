@@ -32,6 +32,9 @@ class GatingSettings:
         Whether to leave out readouts taken far outside the usual range of breathing.
     startup_s
         Seconds to leave out at the start. By default the approach to steady state is measured.
+    soft_width
+        Soft gating: a readout also counts in other respiratory bins, by exp(-distance / soft_width), with its
+        distance from them in bins. Zero keeps it in its own.
     """
 
     mode: str = "auto"
@@ -42,6 +45,7 @@ class GatingSettings:
     rr_tolerance: float = 0.2
     reject_sighs: bool = True
     startup_s: float | None = None
+    soft_width: float = 0.0
 
     def __post_init__(self) -> None:
         require_choice("gating.mode", self.mode, *MODES)
@@ -54,6 +58,10 @@ class GatingSettings:
         if not 10 <= self.cardiac_bin_ms < math.inf:
             raise ReconError(
                 f"gating.cardiac_bin_ms is {self.cardiac_bin_ms}. Give at least 10; the unit is milliseconds."
+            )
+        if not 0 <= self.soft_width < math.inf:
+            raise ReconError(
+                f"gating.soft_width is {self.soft_width}. Give zero or a positive number of bins."
             )
         if self.startup_s is not None and not 0 <= self.startup_s < math.inf:
             raise ReconError(f"gating.startup_s is {self.startup_s}. Give zero or a positive number.")

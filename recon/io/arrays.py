@@ -12,6 +12,7 @@ from recon.io.cells import layout_of_cells, with_density_cells
 from recon.io.complex_parts import from_axis_of_parts
 from recon.io.disk_array import DiskArray
 from recon.io.extras import add_maps_and_density, file_trajectory, trajectory_views
+from recon.io.formats import open_workspace
 from recon.io.grid import settle_grid
 from recon.io.handedness import with_our_sign
 from recon.io.layout import Layout, check_roles, find_layout, layout_without_trajectory, roles_of_stack
@@ -22,7 +23,7 @@ from recon.io.settings import ReadSettings
 from recon.io.shots import SpokeOrder
 from recon.io.spokes import compute_trajectory
 from recon.io.stack import centre_partition
-from recon.io.workspace import Workspace, is_usual_name, open_workspace
+from recon.io.workspace import Workspace, is_usual_name
 from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)

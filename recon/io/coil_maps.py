@@ -28,13 +28,15 @@ def read_coil_maps(array: DiskArray, column_major: bool, scan: RawScan) -> np.nd
     axes: list[int | None] = list(range(len(array.shape)))
     orders = [axes, axes[-1:] + axes[:-1]] if scan.coils > 1 else [[None, *axes]]
     views = [array.axes(order) for order in (orders[::-1] if column_major else orders)]
-    fitting = [
+    on_grid = [
         view
         for view in views
-        if view.shape[:1] == (scan.coils,)
-        and len(view.shape) == 1 + len(wanted)
+        if len(view.shape) == 1 + len(wanted)
         and all(have <= want for have, want in zip(view.shape[1:], wanted, strict=True))
     ]
+    # Fewer maps may be a run's own, of its virtual coils. The model checks them against the samples.
+    fitting = [view for view in on_grid if view.shape[0] == scan.coils]
+    fitting = fitting or [view for view in on_grid if 1 < view.shape[0] < scan.coils]
     if not fitting:
         raise ReconError(
             f"The coil maps are {array}, but the scan has {scan.coils} coils and a matrix of "
@@ -54,7 +56,7 @@ def read_coil_maps(array: DiskArray, column_major: bool, scan: RawScan) -> np.nd
             " x ".join(map(str, maps.shape[1:])),
         )
         maps = _interpolated(maps, wanted)
-    return maps.reshape(scan.coils, *matrix)
+    return maps.reshape(-1, *matrix)
 
 
 def _unflattened(array: DiskArray, column_major: bool, coils: int, wanted: list[int]) -> DiskArray:
@@ -86,6 +88,8 @@ def for_conjugated_samples(maps: np.ndarray, scan: RawScan) -> np.ndarray:
     Maps made from the samples as stored are mirrored and conjugated with them. Maps made another way may be
     neither, so all four forms are compared with coarse images of the coils.
     """
+    if len(maps) < scan.coils:
+        return maps  # a run's own, which it made from the conjugated samples
     images, voxels = _coarse_images(scan)
     forms = [(True, True), (False, False), (False, True), (True, False)]
 

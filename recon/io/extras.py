@@ -9,11 +9,12 @@ import numpy as np
 from recon.errors import ReconError
 from recon.io.coil_maps import read_coil_maps
 from recon.io.disk_array import DiskArray
+from recon.io.formats import open_workspace
 from recon.io.lazy import LazyReadouts
 from recon.io.points import coordinate_views, find_trajectory, match_rows, row_ranges
 from recon.io.settings import ReadSettings
 from recon.io.trajectory import Trajectory
-from recon.io.workspace import Workspace, open_workspace
+from recon.io.workspace import Workspace
 from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)

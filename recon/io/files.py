@@ -57,20 +57,6 @@ def _close(identifier: h5py.h5f.FileID, stream: IO[bytes]) -> None:
     stream.close()
 
 
-def scans_in(folder: Path) -> list[Path]:
-    """The files of a folder that may be whole scans, by name."""
-    from recon.io.formats import scan_suffixes  # the formats are built on this module
-
-    folder = folder.expanduser()
-    if not folder.is_dir():
-        raise ReconError(f"{folder} is not a folder. Give the folder that holds the scans.")
-    endings = scan_suffixes()
-    found = [path for path in folder.iterdir() if path.suffix.lower() in endings and path.name[0] != "."]
-    if not found:
-        raise ReconError(f"{folder} holds no scans. Their names end in {', '.join(sorted(endings))}.")
-    return sorted(found)
-
-
 def existing(path: str | Path) -> Path:
     """Return the path of a file that exists and is not empty."""
     path = Path(path).expanduser()

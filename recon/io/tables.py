@@ -80,6 +80,15 @@ def read_triggers(path: str | Path) -> np.ndarray:
     return times
 
 
+def read_respiration(path: str | Path) -> np.ndarray:
+    """Read (n, 2) seconds and depths of inspiration, from the columns ``time_s`` and ``respiratory``."""
+    rows = _split(existing(path), _TIME_NAMES)
+    names = {_key(cell) for _, cells in rows for cell in cells[:64]}
+    name = next((name for name in _TIME_NAMES if name in names), "time_s")
+    table = _table(Path(path), rows, [name, "respiratory"])
+    return np.column_stack([_seconds(table, name), table.numbers("respiratory")])
+
+
 def _seconds(table: "Table", name: str) -> np.ndarray:
     """A column of times, whose unit may stand in its name, in a row below that, or beside each number."""
     parts = [_WITH_UNIT.fullmatch(_plain_number(cell)) for cell in table.text(name)]

@@ -8,7 +8,6 @@ from typing import Any
 from recon.errors import ReconError
 from recon.io.complex_parts import with_parts_joined
 from recon.io.disk_array import DiskArray
-from recon.io.formats import identify
 from recon.io.limits import MAX_VALUES, check_count
 
 MAX_CELLS = 40_000
@@ -110,10 +109,3 @@ def is_usual_name(name: str, setting: str) -> bool:
 
 def plain_name(name: str) -> str:
     return name.rpartition(".")[2].replace("_", "").lower()
-
-
-def open_workspace(path: str | Path) -> Workspace:
-    kind, parts = identify(path)
-    if not isinstance(file := kind.open(parts[0]), Workspace):
-        raise ReconError(f"{path} is {kind.name}, not an array file. Give a .npy, .npz, .cfl or .mat file.")
-    return file

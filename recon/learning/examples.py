@@ -11,11 +11,11 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.io import input_files, read_scan
-from recon.io.files import scans_in
+from recon.io.formats import scans_in
 from recon.learning.holdout import HeldOut
 from recon.learning.settings import TrainSettings
 from recon.learning.truth import WithTruth
-from recon.pipeline import steadied_and_gated
+from recon.models.gated import gated_scan
 from recon.solvers import Measurements, Regularizer, Term
 
 
@@ -31,7 +31,7 @@ class Example(Protocol):
 
 
 @dataclass(frozen=True)
-class Source:
+class TrainingSubject:
     """One subject or scan. All its examples fall on one side of the validation split."""
 
     name: str
@@ -39,25 +39,27 @@ class Source:
     load: Callable[[], list[Example]]
 
 
-def find_sources(settings: TrainSettings, scans: Path | None) -> list[Source]:
-    # A run with a weights file solves its background, and so finds its features, with the default weights.
-    settings = replace(settings, regularizer=Regularizer())
+def find_subjects(settings: TrainSettings, scans: Path | None) -> list[TrainingSubject]:
     if scans is not None:
         paths = scans_in(scans)
-        return [Source(p.name, input_files(p, settings), partial(_scanned, p, settings)) for p in paths]
+        return [
+            TrainingSubject(p.name, input_files(p, settings), partial(_scanned, p, settings)) for p in paths
+        ]
     if settings.simulation.anatomy is not None:
         raise ReconError("Training takes the built-in subjects or --scans. Leave simulation.anatomy out.")
     matrix, *others = set(settings.grid() or [settings.simulation.matrix])
     if others:
         raise ReconError(f"Simulated subjects are cubes, but matrix={settings.matrix}. Give one number.")
-    settings.simulation = replace(settings.simulation, matrix=matrix)
+    settings = replace(settings, simulation=replace(settings.simulation, matrix=matrix))
     numbers = settings.training.subjects
-    return [Source(f"subject{number}", [], partial(_simulated, number, settings)) for number in numbers]
+    return [
+        TrainingSubject(f"subject{number}", [], partial(_simulated, number, settings)) for number in numbers
+    ]
 
 
 def _scanned(path: Path, settings: TrainSettings) -> list[Example]:
-    scan, gating, _ = steadied_and_gated(read_scan(path, settings), settings)
-    return [HeldOut(scan, gating, settings, settings.holdout, guided=settings.training.model == "maps")]
+    gated = gated_scan(read_scan(path, settings), settings)
+    return [HeldOut(gated, settings, settings.holdout, guided=settings.training.model == "maps")]
 
 
 def _simulated(subject: int, settings: TrainSettings) -> list[Example]:

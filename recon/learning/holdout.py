@@ -1,6 +1,7 @@
 """A small problem that shows, with no truth, how good a choice of weights is."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,17 +10,16 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.gating import Gating
 from recon.learning.settings import HoldOutSettings
+from recon.learning.weight_maps import guides
+from recon.learning.weights import features
+from recon.models.assembly import assemble
+from recon.models.gated import GatedScan
 from recon.operators import CardiacDifference
-from recon.preparation.alignment import Deformed
-from recon.preparation.staging import stage
-from recon.runs.weight_maps import guides
-from recon.runs.weights import features
+from recon.problem.terms import reweighted
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Store
 from recon.runtime.vectors import dot
-from recon.scan.raw import RawScan
 from recon.settings import RunSettings
 from recon.solvers import Measurements, Regularizer, Term
 
@@ -44,7 +44,7 @@ class _SolvedOften(Measurements):
 class HeldOut:
     """A few neighbouring frames at full resolution, less some of their spokes, which are to be predicted.
 
-    They lie where a run solves: on the header's grid, on a wider one, or in a box round the heart.
+    They lie where a run solves: on the header's grid, on a wider one, or in the region round the heart.
 
     Attributes
     ----------
@@ -59,13 +59,13 @@ class HeldOut:
 
     def __init__(
         self,
-        scan: RawScan,
-        gating: Gating,
+        gated: GatedScan,
         settings: RunSettings,
         design: HoldOutSettings,
         scratch: Path | None = None,
         guided: bool = False,
     ) -> None:
+        gating = gated.used
         shape = min(design.cardiac_frames, gating.shape[0]), min(design.respiratory_frames, gating.shape[1])
         all_rows, random = gating.frames(), np.random.default_rng(design.seed)
         rows = [
@@ -74,32 +74,34 @@ class HeldOut:
         held = [np.sort(random.choice(each, int(design.share * len(each)), replace=False)) for each in rows]
         if not sum(map(len, held)):
             raise ReconError(f"The frames have too few readouts to hold out a share of {design.share}.")
-        staged = stage(scan, gating.without(np.concatenate(held)), settings, scratch, None)
-        prepared, alignment = staged.prepared, None if staged.box is None else staged.box.alignment
-        self.first, self.features, whole = prepared.gridded, features(prepared), prepared.data
-        self.guides = guides(prepared) if guided else None
-        self._sharing = prepared.sharing
+        model, read = assemble(replace(gated, gating=gating.without(np.concatenate(held))), settings, scratch)
+        self.first, self.features, whole = model.gridded, features(model), model.data
+        self.guides = guides(model) if guided else None
+        self.in_region, self._weighting = model.roi is not None, model._weighting
         self._cyclic = shape[0] == gating.shape[0]
         self._noise_gain = (len(all_rows) / len(rows)) ** 0.5
 
         frames = FrameSet(shape, whole.frames.storage, whole.frames.workers)
+        fields = [warp.displacement if warp else None for warp in whole.warps[: shape[1]]]
+        beat = whole.cardiac_warp.displacement[: shape[0]] if whole.cardiac_warp else None
+        operators = whole.matrix, frames, whole.coil_maps, whole.backend, whole.tolerance, whole.device
         self.data, self._held = (
-            _SolvedOften(whole.matrix, frames, whole.coil_maps, whole.backend, whole.tolerance, toeplitz=each)
-            for each in (whole.toeplitz, False)
+            _SolvedOften(*operators, toeplitz, fields, beat) for toeplitz in (whole.toeplitz, False)
         )
-        if alignment and any(warps := alignment.warps[: shape[1]]):
-            self.data, self._held = Deformed(self.data, warps), Deformed(self._held, warps)
-        unseen = [prepared.read(each)[:2] for each in held]
+        unseen = [read(each)[:2] for each in held]
         shares = _shares_of_k_space([trajectory for trajectory, _ in unseen], whole.matrix)
-        for frame in frames.owned:
-            self.data.set_frame(frame, *prepared.read(np.setdiff1d(rows[frame], held[frame])))
+        for frame, (cardiac, respiratory) in enumerate(np.ndindex(shape)):
+            for name in ("points", "root_weights", "samples"):
+                getattr(self.data, name)[frame] = getattr(whole, name)[
+                    cardiac * gating.shape[1] + respiratory
+                ]
             self._held.set_frame(frame, *unseen[frame], shares[frame])
         self._energy = frames.total(lambda frame: dot(self._held.samples[frame], self._held.samples[frame]))
 
     def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor]) -> list[Term]:
         """The terms that do for these frames what the three weights do for the whole scan."""
         # Fewer frames average less of the noise away, and leave more of it to the spatial term.
-        terms = self._sharing.terms(regularizer, [weights[0] * self._noise_gain, *weights[1:]])
+        terms = self._weighting.terms(reweighted(regularizer, weights[0] * self._noise_gain, *weights[1:]))
         for term in terms:
             if term.operator is CardiacDifference and not self._cyclic:
                 term.operator = _PartOfHeartbeat

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from recon.errors import ReconError, require_choice
-from recon.runs.weights import MODELS
+from recon.learning.weights import MODELS
 from recon.settings import RunSettings
 from recon.simulation import FrameSettings
 from recon.simulation.settings import BODIES

@@ -15,13 +15,13 @@ from recon import releases
 from recon.errors import ReconError
 from recon.io.tables import write_table
 from recon.learning.differentiable import Differentiable
-from recon.learning.examples import Example, Source, find_sources
+from recon.learning.examples import Example, TrainingSubject, find_subjects
 from recon.learning.settings import TrainSettings
+from recon.learning.weights import WeightModel
 from recon.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.report.losses import write_loss_curves
 from recon.runs.ledger import Ledger
-from recon.runs.results import write_config
-from recon.runs.weights import WeightModel
+from recon.runs.writing import write_config
 from recon.solvers import Regularizer
 from recon.solvers.choice import make_solver
 from recon.versions import VERSIONS
@@ -50,20 +50,20 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
         raise ReconError(
             "A weights file cannot hold a regularizer of your own. Use recon tune, or train it in Python."
         )
-    sources = find_sources(settings, Path(scans) if scans else None)
-    sides = _split(sources, design.validation_share, design.seed)
+    subjects = find_subjects(settings, Path(scans) if scans else None)
+    sides = _split(subjects, design.validation_share, design.seed)
     with torch.random.fork_rng([]):
         torch.manual_seed(design.seed)
         model = WeightModel(design.model, settings.regularizer)
     optimiser = _optimiser(model, design.learning_rate)
-    checkpoint = _Checkpoint(out / "training.json", sources, settings, model, optimiser)
+    checkpoint = _Checkpoint(out / "training.json", subjects, settings, model, optimiser)
     if checkpoint.from_first_release:
         settings = releases.plain(settings)
         sides = _split(
-            find_sources(settings, Path(scans) if scans else None), design.validation_share, design.seed
+            find_subjects(settings, Path(scans) if scans else None), design.validation_share, design.seed
         )
 
-    taught, left_out = ([example for source in side for example in source.load()] for side in sides)
+    taught, left_out = ([example for subject in side for example in subject.load()] for side in sides)
     model.cover(torch.stack([example.features for example in taught]))
 
     def learned(example: Example) -> Tensor:
@@ -72,7 +72,7 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
     record = checkpoint.record
     if not record:
         paper = replace(settings, solver=replace(settings.solver, rho=PAPER_RHO))
-        record["training"], record["validation"] = ([source.name for source in side] for side in sides)
+        record["training"], record["validation"] = ([subject.name for subject in side] for side in sides)
         record["paper_weights_loss"] = _mean(left_out, lambda each: _fixed_loss(each, paper, PAPER_WEIGHTS))
         record["epochs"] = [_row(0, _mean(taught, learned), _mean(left_out, learned))]
     for epoch in range(len(record["epochs"]), design.epochs + 1):
@@ -109,13 +109,15 @@ def _set_rate(optimiser: torch.optim.Optimizer, rate: float) -> None:
         group["lr"] = share * rate
 
 
-def _split(sources: list[Source], share: float, seed: int) -> tuple[list[Source], list[Source]]:
-    if len(sources) < 2:
+def _split(
+    subjects: list[TrainingSubject], share: float, seed: int
+) -> tuple[list[TrainingSubject], list[TrainingSubject]]:
+    if len(subjects) < 2:
         raise ReconError("Training needs at least two subjects or scans, as one is left out for validation.")
-    count = min(max(round(share * len(sources)), 1), len(sources) - 1)
-    left_out = np.random.default_rng(seed).choice(len(sources), count, replace=False)
-    return [each for i, each in enumerate(sources) if i not in left_out], [
-        sources[i] for i in sorted(left_out)
+    count = min(max(round(share * len(subjects)), 1), len(subjects) - 1)
+    left_out = np.random.default_rng(seed).choice(len(subjects), count, replace=False)
+    return [each for i, each in enumerate(subjects) if i not in left_out], [
+        subjects[i] for i in sorted(left_out)
     ]
 
 
@@ -146,7 +148,7 @@ class _Checkpoint:
     def __init__(
         self,
         path: Path,
-        sources: list[Source],
+        subjects: list[TrainingSubject],
         settings: TrainSettings,
         model: WeightModel,
         optimiser: torch.optim.Optimizer,
@@ -154,7 +156,7 @@ class _Checkpoint:
         choices, first = settings.choices(), releases.first_choices(settings)
         for each in filter(None, (choices, first)):
             del each["training"]["epochs"]  # so that a finished training can be extended
-        files = [file for source in sources for file in source.files]
+        files = [file for subject in subjects for file in subject.files]
         self._ledger, self._model = (
             Ledger(path, VERSIONS["training"], files, choices, None if settings.output.overwrite else first),
             model,

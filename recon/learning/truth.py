@@ -1,8 +1,8 @@
-"""A simulated subject, staged as a run would stage it, and scored against its truth."""
+"""A simulated subject, posed as a run would pose it, and scored against its truth."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from recon.gating import Gating, gate
 from recon.learning.settings import TrainSettings
-from recon.preparation.grids import Grid
-from recon.preparation.staging import stage
-from recon.runs.weight_maps import guides
-from recon.runs.weights import features
+from recon.learning.weight_maps import guides
+from recon.learning.weights import features
+from recon.models.assembly import assemble
+from recon.models.gated import GatedScan
+from recon.problem.terms import reweighted
 from recon.scan.raw import RawScan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
 from recon.solvers import Regularizer, Term
@@ -26,39 +27,36 @@ _SHADING_MM = 20.0
 
 
 class WithTruth:
-    """The loss is the magnitude's relative error in the box round the heart, or else in the whole image."""
+    """The loss is the magnitude's relative error in the heart's region, or else in the whole image."""
 
     def __init__(self, simulation: FrameSettings, settings: TrainSettings) -> None:
         wide = settings.training.body == "wide"
         scan, gating, truth = _torso(simulation) if wide else _chest(simulation)
-        staged = stage(scan, gating, settings, None, None)
-        self.prepared, self._box = staged.prepared, staged.box
-        self.data, self.first = self.prepared.data, self.prepared.gridded
-        self.features = features(self.prepared)
-        self.guides = guides(self.prepared) if settings.training.model == "maps" else None
+        self.model = model = assemble(GatedScan(scan, gating), settings)[0]
+        self.data, self.first, self.features = model.data, model.gridded, features(model)
+        self.guides = guides(model) if settings.training.model == "maps" else None
 
-        header = Grid.of(scan.geometry.matrix)
-        solved = staged.grid if staged.box is None else staged.box.grid
-        self._view = header.within(staged.grid)
-        self._scored = [slice(max(0, each.start), each.stop) for each in solved.within(header)]
-        truth = truth.reshape(-1, *header.matrix)[:, *self._scored]
-        gain: float | np.ndarray = 1 / self.prepared.scale
+        self._scored = (
+            [slice(max(0, each.start), each.stop) for each in model.roi.voxels] if model.roi else []
+        )
+        truth = truth.reshape(-1, *scan.geometry.matrix)[:, *self._scored]
+        gain: float | np.ndarray = 1 / model.scale
         if wide:
-            still = self._shown(self.first.expand(1, *self.data.matrix))[0].abs().cpu().numpy()
-            gain = _shading(still, truth.mean(0), _SHADING_MM / scan.geometry.voxel_mm)
+            static = self._shown(self.first.expand(1, *self.data.matrix))[0].abs().cpu().numpy()
+            gain = _shading(static, truth.mean(0), _SHADING_MM / scan.geometry.voxel_mm)
         self._truth = torch.from_numpy(truth * gain).to(self.data.device)
 
     def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor]) -> list[Term]:
-        return self.prepared.sharing.terms(regularizer, weights)
+        return self.model.terms(reweighted(regularizer, *weights))
 
     def loss(self, frames: Tensor) -> Tensor:
         return (self._shown(frames).abs() - self._truth).norm() / self._truth.norm()
 
     def _shown(self, frames: Tensor) -> Tensor:
-        """The scored part of the image that a run would write."""
-        if self._box is not None:
-            frames = torch.stack([self._box.blended(*each) for each in enumerate(frames)]).to(frames.device)
-        return frames[:, *self._view][:, *self._scored]
+        """The scored part of a run's image, before it is evened out: the truth has no bias field to lose."""
+        view = replace(self.model._view, gain=None)
+        shown = [view.shown(f, each, self.data._warp_of(f))[*self._scored] for f, each in enumerate(frames)]
+        return torch.stack(shown).to(frames.device)
 
 
 def _shading(seen: np.ndarray, true: np.ndarray, width: np.ndarray) -> np.ndarray:

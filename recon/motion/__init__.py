@@ -1,1 +1,1 @@
-"""How the body moved: its shifts and fading over the scan, and the heart's path through a breath."""
+"""Estimates of motion: bulk motion and signal drift, and the heart's path through a breath."""

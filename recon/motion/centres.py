@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.calibration.coil_fit import TOLERANCE, NormalEquations, support_of
 from recon.operators import NUFFT, Toeplitz
-from recon.scan.coil_fit import TOLERANCE, NormalEquations, support_of
+from recon.operators.diagonal import phase_ramp
 from recon.scan.density import density_weights
 from recon.scan.raw import RawScan
 
@@ -77,8 +78,7 @@ class Centres:
 
     def ramp(self, shifts_mm: Tensor) -> Tensor:
         """What undoes the (windows, 3) shifts, or one for all."""
-        cycles = (self.trajectory * (shifts_mm / self.fov_mm).view(-1, 1, 1, 3)).sum(-1)
-        return torch.polar(torch.ones(()), 2 * math.pi * cycles)
+        return phase_ramp(self.trajectory, -(shifts_mm / self.fov_mm).view(-1, 1, 3))
 
     def fitted(self, samples: Tensor) -> Tensor:
         """The samples of the one coarse body that best explains these."""

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 # Edges are what lies between these two scales. Shading is smoother, and noise finer.
 _FINE_MM, _BROAD_MM = 3.0, 9.0
-_KNOT_MM, _STIFFNESS, _EVEN_STRAIN_FREE = 22.0, 0.02, 0.85
+_KNOT_MM, _STRAIN_WEIGHT, _EVEN_STRAIN_FREE = 22.0, 0.02, 0.85
 
 
 def smoothed(volume: Tensor, width: Sequence[float] | np.ndarray) -> Tensor:
@@ -60,7 +60,7 @@ def find_deformation(
     def cost(values: Tensor) -> Tensor:
         strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
         energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
-        return misfit(fixed, moving, weights, field(values)) + _STIFFNESS * energy
+        return misfit(fixed, moving, weights, field(values)) + _STRAIN_WEIGHT * energy
 
     return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
 

@@ -14,6 +14,7 @@ from recon.errors import ReconError
 
 _MAP = ("forward", "adjoint", "_run", "_forward", "_adjoint")
 _OFFERS = ("as_stencil", "as_frames", "as_weights", "as_convolution")
+_IN_PRODUCTS = ("_forward_through", "_adjoint_through", "_around")
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class LinearOperator(nn.Module, ABC):
         def depth(name: str) -> int:
             return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
 
-        for offer in _OFFERS:
+        for offer in (*_OFFERS, *_IN_PRODUCTS):
             if depth(offer) > min(map(depth, _MAP)):
                 setattr(cls, offer, getattr(LinearOperator, offer))
 
@@ -74,13 +75,11 @@ class LinearOperator(nn.Module, ABC):
 
     def forward(self, x: Tensor) -> Tensor:
         """Return A x."""
-        self._check(x, self.input_shape)
-        return self._run(x, adjoint=False)
+        return self._run(self._checked(x, self.input_shape), adjoint=False)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Return A^H y."""
-        self._check(y, self.output_shape)
-        return self._run(y, adjoint=True)
+        return self._run(self._checked(y, self.output_shape), adjoint=True)
 
     @property
     def H(self) -> LinearOperator:
@@ -103,6 +102,21 @@ class LinearOperator(nn.Module, ABC):
         """A^H W A for (samples,) weights W, in a form that never visits the samples."""
         return None
 
+    def _forward_through(self, outer: LinearOperator, x: Tensor) -> Tensor:
+        """(outer @ self) x. An operator whose result is large may hand it on in parts."""
+        return outer(self(x))
+
+    def _adjoint_through(self, outer: LinearOperator, y: Tensor) -> Tensor:
+        return self.adjoint(outer.adjoint(y))
+
+    def _around(self, normal: LinearOperator) -> LinearOperator:
+        """self^H @ normal @ self, for a self-adjoint ``normal``."""
+        return self.H @ normal @ self
+
+    def expression(self) -> str:
+        """The names of its parts, joined as they were composed."""
+        return type(self).__name__
+
     def __matmul__(self, inner: LinearOperator) -> LinearOperator:
         return _Product(self, inner)
 
@@ -120,11 +134,14 @@ class LinearOperator(nn.Module, ABC):
     def extra_repr(self) -> str:
         return f"{self.input_shape} -> {self.output_shape}"
 
-    def _check(self, values: Tensor, shape: tuple[int, ...]) -> None:
+    def _checked(self, values: Any, shape: tuple[int, ...]) -> Tensor:
+        if not isinstance(values, Tensor):
+            values = values.joined() if hasattr(values, "joined") else torch.as_tensor(values)
         if values.ndim < len(shape) or values.shape[values.ndim - len(shape) :] != shape:
             raise ReconError(
-                f"{type(self).__name__} needs the last axes {shape}, not the shape {tuple(values.shape)}."
+                f"{self.expression()} needs the last axes {shape}, not the shape {tuple(values.shape)}."
             )
+        return values
 
 
 class FixedOperator(LinearOperator):
@@ -171,7 +188,18 @@ class Identity(LinearOperator):
         return y
 
 
-class _Adjoint(LinearOperator):
+class Composite(LinearOperator):
+    """An operator that is made of others, and prints as its expression."""
+
+    def __repr__(self) -> str:
+        return f"{self.expression()}: {self.extra_repr()}"
+
+
+def _bracketed(operator: LinearOperator, *looser: type) -> str:
+    return f"({operator.expression()})" if isinstance(operator, looser) else operator.expression()
+
+
+class _Adjoint(Composite):
     def __init__(self, original: LinearOperator) -> None:
         super().__init__(original.output_shape, original.input_shape)
         self.original = original
@@ -186,8 +214,11 @@ class _Adjoint(LinearOperator):
     def H(self) -> LinearOperator:
         return self.original
 
+    def expression(self) -> str:
+        return f"{_bracketed(self.original, _Product, _Sum, _Scaled)}.H"
 
-class _Product(LinearOperator):
+
+class _Product(Composite):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         given, wanted = inner.output_shape, outer.input_shape
         shared = min(len(given), len(wanted))
@@ -201,19 +232,31 @@ class _Product(LinearOperator):
         self.outer, self.inner = outer, inner
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self.outer(self.inner(x))
+        return self.inner._forward_through(self.outer, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self.inner.adjoint(self.outer.adjoint(y))
+        return self.inner._adjoint_through(self.outer, y)
+
+    def _forward_through(self, outer: LinearOperator, x: Tensor) -> Tensor:
+        return self.outer._forward_through(outer, self.inner(x))
+
+    def _adjoint_through(self, outer: LinearOperator, y: Tensor) -> Tensor:
+        return self.inner.adjoint(self.outer._adjoint_through(outer, y))
+
+    def _around(self, normal: LinearOperator) -> LinearOperator:
+        return self.inner._around(self.outer._around(normal))
+
+    def expression(self) -> str:
+        return f"{_bracketed(self.outer, _Sum)} @ {_bracketed(self.inner, _Sum)}"
 
     def as_convolution(self, weights: Tensor | None = None) -> LinearOperator | None:
         if (own := self.outer.as_weights()) is not None:
             return self.inner.as_convolution(own if weights is None else own * weights)
         middle = self.outer.as_convolution(weights)
-        return None if middle is None else self.inner.H @ middle @ self.inner
+        return None if middle is None else self.inner._around(middle)
 
 
-class _Sum(LinearOperator):
+class _Sum(Composite):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
             raise ReconError(
@@ -228,8 +271,11 @@ class _Sum(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self.first.adjoint(y) + self.second.adjoint(y)
 
+    def expression(self) -> str:
+        return f"{self.first.expression()} + {self.second.expression()}"
 
-class _Scaled(LinearOperator):
+
+class _Scaled(Composite):
     factor: complex | Tensor
 
     def __init__(self, original: LinearOperator, factor: complex | Tensor) -> None:
@@ -246,3 +292,7 @@ class _Scaled(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         conjugate = self.factor.conj() if isinstance(self.factor, Tensor) else self.factor.conjugate()
         return self.original.adjoint(y * conjugate)
+
+    def expression(self) -> str:
+        factor = "tensor" if isinstance(self.factor, Tensor) else f"{self.factor:g}"
+        return f"{factor} * {_bracketed(self.original, _Sum)}"

@@ -1,34 +1,18 @@
-"""Operators that multiply: coil sensitivities and density weights."""
+"""Operators that multiply each sample: density weights, and the phase ramp of a shift."""
 
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
 from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators.base import LinearOperator, keep
-from recon.runtime.vectors import add_conjugate_product
 
-
-class CoilSensing(LinearOperator):
-    """(x, y, z) -> (coils, x, y, z): y_c = S_c x, the image as each coil sees it.
-
-    Parameters
-    ----------
-    maps
-        (coils, x, y, z) sensitivities. They get a gradient if they ask for one.
-    """
-
-    maps: Tensor
-
-    def __init__(self, maps: Tensor) -> None:
-        if maps.ndim != 4:
-            raise ReconError(f"Coil maps must have the axes (coils, x, y, z), not {tuple(maps.shape)}.")
-        super().__init__(maps.shape[1:], maps.shape)
-        keep(self, "maps", maps)
-
-    def _forward(self, x: Tensor) -> Tensor:
-        return x.unsqueeze(-4) * self.maps
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return combine_coils(None, y, self.maps)
+# Its root is far below any weight that counts, and the square of that is still exact in single precision.
+_TINY_WEIGHT = 1e-24
 
 
 class DensityWeighting(LinearOperator):
@@ -37,30 +21,88 @@ class DensityWeighting(LinearOperator):
     Parameters
     ----------
     weights
-        (samples,) real, non-negative density weights W.
+        (samples,) real, non-negative density weights W. They get a gradient if they ask for one, also where
+        they are zero.
     """
 
-    weights: Tensor
+    _values: Tensor
+    _rooted = False
 
     def __init__(self, weights: Tensor) -> None:
         if weights.is_complex():
             raise ReconError("Density weights must be real.")
         super().__init__(weights.shape, weights.shape)
-        keep(self, "weights", weights)
+        keep(self, "_values", weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """W."""
+        return self._values.square() if self._rooted else self._values
+
+    @classmethod
+    def _from_roots(cls, roots: Tensor) -> DensityWeighting:
+        """From W^(1/2), which spares each call the root."""
+        operator = cls(roots)
+        operator._rooted = True
+        return operator
 
     def _forward(self, x: Tensor) -> Tensor:
-        return x * self.weights.sqrt()
+        return x * (self._values if self._rooted else root_of(self._values))
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._forward(y)
 
     def as_weights(self) -> Tensor | None:
-        return self.weights if self.weights.ndim == 1 else None
+        return self.weights if len(self.input_shape) == 1 else None
 
 
-def combine_coils(total: Tensor | None, images: Tensor, maps: Tensor) -> Tensor:
-    """total + sum_c conj(S_c) y_c for (..., coils, x, y, z) images, in the place of ``total``."""
-    for image, coil in zip(images.unbind(-4), maps, strict=True):
-        total = add_conjugate_product(total, image, coil)
-    assert total is not None
-    return total
+def root_of(weights: Tensor) -> Tensor:
+    """W^(1/2), such that |W^(1/2) r|^2 has the gradient |r|^2 in W also where W is zero."""
+    return (weights + _TINY_WEIGHT if weights.requires_grad else weights).sqrt()
+
+
+class PhaseRamp(LinearOperator):
+    """(samples) -> (samples): y_j = exp(-2 pi i k_j . d) x_j, which moves the object by d. It is unitary.
+
+    Parameters
+    ----------
+    trajectory
+        (samples, 3) or (readouts, samples, 3) positions k, in cycles per field of view.
+    shift
+        d in fields of view: (3,), or (readouts, 3) for a shift of each readout. It gets a gradient if it asks
+        for one.
+
+    Examples
+    --------
+    >>> ramp = PhaseRamp(torch.tensor([[1.0, 0, 0]]), torch.tensor([0.25, 0, 0]))
+    >>> round(ramp(torch.ones(1)).imag.item())
+    -1
+    """
+
+    trajectory: Tensor
+    shift: Tensor
+
+    def __init__(self, trajectory: Tensor | np.ndarray, shift: Tensor | np.ndarray) -> None:
+        trajectory, shift = torch.as_tensor(trajectory), torch.as_tensor(shift)
+        fitting = (3,), (*trajectory.shape[:-2], 3)
+        if trajectory.ndim < 2 or trajectory.shape[-1] != 3 or shift.shape not in fitting:
+            raise ReconError(
+                "PhaseRamp needs a trajectory of shape (..., samples, 3), and a shift of shape (3,) or "
+                f"(..., 3), not {tuple(trajectory.shape)} and {tuple(shift.shape)}."
+            )
+        super().__init__(trajectory.shape[:-1], trajectory.shape[:-1])
+        keep(self, "trajectory", trajectory if trajectory.is_floating_point() else trajectory.float())
+        keep(self, "shift", shift)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x * phase_ramp(self.trajectory, self.shift)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y * phase_ramp(self.trajectory, -self.shift)
+
+
+def phase_ramp(trajectory: Tensor, shift: Tensor | np.ndarray) -> Tensor:
+    """exp(-2 pi i k . d) for (..., samples, axes) positions k, and an (axes,) or (..., axes) shift d."""
+    radians = (-2 * math.pi * torch.as_tensor(shift)).to(trajectory)
+    angle = (trajectory @ radians[..., None])[..., 0]
+    return torch.polar(angle.new_ones(()), angle)

@@ -39,22 +39,43 @@ class SpatialDifference(FixedOperator):
         return Stencil()
 
 
-class TemporalDifference(FixedOperator):
-    """Each frame's successor minus the frame itself, or zero for a frame that has no successor."""
+class FiniteDifference(FixedOperator):
+    """Any shape -> the same: each entry's successor along one axis, minus the entry itself.
 
-    image_axes = 5
-    axis: int
-    cyclic: bool
+    Parameters
+    ----------
+    shape
+        The trailing axes: (x, y, z) for one frame, or all five for the whole image.
+    dim
+        Which of them.
+    cyclic
+        Whether the first entry follows the last. Otherwise the last difference is zero.
 
-    def __init__(self, shape: Sequence[int]) -> None:
-        if len(shape) != 5:
-            raise ReconError(
-                f"{type(self).__name__} needs the shape (cardiac, respiratory, x, y, z), not {tuple(shape)}."
-            )
+    Examples
+    --------
+    >>> import torch
+    >>> FiniteDifference((3,), 0, cyclic=True)(torch.tensor([1.0, 4.0, 9.0])).real
+    tensor([ 3.,  5., -8.])
+    """
+
+    def __init__(self, shape: Sequence[int], dim: int, cyclic: bool = False) -> None:
+        if not -len(shape) <= dim < len(shape):
+            raise ReconError(f"FiniteDifference needs one of the axes of {tuple(shape)}, not dim={dim}.")
         super().__init__(shape, shape)
+        self.axis, self.cyclic = dim % len(shape), cyclic
+
+    def _forward(self, x: Tensor) -> Tensor:
+        axis = self.axis - len(self.input_shape)
+        return x.roll(-1, axis) - x if self.cyclic else _difference(x, axis, x.new_empty(x.shape))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        axis = self.axis - len(self.input_shape)
+        if self.cyclic:
+            return y.roll(1, axis) - y
+        return _add_transposed_difference(y, axis, y.new_zeros(y.shape))
 
     def successor(self, frame: int) -> int | None:
-        """The frame after ``frame``, counting frames with the respiratory index varying fastest."""
+        """In time: the frame after ``frame``, counting frames with the respiratory index varying fastest."""
         position = list(divmod(frame, self.input_shape[1]))
         length = self.input_shape[self.axis]
         if length == 1 or (position[self.axis] == length - 1 and not self.cyclic):
@@ -62,19 +83,24 @@ class TemporalDifference(FixedOperator):
         position[self.axis] = (position[self.axis] + 1) % length
         return position[0] * self.input_shape[1] + position[1]
 
-    def _forward(self, x: Tensor) -> Tensor:
-        if self.cyclic:
-            return x.roll(-1, self.axis - 5) - x
-        return _difference(x, self.axis - 5, x.new_empty(x.shape))
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        if self.cyclic:
-            return y.roll(1, self.axis - 5) - y
-        return _add_transposed_difference(y, self.axis - 5, y.new_zeros(y.shape))
-
-    def as_stencil(self) -> Stencil:
+    def as_stencil(self) -> Stencil | None:
+        if len(self.input_shape) != 5 or self.axis > 1:
+            return None
         frames = range(self.input_shape[0] * self.input_shape[1])
         return Stencil({frame: after for frame in frames if (after := self.successor(frame)) is not None})
+
+
+class TemporalDifference(FiniteDifference):
+    """Along the axis that a subclass names, so that a term can build it from the image's shape alone."""
+
+    image_axes = 5
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        if len(shape) != 5:
+            raise ReconError(
+                f"{type(self).__name__} needs the shape (cardiac, respiratory, x, y, z), not {tuple(shape)}."
+            )
+        super().__init__(shape, self.axis, self.cyclic)
 
 
 class CardiacDifference(TemporalDifference):

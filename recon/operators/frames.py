@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from recon.errors import ReconError
-from recon.operators.base import LinearOperator
+from recon.operators.base import Composite, LinearOperator
 
 
-class Framewise(LinearOperator):
+class Framewise(Composite):
     """(cardiac, respiratory, x, y, z) -> (..., samples): each frame through its own operator, and joined.
 
     Parameters
@@ -44,6 +44,10 @@ class Framewise(LinearOperator):
         parts = zip(self.operators, y.split(self.lengths, -1), strict=True)
         frames = [each.adjoint(part) for each, part in parts]  # type: ignore[operator]
         return torch.stack(frames, axis).unflatten(axis, self.input_shape[:2])
+
+    def expression(self) -> str:
+        kinds = sorted({each.expression() for each in self.as_frames()}, key=len, reverse=True)
+        return f"Framewise({' or '.join(kinds)})"
 
     def as_frames(self) -> Sequence[LinearOperator]:
         return list(self.operators)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from recon.errors import ReconError
 from recon.operators.backends import load_backend
 from recon.operators.backends.base import Transform
 from recon.operators.base import FixedOperator, LinearOperator, keep
+from recon.operators.toeplitz import Toeplitz
 
 # Spokes may overshoot the band a little, as after a gradient delay. Much more means other units.
 _LARGEST_OVERSHOOT = 1.1
@@ -102,9 +103,21 @@ class NUFFT(FixedOperator):
         return backend.adjoint(samples, self._transform_for(y)).reshape(result_shape)
 
     def as_convolution(self, weights: Tensor | None = None) -> LinearOperator:
-        from recon.operators.toeplitz import Toeplitz
+        return Toeplitz(self._point_spread_spectrum(weights))
 
-        return Toeplitz(Toeplitz.kernel_of(self, weights))
+    def _point_spread_spectrum(self, weights: Tensor | None) -> Tensor:
+        if weights is None:
+            weights = self.points.new_ones(self.output_shape)
+        if weights.requires_grad or (self.points.requires_grad and torch.is_grad_enabled()):
+            raise ReconError(
+                "Toeplitz has no gradient with respect to its weights or trajectory. Use the NUFFT itself."
+            )
+        doubled = [2 * size if size > 1 else 1 for size in self.input_shape]
+        wide = NUFFT._from_points(self.points, doubled, self.backend, self.tolerance)
+        wide._ordered = self._ordered
+        spread = wide.adjoint(weights * (self._scale**2 / wide._scale))
+        # The lag -N has no mirror image and is never used; taking the real part changes only that one.
+        return torch.fft.fftn(torch.fft.ifftshift(spread)).real.contiguous()
 
     def _transform_for(self, values: Tensor) -> Transform:
         # The very same tensor where possible, by which a back end knows points that it has sorted already.

@@ -1,14 +1,18 @@
 """F^H W F as a convolution, which needs no interpolation."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
-from recon.errors import ReconError
 from recon.operators.base import FixedOperator
-from recon.operators.nufft import NUFFT
 
 # On a CPU, a slab of this many padded voxels stays in cache through its four transforms.
 _SLAB_VOXELS = 2**17
+
+
+class _Fourier(Protocol):
+    def _point_spread_spectrum(self, weights: Tensor | None) -> Tensor: ...
 
 
 class Toeplitz(FixedOperator):
@@ -31,20 +35,9 @@ class Toeplitz(FixedOperator):
         self.register_buffer("kernel", kernel, persistent=False)
 
     @staticmethod
-    def kernel_of(nufft: NUFFT, weights: Tensor | None = None) -> Tensor:
+    def kernel_of(nufft: _Fourier, weights: Tensor | None = None) -> Tensor:
         """The real spectrum of the point-spread function on the doubled grid, for (samples,) weights W."""
-        if weights is None:
-            weights = nufft.points.new_ones(nufft.output_shape)
-        if weights.requires_grad or (nufft.points.requires_grad and torch.is_grad_enabled()):
-            raise ReconError(
-                "Toeplitz has no gradient with respect to its weights or trajectory. Use the NUFFT itself."
-            )
-        doubled = [2 * size if size > 1 else 1 for size in nufft.input_shape]
-        wide = NUFFT._from_points(nufft.points, doubled, nufft.backend, nufft.tolerance)
-        wide._ordered = nufft._ordered
-        spread = wide.adjoint(weights * (nufft._scale**2 / wide._scale))
-        # The lag -N has no mirror image and is never used; taking the real part changes only that one.
-        return torch.fft.fftn(torch.fft.ifftshift(spread)).real.contiguous()
+        return nufft._point_spread_spectrum(weights)
 
     def _forward(self, x: Tensor) -> Tensor:
         nx, ny, nz = self.input_shape

@@ -1,5 +1,8 @@
 """Deformation of an image by a field of displacements."""
 
+import math
+from collections.abc import Iterator, Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,6 +11,8 @@ from recon.operators.base import LinearOperator, keep
 from recon.operators.nufft import NUFFT
 
 _SPACE = (-3, -2, -1)
+# As a share of the band. Ringing then dies out within eight voxels.
+_ROLL_OFF = 0.125
 
 
 class Warp(LinearOperator):
@@ -51,22 +56,146 @@ class Warp(LinearOperator):
     def _forward(self, x: Tensor) -> Tensor:
         # The NUFFT's exponent is negative, so it sums the series of this transform.
         series = torch.fft.ifftn(torch.fft.ifftshift(x, _SPACE), dim=_SPACE, norm="ortho")
-        parts = zip(self._samplers(), self._states(torch.fft.fftshift(series, _SPACE)), strict=True)
+        series = self._extended(torch.fft.fftshift(series, _SPACE))
+        parts = zip(self._samplers(), self._states(series), strict=True)
         return torch.stack([sampler(part) for sampler, part in parts], -2).reshape(x.shape)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         parts = zip(self._samplers(), self._states(y), strict=True)
         series = torch.stack([sampler.adjoint(part.flatten(-3)) for sampler, part in parts], -4)
-        image = torch.fft.fftn(torch.fft.ifftshift(series, _SPACE), dim=_SPACE, norm="ortho")
+        image = torch.fft.fftn(torch.fft.ifftshift(self._folded(series), _SPACE), dim=_SPACE, norm="ortho")
         return torch.fft.fftshift(image, _SPACE).reshape(y.shape)
+
+    @property
+    def _modes(self) -> tuple[int, ...]:
+        """How many terms the series has along each axis."""
+        return self.input_shape[-3:]
+
+    def _extended(self, series: Tensor) -> Tensor:
+        return series
+
+    def _folded(self, series: Tensor) -> Tensor:
+        return series
 
     def _states(self, values: Tensor) -> tuple[Tensor, ...]:
         return values.unbind(-4) if len(self.input_shape) == 4 else (values,)
 
     def _samplers(self) -> list[NUFFT]:
-        matrix, device = self.input_shape[-3:], self.displacement.device
-        sizes = torch.tensor(matrix, device=device)
-        voxels = torch.cartesian_prod(*(torch.arange(size, device=device) - size // 2 for size in matrix))
-        places = voxels + self.displacement.reshape(-1, 3, len(voxels)).mT
-        wrapped = ((places + sizes / 2) % sizes - sizes / 2) * (sizes > 1)
-        return [NUFFT(each, matrix, self.backend, self.tolerance) for each in wrapped]
+        """Made anew in each call, as the displacements may have been changed in place."""
+        matrix, samplers = self.input_shape[-3:], []
+        if max(matrix) < 2:
+            raise ReconError("Warp needs an image of several voxels.")
+        for field in self.displacement.reshape(-1, 3, *matrix):
+            turns = []
+            for axis, size in enumerate(matrix):
+                if size > 1:
+                    voxels = torch.arange(size, device=field.device) - size // 2
+                    turns.append((field[axis] + voxels.view(-1, *[1] * (2 - axis))).flatten() / size)
+            points = torch.stack(turns)
+            points = 2 * math.pi * (points - points.detach().round())
+            samplers.append(NUFFT._from_points(points, self._modes, self.backend, self.tolerance))
+        return samplers
+
+
+class _LocalWarp(Warp):
+    """A warp whose series ends in a raised cosine, which reaches as far beyond the band as into it.
+
+    Whole steps stay exact. But a bright, sharp edge no longer rings across the image, as under a sinc.
+    """
+
+    def __init__(self, displacement: Tensor, backend: str, tolerance: float) -> None:
+        # The field is made of checked ones, and a check would wait for the device.
+        LinearOperator.__init__(self, displacement.shape[1:], displacement.shape[1:])
+        keep(self, "displacement", displacement)
+        self.backend, self.tolerance = backend, tolerance
+
+    def expression(self) -> str:
+        return "Warp"
+
+    @property
+    def _modes(self) -> tuple[int, ...]:
+        return tuple(size + 2 * math.ceil(_ROLL_OFF * size / 2) * (size > 1) for size in self.input_shape)
+
+    def _extended(self, series: Tensor) -> Tensor:
+        for axis, (index, weights) in zip(_SPACE, self._roll_off(series), strict=True):
+            series = series.index_select(axis, index) * weights
+        return series
+
+    def _folded(self, series: Tensor) -> Tensor:
+        for axis, (index, weights) in zip(_SPACE, self._roll_off(series), strict=True):
+            sizes = list(series.shape)
+            sizes[axis] = self.input_shape[axis]
+            series = series.new_zeros(sizes).index_add_(axis, index, series * weights)
+        return series
+
+    def _roll_off(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each axis, the term that each of the longer series repeats, and its weight."""
+        for axis, size, modes in zip(_SPACE, self.input_shape, self._modes, strict=True):
+            cycles = torch.arange(modes, device=like.device) - modes // 2
+            beyond = (cycles.abs().to(like.dtype.to_real()) - size / 2) / max(modes - size, 1) + 0.5
+            weights = torch.cos(math.pi / 2 * beyond.clamp(0, 1)).square() * math.sqrt(modes / size)
+            yield (cycles + size // 2) % size, weights.view(-1, *[1] * (-1 - axis))
+
+
+class CardiacWarp(LinearOperator):
+    """(cardiac, respiratory, x, y, z) -> the same: a ``Warp`` for each cardiac phase, by a smooth field.
+
+    If x holds the heart in one shape throughout, the result beats. So differences between the phases of x
+    are taken along the motion, and do not blur what moves. The outer eighth of the band is rolled off between
+    the voxels, so that a bright edge does not ring across the image.
+
+    Parameters
+    ----------
+    shape
+        Of the image.
+    displacement
+        (cardiac, 3, i, j, k) in voxels, at knots that are spread evenly from the first voxel to the last.
+        Between them it is interpolated linearly. If it asks for a gradient it gets one.
+    backend, tolerance
+        As for ``NUFFT``.
+
+    Examples
+    --------
+    >>> second_phase_along_x = torch.zeros(2, 3, 1, 1, 1)
+    >>> second_phase_along_x[1, 0] = 1
+    >>> x = torch.tensor([1.0, 2, 3, 4]).view(4, 1, 1).expand(2, 1, 4, 1, 1)
+    >>> CardiacWarp(x.shape, second_phase_along_x)(x).real.squeeze().round()
+    tensor([[1., 2., 3., 4.],
+            [2., 3., 4., 1.]])
+    """
+
+    image_axes = 5
+    displacement: Tensor
+
+    def __init__(
+        self, shape: Sequence[int], displacement: Tensor, backend: str = "auto", tolerance: float = 1e-3
+    ) -> None:
+        displacement = torch.as_tensor(displacement)
+        fits = len(shape) == displacement.ndim == 5 and displacement.shape[:2] == (shape[0], 3)
+        if not fits or not displacement.is_floating_point():
+            raise ReconError(
+                "CardiacWarp needs the shape (cardiac, respiratory, x, y, z) and real displacements of shape "
+                f"(cardiac, 3, i, j, k), not {tuple(shape)} and {displacement.dtype} of shape "
+                f"{tuple(displacement.shape)}."
+            )
+        if not displacement.isfinite().all():
+            raise ReconError("The displacements hold NaN or infinity.")
+        super().__init__(shape, shape)
+        keep(self, "displacement", displacement)
+        self.backend, self.tolerance = backend, tolerance
+
+    def of_phase(self, phase: int, further: Warp | None = None) -> Warp:
+        """The warp of one phase's (x, y, z) frames. The field of a ``further`` one is added to its own."""
+        field = self.displacement[phase]
+        for size in self.input_shape[2:]:
+            knots = torch.arange(field.shape[1], device=field.device, dtype=field.dtype)
+            places = torch.linspace(0, len(knots) - 1, size, device=field.device, dtype=field.dtype)
+            field = field.movedim(1, -1) @ (1 - (knots[:, None] - places).abs()).clamp(min=0)
+        field = field if further is None else field + further.displacement
+        return _LocalWarp(field, self.backend, self.tolerance)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.stack([self.of_phase(phase)(each) for phase, each in enumerate(x.unbind(-5))], -5)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return torch.stack([self.of_phase(c).adjoint(each) for c, each in enumerate(y.unbind(-5))], -5)

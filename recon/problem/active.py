@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from recon.problem.blocks import Blocks
-from recon.problem.forms import Block, Form
+from recon.problem.forms import Block, Form, Proximal
 from recon.runtime.stencils import FIXED_POINT_ONE
 from recon.runtime.storage import Store
 from recon.runtime.vectors import ratio
@@ -22,28 +23,36 @@ class ActiveTerm:
 
     Attributes
     ----------
-    stiffness
+    curvature
         The penalty's largest second derivative: rho for a split term, otherwise the weight.
-    multipliers
-        Of a split term, for each owner of a block.
+    multipliers, denoised
+        Of a split term and of a denoiser, for each owner of a block.
     """
 
     blocks: Blocks
     form: Form
     weight: Tensor
-    stiffness: Tensor
+    curvature: Tensor
     multipliers: Store | None
+    denoised: Store | None = None
 
     @cached_property
     def gain(self) -> Tensor:
         """rho / weight, which is finite also where the weight is zero."""
-        return ratio(self.stiffness, torch.maximum(self.weight, self.stiffness / _LARGEST_GAIN))
+        return ratio(self.curvature, torch.maximum(self.weight, self.curvature / _LARGEST_GAIN))
 
     def block(self, owner: int, with_multiplier: bool = True) -> Block:
         held = self.multipliers[owner] if with_multiplier and self.multipliers is not None else None
         if held is not None and not held.is_complex():
             held = torch.view_as_complex(held.float() / FIXED_POINT_ONE)
-        return Block(*self._divided[owner], held)
+        known = with_multiplier and self.denoised is not None and owner in self.denoised
+        return Block(*self._divided[owner], held, self.denoised[owner] if known else None)  # type: ignore[index]
+
+    def denoise(self, owner: int, images: Store) -> None:
+        assert self.denoised is not None
+        if owner in self.blocks.owners:
+            rows = self.blocks.rows(owner, images)
+            self.denoised[owner] = cast(Proximal, self.form).denoised(self.block(owner), rows)
 
     def set_multiplier(self, owner: int, value: Tensor) -> None:
         assert self.multipliers is not None
@@ -51,16 +60,16 @@ class ActiveTerm:
             value = (torch.view_as_real(value) * FIXED_POINT_ONE).round().to(torch.int16)
         self.multipliers[owner] = value
 
-    def force(self, owner: int, images: Store | Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, owner: int, images: Store | Tensor, reflected: bool = False) -> Tensor:
         """The derivative with respect to the owner's rows."""
-        return self.form.force(self.block(owner), self.blocks.rows(owner, images), reflected)
+        return self.form.gradient(self.block(owner), self.blocks.rows(owner, images), reflected)
 
-    def stiffened(self, owner: int, images: Store | Tensor, change: Tensor) -> Tensor:
+    def hessian_product(self, owner: int, images: Store | Tensor, change: Tensor) -> Tensor:
         """The second derivative at fixed y, times a change of the owner's rows."""
         rows = self.blocks.rows(owner, images) if self.form.curved else None
-        return self.form.stiffened(self.block(owner, with_multiplier=False), rows, change)
+        return self.form.hessian_product(self.block(owner, with_multiplier=False), rows, change)
 
     @cached_property
     def _divided(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        weights, stiffnesses, gains = map(self.blocks.divide, (self.weight, self.stiffness, self.gain))
-        return list(zip(weights, stiffnesses, gains, strict=False))
+        weights, curvatures, gains = map(self.blocks.divide, (self.weight, self.curvature, self.gain))
+        return list(zip(weights, curvatures, gains, strict=False))

@@ -27,22 +27,22 @@ class BatchedRegularization(Regularization):
     def __init__(self, terms: Sequence[ActiveTerm], frames: FrameSet, frame_bytes: int) -> None:
         super().__init__(terms, frames.storage.device)
         self._batch_of = {frame: batch for batch in frames.batches(frame_bytes) for frame in batch}
-        self._forces: dict[int, Tensor] = {}
+        self._gradients: dict[int, Tensor] = {}
         # Each of these would be a launch for every frame.
         self._number = cache(lambda value: terms[0].weight.new_full((), value))
         self._times = cache(lambda factor, values: factor * values)
         self._rounded = cache(lambda value: value.to(terms[0].weight.dtype))
 
     def add_gradient(self, total: Tensor, frame: int, images: Store, reflected: bool) -> Tensor:
-        return self._add_forces(total, frame, images, reflected, linear=False)
+        return self._add_gradients(total, frame, images, reflected, linear=False)
 
     def add_hessian_product(self, total: Tensor, frame: int, images: Store, directions: Store) -> Tensor:
-        return self._add_forces(total, frame, directions, reflected=False, linear=True)
+        return self._add_gradients(total, frame, directions, reflected=False, linear=True)
 
     def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
         total, d = self._zero, _stacker(directions)
         for term, batch, after in self._sums(frame):
-            total = stencils.add_squares(total, d(batch), d(after), term.stiffness)
+            total = stencils.add_squares(total, d(batch), d(after), term.curvature)
         return total
 
     def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
@@ -76,18 +76,20 @@ class BatchedRegularization(Regularization):
         owning = [term for term in self.terms if not term.blocks.owners.isdisjoint(batch)]
         return [(term, batch, _successors(term, batch)) for term in owning]
 
-    def _add_forces(self, total: Tensor, frame: int, images: Store, reflected: bool, linear: bool) -> Tensor:
+    def _add_gradients(
+        self, total: Tensor, frame: int, images: Store, reflected: bool, linear: bool
+    ) -> Tensor:
         batch = self._batch_of[frame]
         if len(batch) == 1:
-            return self._with_forces(total[None], batch, images, reflected, linear)[0]
-        if frame not in self._forces:
+            return self._with_gradients(total[None], batch, images, reflected, linear)[0]
+        if frame not in self._gradients:
             zeros = total.new_zeros(len(batch), *total.shape)
-            self._forces = dict(
-                zip(batch, self._with_forces(zeros, batch, images, reflected, linear), strict=True)
+            self._gradients = dict(
+                zip(batch, self._with_gradients(zeros, batch, images, reflected, linear), strict=True)
             )
-        return total.add_(self._forces.pop(frame))
+        return total.add_(self._gradients.pop(frame))
 
-    def _with_forces(
+    def _with_gradients(
         self, total: Tensor, batch: Frames, images: Store, reflected: bool, linear: bool
     ) -> Tensor:
         total, x = torch.view_as_real(total), _stacker(images)
@@ -95,12 +97,12 @@ class BatchedRegularization(Regularization):
             for first, second, owners, sign in _touching(term, batch):
                 u = None if linear else _multipliers(term, owners)
                 factors = self._factors(term, sign, reflected, linear)
-                total = stencils.add_force(total, x(first), x(second), u, *factors)
+                total = stencils.add_gradient(total, x(first), x(second), u, *factors)
         return torch.view_as_complex(total)
 
     def _factors(self, term: ActiveTerm, sign: int, reflected: bool, linear: bool) -> tuple[Tensor, ...]:
         if linear:
-            return term.gain, self._times(sign, term.stiffness), self._number(0.0)
+            return term.gain, self._times(sign, term.curvature), self._number(0.0)
         if reflected and term.multipliers is not None:
             return term.gain, self._times(2 * sign, term.weight), self._times(-sign, term.weight)
         return term.gain, self._times(sign, term.weight), self._number(0.0)

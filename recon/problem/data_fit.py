@@ -4,16 +4,40 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from recon.runtime.storage import Store
+from recon.errors import ReconError
+from recon.operators import LinearOperator
+from recon.problem.samples import Samples
+from recon.runtime.frames import FrameSet
+from recon.runtime.storage import Store, whole_image
 from recon.runtime.vectors import dot
 
-if TYPE_CHECKING:
-    from recon.problem.measurements import Measurements
+
+class Data(Protocol):
+    """What a fit needs of ``Measurements``."""
+
+    frames: FrameSet
+    samples: Samples
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def operator(self) -> LinearOperator: ...
+
+    def frame_operator(self, frame: int) -> LinearOperator: ...
+
+    def forward(self, frame: int, image: Tensor) -> Tensor: ...
+
+    def adjoint(self, frame: int, samples: Tensor) -> Tensor: ...
+
+    def toeplitz_kernel(self, frame: int) -> Tensor: ...
+
+    def normal(self, kernel: Tensor, image: Tensor, frame: int) -> Tensor: ...
 
 
 class DataFit(ABC):
@@ -22,7 +46,7 @@ class DataFit(ABC):
     What may depend on several frames takes them all, and returns a function of the frame.
     """
 
-    def __init__(self, data: Measurements) -> None:
+    def __init__(self, data: Data) -> None:
         self.data = data
 
     def back_projection(self) -> Callable[[int], Tensor]:
@@ -100,7 +124,7 @@ class NormalFit(DataFit):
 class ToeplitzFit(NormalFit):
     """A^H A is a convolution, so the cost does not depend on the samples."""
 
-    def __init__(self, data: Measurements) -> None:
+    def __init__(self, data: Data) -> None:
         super().__init__(data)
         self.kernels = data.frames.new_store()
         # One at a time, as a kernel is made on a grid eight times the image.
@@ -108,7 +132,51 @@ class ToeplitzFit(NormalFit):
             self.kernels[frame] = data.toeplitz_kernel(frame)
 
     def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
-        return lambda frame: self.data.normal(self.kernels[frame], directions[frame])
+        return lambda frame: self.data.normal(self.kernels[frame], directions[frame], frame)
+
+
+class ConvolvedFit(NormalFit):
+    """The same for the user's own operators, each of which offers its convolution."""
+
+    def __init__(self, data: Data) -> None:
+        super().__init__(data)
+        self._normals = []
+        for frame in data.frames.owned:
+            if (normal := data.frame_operator(frame).as_convolution()) is None:
+                raise ReconError(f"The operator of frame {frame} offers no convolution. Use toeplitz=False.")
+            self._normals.append(normal)
+
+    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+        dtype = self.data.samples.dtype_of(0)
+        return lambda frame: own_copy(self._normals[frame](directions[frame]), dtype)
+
+
+class CoupledFit(NormalFit):
+    """A may couple frames, and so is applied to the whole image."""
+
+    def back_projection(self) -> Callable[[int], Tensor]:
+        return self._adjoint(self.data.samples[0])
+
+    def residuals(self, images: Store | Tensor) -> Callable[[int], tuple[Tensor, Tensor]]:
+        residual = self._forward(images) - self.data.samples[0]
+        frames, share = self._adjoint(residual), dot(residual, residual) / (2 * self.data.frames.count)
+        return lambda frame: (frames(frame), share)
+
+    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+        return self._adjoint(self._forward(directions))
+
+    def _forward(self, images: Store | Tensor) -> Tensor:
+        samples = self.data.operator(whole_image(images, self.data.shape))
+        return own_copy(samples, self.data.samples.dtype_of(0))
+
+    def _adjoint(self, samples: Tensor) -> Callable[[int], Tensor]:
+        image = own_copy(self.data.operator.adjoint(samples), self.data.samples.dtype_of(0))
+        return image.flatten(0, 1).unbind().__getitem__
+
+
+def own_copy(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy that a solver may change in place: an operator may return its input, or a view."""
+    return result.to(dtype, copy=True, memory_format=torch.contiguous_format).resolve_conj()
 
 
 class _KnownResidual(torch.autograd.Function):

@@ -11,7 +11,6 @@ from recon.problem.weights import is_off
 
 # The stacked image and direction, and the rows, shifted rows, their copy, the proximal map and its result.
 _WHOLE_IMAGE_COPIES = 9
-_EDGE = 16
 
 
 class Footprint(NamedTuple):
@@ -32,16 +31,15 @@ class Footprint(NamedTuple):
     fused: bool
 
 
-def footprint(terms: Sequence[Term], moving: bool) -> Footprint:
-    """For terms that fit any grid, and an image of several frames or of one."""
-    shape = (2, 2, _EDGE, _EDGE, _EDGE) if moving else (1, 1, _EDGE, _EDGE, _EDGE)
+def footprint(terms: Sequence[Term], shape: tuple[int, ...], device: torch.device) -> Footprint:
+    """For an image of this shape."""
     multipliers, whole, fused = 0.0, 0.0, True
     for term in terms:
-        blocks, form = term.fitted(shape, torch.device("cpu"))
+        blocks, form = term.fitted(shape, device)
         if is_off(term.weight) or not blocks.owners:
             continue
         rows = math.prod(blocks.shape) / math.prod(shape if blocks.whole else shape[2:])
-        multipliers += form.split * rows / (2 if form.bounded else 1)
+        multipliers += (form.split + form.denoises) * rows / (2 if form.bounded else 1)
         if blocks.whole:
             whole = max(whole, _WHOLE_IMAGE_COPIES * rows)
         else:

@@ -2,7 +2,8 @@
 
 A penalty that is not smooth is split: y = D x, with the scaled multiplier u. Minimising the augmented
 Lagrangian over y gives y = prox(v + u) and leaves the Moreau envelope, whose derivative is rho (v + u - y).
-So y itself is never stored, and one step serves every penalty.
+So y itself is not stored, and one step serves every penalty. Only a denoiser's y is held through an
+iteration, as it costs far more than the rest.
 """
 
 from abc import ABC, abstractmethod
@@ -19,48 +20,51 @@ from recon.runtime.vectors import dot, ratio
 
 
 class Block(NamedTuple):
-    """An ``ActiveTerm``'s values for one block of rows. ``multiplier`` is None unless the term is split."""
+    """An ``ActiveTerm``'s values for one block of rows. Only a split term has a ``multiplier``."""
 
     weight: Tensor
-    stiffness: Tensor
+    curvature: Tensor
     gain: Tensor
     multiplier: Tensor | None
+    denoised: Tensor | None = None
 
 
 class Form(ABC):
     """How one kind of penalty enters the solvers."""
 
-    #: Whether it has multipliers, and rho for its stiffness.
+    #: Whether it has multipliers, and rho for its curvature.
     split = False
     #: Whether the multipliers' modulus is at most 1, so that 16 bits hold them.
     bounded = False
     #: Whether the fused kernels have it.
     fusable = False
-    #: Whether its stiffness depends on the rows.
+    #: Whether its curvature depends on the rows.
     curved = False
     #: Whether it may be given differences in time frame by frame.
     separable = True
     #: Whether ``value`` is the term's true share of the objective.
     exact = True
+    #: Whether y is computed only with the gradient, and held until the next.
+    denoises = False
 
     @abstractmethod
     def value(self, weight: Tensor, rows: Tensor) -> Tensor:
         """The block's share of the objective."""
 
     @abstractmethod
-    def force(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         """The derivative with respect to the rows.
 
         With ``reflected``, u is the multiplier after its full update, as ADMM's x-step has it.
         """
 
     def envelope(self, block: Block, rows: Tensor, change: Tensor, reflected: bool) -> Tensor:
-        """A function of ``change`` whose derivative at zero is ``force``, for autograd."""
+        """A function of ``change`` whose derivative at zero is ``gradient``, for autograd."""
         return self.value(block.weight, rows + change)
 
-    def stiffened(self, block: Block, rows: Tensor | None, change: Tensor) -> Tensor:
+    def hessian_product(self, block: Block, rows: Tensor | None, change: Tensor) -> Tensor:
         """The second derivative times ``change``, with y held fixed. Only a curved form needs the rows."""
-        return block.stiffness * change
+        return block.curvature * change
 
 
 class SplitForm(Form):
@@ -78,7 +82,7 @@ class SplitForm(Form):
 
     @abstractmethod
     def at_solution(self, block: Block, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """The force, and what moves the multiplier's fixed point, as graphs that lead to the parameters."""
+        """The gradient, and what moves the multiplier's fixed point, as graphs from the parameters."""
 
 
 class Quadratic(Form):
@@ -89,7 +93,7 @@ class Quadratic(Form):
     def value(self, weight: Tensor, rows: Tensor) -> Tensor:
         return (weight * (squared_modulus(rows) / 2)).sum(dtype=torch.float64)
 
-    def force(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         return block.weight * rows
 
 
@@ -107,12 +111,12 @@ class Smooth(Form):
             raise ReconError("With a weight map, a smooth penalty must return its values without their sum.")
         return (weight * values).sum(dtype=torch.float64)
 
-    def force(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         return derivative(lambda v: self.value(block.weight, v), rows)
 
-    def stiffened(self, block: Block, rows: Tensor | None, change: Tensor) -> Tensor:
+    def hessian_product(self, block: Block, rows: Tensor | None, change: Tensor) -> Tensor:
         assert rows is not None
-        return derivative(lambda v: dot(self.force(block, v), change), rows)
+        return derivative(lambda v: dot(self.gradient(block, v), change), rows)
 
 
 class Modulus(SplitForm):
@@ -123,7 +127,7 @@ class Modulus(SplitForm):
     def value(self, weight: Tensor, rows: Tensor) -> Tensor:
         return (weight * rows.abs()).sum(dtype=torch.float64)
 
-    def force(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         clipped = self.updated(block, rows)
         return block.weight * (2 * clipped - _multiplier(block) if reflected else clipped)
 
@@ -164,6 +168,7 @@ class Proximal(SplitForm):
 
     def __init__(self, penalty: Penalty) -> None:
         self._penalty, self.separable, self.exact = penalty, penalty.separable, penalty.value is not None
+        self.denoises = penalty.value is None
 
     def value(self, weight: Tensor, rows: Tensor) -> Tensor:
         if self._penalty.value is None:
@@ -173,15 +178,22 @@ class Proximal(SplitForm):
             weight, self.exact = weight.mean(), False
         return (weight * values).sum(dtype=torch.float64)
 
-    def force(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
+    def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         updated = self.updated(block, rows)
         return 2 * updated - _multiplier(block) if reflected else updated
 
     def envelope(self, block: Block, rows: Tensor, change: Tensor, reflected: bool) -> Tensor:
-        return dot(self.force(block, rows, reflected), change)
+        return dot(self.gradient(block, rows, reflected), change)
 
     def updated(self, block: Block, rows: Tensor) -> Tensor:
-        return block.stiffness * self._removed(block, self._shifted(block, rows))
+        shifted = self._shifted(block, rows)
+        return block.curvature * (
+            self._removed(block, shifted) if block.denoised is None else shifted - block.denoised
+        )
+
+    def denoised(self, block: Block, rows: Tensor) -> Tensor:
+        """y."""
+        return self._prox(block, self._shifted(block, rows))
 
     def jacobian(self, block: Block, rows: Tensor) -> Callable[[Tensor], Tensor]:
         at = self._shifted(block, rows).detach().requires_grad_()
@@ -190,20 +202,23 @@ class Proximal(SplitForm):
         return lambda change: torch.autograd.grad(removed, at, change, retain_graph=True)[0]
 
     def at_solution(self, block: Block, rows: Tensor) -> tuple[Tensor, Tensor]:
-        block = block._replace(stiffness=block.stiffness.detach())
+        block = block._replace(curvature=block.curvature.detach())
         removed = self._removed(block, self._shifted(block, rows).detach())
-        return block.stiffness * removed, rows + removed
+        return block.curvature * removed, rows + removed
 
     def _shifted(self, block: Block, rows: Tensor) -> Tensor:
-        return rows + _multiplier(block) * ratio(torch.ones_like(block.stiffness), block.stiffness)
+        return rows + _multiplier(block) * ratio(torch.ones_like(block.curvature), block.curvature)
 
     def _removed(self, block: Block, shifted: Tensor) -> Tensor:
+        return shifted - self._prox(block, shifted)
+
+    def _prox(self, block: Block, shifted: Tensor) -> Tensor:
         # A copy, as a denoiser may work in place.
-        kept = self._penalty.prox(shifted.clone(), ratio(block.weight, block.stiffness))
+        kept = self._penalty.prox(shifted.clone(), ratio(block.weight, block.curvature))
         if not isinstance(kept, Tensor) or kept.shape != shifted.shape:
             found = tuple(kept.shape) if isinstance(kept, Tensor) else type(kept).__name__
             raise ReconError(f"prox(v, t) must return a tensor like v, {tuple(shifted.shape)}, not {found}.")
-        return shifted - kept.to(shifted.dtype)
+        return kept.to(shifted.dtype).resolve_conj()
 
 
 def form_of(penalty: str | Penalty | Callable[[Tensor], Tensor]) -> Form:

@@ -21,7 +21,7 @@ _SLAB_VOXELS = 2**16
 
 def can_fuse(term: ActiveTerm) -> bool:
     """Whether the operator offers a stencil and the penalty a kernel, and the weight is one number."""
-    scalar = term.weight.ndim == term.stiffness.ndim == 0
+    scalar = term.weight.ndim == term.curvature.ndim == 0
     return term.blocks.stencil is not None and term.form.fusable and scalar
 
 
@@ -36,7 +36,7 @@ class _Difference:
     multipliers: np.ndarray | None
     unit: np.floating
     weight: np.floating
-    stiffness: np.floating
+    curvature: np.floating
     gain: np.floating
 
     def arguments(self, arrays: Callable[[int], np.ndarray], low: slice, high: slice) -> tuple:
@@ -54,20 +54,20 @@ class FusedRegularization(Regularization):
         self._real = np.float32 if dtype == torch.complex64 else np.float64
         self._masks = _masks(matrix)
         self._scalars = {
-            term: [self._real(float(each)) for each in (term.weight, term.stiffness, term.gain)]
+            term: [self._real(float(each)) for each in (term.weight, term.curvature, term.gain)]
             for term in terms
         }
 
     def add_gradient(self, total: Tensor, frame: int, images: Store, reflected: bool) -> Tensor:
-        return self._add_forces(total, frame, images, reflected, linear=False)
+        return self._add_gradients(total, frame, images, reflected, linear=False)
 
     def add_hessian_product(self, total: Tensor, frame: int, images: Store, directions: Store) -> Tensor:
-        return self._add_forces(total, frame, directions, reflected=False, linear=True)
+        return self._add_gradients(total, frame, directions, reflected=False, linear=True)
 
     def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
         total, d = 0.0, _reader(directions)
         for each, low, high in self._slabs(self._differences(frame, with_multipliers=False)):
-            total += float(each.stiffness) * kernels.squared_norm(*each.arguments(d, low, high)[:3])
+            total += float(each.curvature) * kernels.squared_norm(*each.arguments(d, low, high)[:3])
         return self._zero + total
 
     def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
@@ -92,21 +92,23 @@ class FusedRegularization(Regularization):
             term.multipliers[frame] = multipliers  # type: ignore[index]
         return self._zero + total
 
-    def _add_forces(self, total: Tensor, frame: int, images: Store, reflected: bool, linear: bool) -> Tensor:
+    def _add_gradients(
+        self, total: Tensor, frame: int, images: Store, reflected: bool, linear: bool
+    ) -> Tensor:
         x, result = _reader(images), flat(total)
         scratch = np.empty(2 * len(self._masks[0]), self._real)
         differences = self._differences(frame, touching=True, with_multipliers=not linear)
         for each, low, high in self._slabs(differences):
-            force = scratch[: low.stop - low.start]
+            gradient = scratch[: low.stop - low.start]
             if each.multipliers is None:
-                factors = each.stiffness, self._real(0)
+                factors = each.curvature, self._real(0)
             else:
                 factors = (2 * each.weight, -each.weight) if reflected else (each.weight, self._real(0))
-            kernels.force(*each.arguments(x, low, high), *factors, force)
+            kernels.gradient(*each.arguments(x, low, high), *factors, gradient)
             if each.owner == frame:
-                result[low] -= force
+                result[low] -= gradient
             if each.after == frame:
-                result[high] += force
+                result[high] += gradient
         return total
 
     def _differences(

@@ -30,6 +30,9 @@ class LocallyLowRank(Penalty):
             raise ReconError(f"A low-rank block must be at least 1 voxel wide, not {block}.")
         self.block = block
 
+    def extra_repr(self) -> str:
+        return f"block={self.block}"
+
     def _value(self, image: Tensor) -> Tensor:
         edges, scale = self._tiling(image)
         grams = (_gram(_matrices(slab, edges)) for slab in image.split(edges[0], 2))

@@ -1,26 +1,44 @@
-"""Binned k-space and its forward model A = W^(1/2) F S, frame by frame."""
+"""Binned k-space and its forward model, frame by frame."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.operators import NUFFT, Framewise, LinearOperator, Toeplitz
+from recon.operators import (
+    NUFFT,
+    CardiacWarp,
+    CoilSensing,
+    DensityWeighting,
+    Framewise,
+    LinearOperator,
+    Toeplitz,
+    Warp,
+)
 from recon.operators.backends import choose_backend
-from recon.operators.encoding import CoilConvolution, Encoding
+from recon.operators.coils import coil_sensing
+from recon.operators.diagonal import root_of
 from recon.operators.nufft import local_order, to_points
-from recon.problem.data_fit import DataFit, KSpaceFit, ToeplitzFit
+from recon.operators.probing import probe
+from recon.problem.data_fit import ConvolvedFit, CoupledFit, DataFit, KSpaceFit, ToeplitzFit, own_copy
+from recon.problem.samples import Samples
 from recon.runtime.frames import FrameSet
+
+# A warp that all frames have is a large part of an iteration. Its error does not reach the image, which
+# passes through the same warp as the samples do.
+_ROUGHER = 10
 
 
 class Measurements:
     """The samples b of every frame, with their positions and density weights W, and the coil maps S.
 
-    Solvers minimise 1/2 |A x - W^(1/2) b|^2 with A = W^(1/2) F S. ``from_operator`` takes any other A.
+    Solvers minimise 1/2 |A x - W^(1/2) b|^2 with A = W^(1/2) F S T, where T deforms the image into the
+    shape that the heart has in that frame. ``from_operator`` takes any other A.
 
     Parameters
     ----------
@@ -36,6 +54,21 @@ class Measurements:
         Where to compute, unless a ``FrameSet`` says so.
     toeplitz
         Whether solvers apply A^H A as a convolution.
+    displacements
+        For each respiratory state, the (3, x, y, z) field of its ``Warp``, or None.
+    cardiac_displacement
+        That of a ``CardiacWarp``. A frame's T has the sum of its phase's field and its state's.
+
+    Attributes
+    ----------
+    samples
+        W^(1/2) b, in an order that suits the NUFFT. ``samples[frame]`` is (coils, samples). An operator or a
+        torch function that is given the whole takes all frames, joined along the last axis.
+    coil_maps, warps, cardiac_warp
+        S, a ``Warp`` or None for each respiratory state, and a ``CardiacWarp`` or None. All frames share
+        them, so one gradient reaches each.
+    tolerance_share
+        A solver's tolerance is multiplied by it. It is below 1 where the heart is darker than the rest.
 
     Examples
     --------
@@ -54,16 +87,40 @@ class Measurements:
         tolerance: float = 1e-3,
         device: torch.device | str = "cpu",
         toeplitz: bool = False,
+        displacements: Sequence[Tensor | None] | None = None,
+        cardiac_displacement: Tensor | None = None,
     ) -> None:
-        self.toeplitz = toeplitz
+        self.toeplitz, self.tolerance_share = toeplitz, 1.0
         self.matrix = tuple(matrix)
         self.frames = frames if isinstance(frames, FrameSet) else FrameSet.on_device(frames, device, backend)
         self.device = self.frames.storage.device
-        self.coil_maps = None if coil_maps is None else coil_maps.to(self.device)
+        self.coil_maps = coil_maps
         self.backend, self.tolerance = choose_backend(backend, self.device), tolerance
         self.points, self.root_weights = self.frames.new_store(), self.frames.new_store()
-        #: W^(1/2) b, (coils, samples) for each frame. Samples are kept in an order that suits the NUFFT.
-        self.samples = self.frames.new_store()
+        self.samples = Samples(self.frames.storage)
+        fields = [None] * self.frames.shape[1] if displacements is None else displacements
+        self.warps = [u if u is None else Warp(u.to(self.device), self.backend, tolerance) for u in fields]
+        self.cardiac_warp: CardiacWarp | None = None
+        if cardiac_displacement is not None:
+            knots = cardiac_displacement.to(self.device)
+            self.cardiac_warp = CardiacWarp(self.shape, knots, self.backend, min(_ROUGHER * tolerance, 0.1))
+
+    @property
+    def _deforms(self) -> bool:
+        return self.cardiac_warp is not None or any(warp is not None for warp in self.warps)
+
+    @property
+    def _warp_of(self) -> Callable[[int], Warp | None]:
+        """Each frame's T, in a function that does not keep the samples alive."""
+        return partial(_frame_warp, self.warps, self.cardiac_warp)
+
+    @property
+    def coil_maps(self) -> Tensor | None:
+        return self._coils.maps if isinstance(self._coils, CoilSensing) else None
+
+    @coil_maps.setter
+    def coil_maps(self, maps: Tensor | None) -> None:
+        self._coils = coil_sensing(None if maps is None else maps.to(self.device), self.matrix)
 
     @staticmethod
     def from_operator(operator: LinearOperator, samples: Tensor, toeplitz: bool = False) -> Measurements:
@@ -79,9 +136,7 @@ class Measurements:
         toeplitz
             Apply A^H A as the convolution that each frame's operator offers.
         """
-        from recon.problem.modelled import measurements_of
-
-        return measurements_of(operator, samples, toeplitz)
+        return _measurements_of(operator, samples, toeplitz)
 
     @property
     def operator(self) -> LinearOperator:
@@ -110,7 +165,7 @@ class Measurements:
                 f"Frame {frame} is set already, or is not one of the {self.frames.count} frames."
             )
         real = samples.dtype.to_real()
-        root = samples.new_ones(len(trajectory), dtype=real) if weights is None else weights.to(real).sqrt()
+        root = samples.new_ones(len(trajectory), dtype=real) if weights is None else root_of(weights.to(real))
         if root.shape != samples.shape[1:]:
             raise ReconError(f"Frame {frame} needs {len(trajectory)} weights, not {tuple(root.shape)}.")
         points = to_points(trajectory, self.matrix).to(real)
@@ -128,6 +183,11 @@ class Measurements:
                 raise ReconError(
                     f"The samples of frame {frame} need coil maps of shape {wanted}, not {maps}."
                 )
+        if len(self.warps) != self.frames.shape[1]:
+            raise ReconError(
+                f"{self.frames.shape[1]} respiratory states need as many displacements, not "
+                f"{len(self.warps)}."
+            )
 
     def trajectory(self, frame: int) -> Tensor:
         """(samples, 3) in cycles per field of view, in the order of ``samples``."""
@@ -139,7 +199,7 @@ class Measurements:
 
     def frame_operator(self, frame: int) -> LinearOperator:
         """One frame's A, from (x, y, z) to the shape of ``samples[frame]``."""
-        return Encoding(self._nufft(frame), self.coil_maps, self.root_weights[frame])
+        return DensityWeighting._from_roots(self.root_weights[frame]) @ self._nufft(frame) @ self._seen(frame)
 
     def forward(self, frame: int, image: Tensor) -> Tensor:
         """A x for one frame: (x, y, z) -> (coils, samples)."""
@@ -153,9 +213,9 @@ class Measurements:
         """The spectrum of one frame's F^H W F, on the doubled grid."""
         return Toeplitz.kernel_of(self._nufft(frame), self.root_weights[frame].square())
 
-    def normal(self, kernel: Tensor, image: Tensor) -> Tensor:
+    def normal(self, kernel: Tensor, image: Tensor, frame: int = 0) -> Tensor:
         """A^H A x for an (x, y, z) image, given the frame's Toeplitz kernel."""
-        return CoilConvolution(Toeplitz(kernel), self.coil_maps)(image)
+        return self._seen(frame)._around(Toeplitz(kernel))(image)
 
     def fit(self, toeplitz: bool) -> DataFit:
         """The term 1/2 |A x - b|^2, as a solver keeps it."""
@@ -165,9 +225,99 @@ class Measurements:
         samples = sum(math.prod(self.samples.shape_of(frame)) for frame in self.samples)
         return f"Measurements({describe_shape(self.shape)}, {samples:,} samples, on {self.device})"
 
+    def _seen(self, frame: int) -> LinearOperator:
+        warp = self._warp_of(frame)
+        return self._coils if warp is None else self._coils @ warp
+
     def _nufft(self, frame: int) -> NUFFT:
         return NUFFT._from_points(self.points[frame], self.matrix, self.backend, self.tolerance)
 
 
+def _frame_warp(of_states: list[Warp | None], cardiac: CardiacWarp | None, frame: int) -> Warp | None:
+    phase, state = divmod(frame, len(of_states))
+    return of_states[state] if cardiac is None else cardiac.of_phase(phase, of_states[state])
+
+
 def describe_shape(shape: Sequence[int]) -> str:
     return f"{shape[0]} x {shape[1]} frames of {' x '.join(map(str, shape[2:]))}"
+
+
+def _measurements_of(operator: LinearOperator, samples: Tensor, toeplitz: bool) -> Measurements:
+    if not isinstance(operator, LinearOperator):
+        raise ReconError(f"A forward model is a LinearOperator, not a {type(operator).__name__}.")
+    if len(operator.input_shape) != 5:
+        raise ReconError(
+            f"A forward model takes the axes (cardiac, respiratory, x, y, z), not {operator.input_shape}. "
+            "For a single frame, use Framewise([operator], (1, 1))."
+        )
+    samples = torch.as_tensor(samples)
+    if samples.shape != operator.output_shape:
+        raise ReconError(
+            f"The operator gives the shape {operator.output_shape}, "
+            f"but the samples have {tuple(samples.shape)}."
+        )
+    samples = samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()
+    parts = operator.to(samples.device).as_frames()
+    if parts is not None:
+        return _FrameByFrame(operator, parts, samples, toeplitz)
+    if toeplitz:
+        raise ReconError("toeplitz=True needs a forward model that is Framewise.")
+    return _Coupled(operator, samples)
+
+
+class _Modelled(Measurements):
+    def __init__(self, operator: LinearOperator, samples: Tensor, toeplitz: bool = False) -> None:
+        cardiac, respiratory, *matrix = operator.input_shape
+        super().__init__(matrix, (cardiac, respiratory), device=samples.device, toeplitz=toeplitz)
+        self._operator, self._dtype = operator, samples.dtype
+
+    @property
+    def operator(self) -> LinearOperator:
+        return self._operator
+
+    def check(self) -> None:
+        """They were checked as they were made."""
+
+    def set_frame(self, *_: object, **__: object) -> None:
+        raise ReconError("Measurements from an operator are complete. Make new ones for other samples.")
+
+    def trajectory(self, frame: int) -> Tensor:
+        raise ReconError("Measurements from an operator have no trajectory but the operator's own.")
+
+    def forward(self, frame: int, image: Tensor) -> Tensor:
+        return own_copy(self.frame_operator(frame)(image), self._dtype)
+
+    def adjoint(self, frame: int, samples: Tensor) -> Tensor:
+        return own_copy(self.frame_operator(frame).adjoint(samples), self._dtype)
+
+
+class _FrameByFrame(_Modelled):
+    def __init__(
+        self, operator: LinearOperator, parts: Sequence[LinearOperator], samples: Tensor, toeplitz: bool
+    ) -> None:
+        super().__init__(operator, samples, toeplitz)
+        self._parts, lengths = parts, [part.output_shape[-1] for part in parts]
+        for frame, values in enumerate(samples.split(lengths, -1)):
+            self.samples[frame] = values
+        probe(parts[lengths.index(max(lengths))], samples.dtype, self.device)
+
+    def frame_operator(self, frame: int) -> LinearOperator:
+        return self._parts[frame]
+
+    def fit(self, toeplitz: bool) -> DataFit:
+        return ConvolvedFit(self) if toeplitz else KSpaceFit(self)
+
+
+class _Coupled(_Modelled):
+    """The samples belong to no one frame, and are all kept as the first's."""
+
+    def __init__(self, operator: LinearOperator, samples: Tensor) -> None:
+        super().__init__(operator, samples)
+        self.samples[0] = samples
+        probe(operator, samples.dtype, self.device)
+
+    def frame_operator(self, frame: int) -> LinearOperator:
+        raise ReconError("This forward model may couple frames. Apply data.operator to the whole image.")
+
+    def fit(self, toeplitz: bool) -> DataFit:
+        return CoupledFit(self)

@@ -16,7 +16,8 @@ class Penalty(nn.Module):
     ----------
     value
         g(v), for the complex output v of a term's operator: a real scalar, or a tensor that is to be summed,
-        which a weight map can then weight. None for a denoiser, which the objective leaves out.
+        which a weight map can then weight. None for a denoiser, which the objective leaves out, and which
+        is called once in an iteration.
     prox
         ``prox(v, t)`` is the argmin over y of t g(y) + |y - v|^2 / 2, in the shape of v. t is the real tensor
         weight / rho: a scalar, or for a weight map one that broadcasts to v.
@@ -41,6 +42,9 @@ class Penalty(nn.Module):
         if not callable(prox) or not (value is None or callable(value)):
             raise ReconError("A Penalty takes a function value(v) or None, and a function prox(v, t).")
         self.value, self.prox, self.separable = value, prox, separable
+
+    def extra_repr(self) -> str:
+        return "denoiser" if self.value is None else ""
 
 
 class IsotropicTV(Penalty):
@@ -80,6 +84,9 @@ class Huber(Penalty):
         if not 0 < delta < math.inf:
             raise ReconError(f"Huber's delta must be finite and above zero, not {delta}.")
         self.delta = delta
+
+    def extra_repr(self) -> str:
+        return f"delta={self.delta:g}"
 
     def _value(self, v: Tensor) -> Tensor:
         square = squared_modulus(v)

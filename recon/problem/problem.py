@@ -57,13 +57,14 @@ class Problem:
         data.check()
         self.dtype = data.samples.dtype_of(self.frames.owned[0])
         self._like_frame = torch.empty(data.matrix, dtype=self.dtype, device="meta")
-        weighted = [term for term in terms if not is_off(term.weight)]
+        weighted = [term for term in terms if term.factor and not is_off(term.weight)]
         fitted = [term.fitted(data.shape, data.device) for term in weighted]
         self.blocks, self.forms = [blocks for blocks, _ in fitted], [form for _, form in fitted]
         self._weights: list[Weight] = [
             term.weight if callable(term.weight) else checked(term.weight).to(data.device)
             for term in weighted
         ]
+        self._factors = [term.factor for term in weighted]
         self.fit = data.fit(toeplitz)
         self._identity = torch.eye(self.frames.count, dtype=torch.float64, device=data.device)
         self._couplings = [blocks.coupling(self._identity, self.dtype) for blocks in self.blocks]
@@ -93,7 +94,11 @@ class Problem:
         gradient, residual, probe = (self.frames.new_store() for _ in range(3))
         split = [index for index, form in enumerate(self.forms) if form.split]
         multipliers = {index: self.frames.new_store(reaches[index]) for index in split}
-        return State(image, direction, gradient, residual, probe, multipliers, zero, zero, zero + 1)
+        denoised = {
+            index: self.frames.new_store(reaches[index]) for index in split if self.forms[index].denoises
+        }
+        stores = image, direction, gradient, residual, probe
+        return State(*stores, multipliers, zero, zero, zero + 1, denoised=denoised)
 
     def start(self, first: Start) -> State:
         """The state at the first image, with zero multipliers. It costs one forward transform."""
@@ -140,10 +145,12 @@ class Problem:
         """The terms with the weights of the state's iteration."""
         active = []
         for index, (blocks, form) in enumerate(zip(self.blocks, self.forms, strict=True)):
-            weight = value_at(self._weights[index], state.iteration)
-            stiffness = self._rho(weight, state.iteration) if form.split else weight
-            weight, stiffness = (self._as_operand(each) for each in (weight, stiffness))
-            active.append(ActiveTerm(blocks, form, weight, stiffness, state.multipliers.get(index)))
+            weight, factor = value_at(self._weights[index], state.iteration), self._factors[index]
+            weight = weight if factor == 1 else factor * weight
+            curvature = self._rho(weight, state.iteration) if form.split else weight
+            weight, curvature = (self._as_operand(each) for each in (weight, curvature))
+            held = state.multipliers.get(index), state.denoised.get(index)
+            active.append(ActiveTerm(blocks, form, weight, curvature, *held))
         return active
 
     def frame_hessian(self, state: State, shift: float) -> Tensor | None:
@@ -153,13 +160,14 @@ class Problem:
         ]
         if not any(term.blocks.successor for term, _ in terms):
             return None
-        return sum((term.stiffness.mean() * coupling for term, coupling in terms), shift * self._identity)
+        return sum((term.curvature.mean() * coupling for term, coupling in terms), shift * self._identity)
 
     def gradient(self, state: State, reflected: bool = False) -> Callable[[int], Tensor]:
         """The gradient of the augmented Lagrangian with y eliminated, as a function of the frame.
 
-        Each frame costs one adjoint transform. ``reflected`` is explained in ``Form.force``.
+        Each frame costs one adjoint transform. ``reflected`` is explained in ``Form.gradient``.
         """
+        self._denoise(state)
         sweeps = self._sweeps(state)
         if not self.autograd:
             add = sweeps.gradient(state.image, reflected)
@@ -194,16 +202,19 @@ class Problem:
         add = self._sweeps(state).hessian_product(state.image, state.direction)
         return lambda frame: add(self.fit.gradient(frame, state.probe[frame]), frame)
 
-    def turn(self, state: State, beta: Tensor | None) -> None:
+    def update_direction(self, state: State, beta: Tensor | None) -> None:
         """d <- -gradient + beta d; None starts afresh."""
 
-        def turn_frame(frame: int) -> None:
+        def update_frame(frame: int) -> None:
             if beta is None:
                 state.direction[frame] = -state.gradient[frame]
             else:
                 state.direction[frame] = combine(beta, state.direction[frame], -1, state.gradient[frame])
 
-        self.frames.each(turn_frame)
+        self.frames.each(update_frame)
+
+    #: Its name in release 0.2.0.
+    turn = update_direction
 
     def line(self, state: State) -> Line:
         """Probe the direction with one forward transform, after which a line search needs none."""
@@ -247,6 +258,18 @@ class Problem:
         state.objective = (state.misfit + of_terms).detach()
         if damping:
             self._share_multipliers(state)
+
+    def _denoise(self, state: State) -> None:
+        """y <- denoiser(D x + u), which the line search and the multipliers' update then take as it is."""
+        for term in self.terms(state) if state.denoised else ():
+            if term.denoised is None:
+                continue
+            if term.blocks.whole:
+                term.denoise(0, state.image)
+            else:
+                self.frames.each(partial(term.denoise, images=state.image))
+                like = torch.empty(term.blocks.shape, dtype=self.dtype, device="meta")
+                self.frames.share(term.denoised, term.blocks.touching, like)
 
     def _sweeps(self, state: State) -> Sweeps:
         return Sweeps(self.terms(state), self.frames, self._like_frame)

@@ -23,7 +23,7 @@ class Regularization:
     def add_gradient(self, total: Tensor, frame: int, images: Store, reflected: bool) -> Tensor:
         """total + the analytic gradient, which may take the place of ``total``."""
         for term, blocks, owner in self._touching(frame):
-            total = total + blocks.transposed_part(owner, frame, term.force(owner, images, reflected))
+            total = total + blocks.transposed_part(owner, frame, term.gradient(owner, images, reflected))
         return total
 
     def value_near(self, frame: int, images: Store, offset: Tensor, reflected: bool) -> Tensor:
@@ -37,8 +37,8 @@ class Regularization:
     def add_hessian_product(self, total: Tensor, frame: int, images: Store, directions: Store) -> Tensor:
         """total + the Hessian at fixed y times the direction."""
         for term, blocks, owner in self._touching(frame):
-            stiffened = term.stiffened(owner, images, blocks.rows(owner, directions))
-            total = total + blocks.transposed_part(owner, frame, stiffened)
+            hessian_product = term.hessian_product(owner, images, blocks.rows(owner, directions))
+            total = total + blocks.transposed_part(owner, frame, hessian_product)
         return total
 
     def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
@@ -46,7 +46,7 @@ class Regularization:
         total = self._zero
         for term in self._owned_by(frame):
             change = term.blocks.rows(frame, directions)
-            total = total + dot(change, term.stiffened(frame, images, change))
+            total = total + dot(change, term.hessian_product(frame, images, change))
         return total
 
     def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Regularization:
         for term in self._owned_by(frame):
             change = term.blocks.rows(frame, directions)
             rows = term.blocks.rows(frame, images) + step * change
-            total = total + dot(change, term.form.force(term.block(frame), rows.to(change.dtype)))
+            total = total + dot(change, term.form.gradient(term.block(frame), rows.to(change.dtype)))
         return total
 
     def update_multipliers(self, frame: int, images: Store, damping: float) -> Tensor:

@@ -22,8 +22,8 @@ class State:
         The data term's residual and value at x.
     probe
         What a unit step along d adds to the residual. It lives within one step.
-    multipliers
-        For each term that has them, by its position.
+    multipliers, denoised
+        For each term that has them, by its position: u, and a denoiser's last result.
     objective, change
         The objective at x, and how far the last step moved x relative to its norm.
     scalars
@@ -44,10 +44,12 @@ class State:
     iteration: int = 0
     scalars: dict[str, Tensor] = field(default_factory=dict)
     notes: dict[str, float] = field(default_factory=dict)
+    denoised: dict[int, Store] = field(default_factory=dict)
 
     def arrays(self) -> dict[str, Store]:
         """The stores that the next step depends on."""
         named = {name: getattr(self, name) for name in ("image", "direction", "gradient", "residual")}
+        named |= {f"denoised{index}": store for index, store in self.denoised.items()}
         return named | {f"multipliers{index}": store for index, store in self.multipliers.items()}
 
     def fork(self) -> State:
@@ -55,4 +57,5 @@ class State:
         stores = {name: held.fork() for name, held in vars(self).items() if isinstance(held, Store)}
         multipliers = {index: store.fork() for index, store in self.multipliers.items()}
         copies: dict[str, Any] = stores | {"scalars": dict(self.scalars), "notes": dict(self.notes)}
-        return replace(self, **copies, multipliers=multipliers)
+        denoised = {index: store.fork() for index, store in self.denoised.items()}
+        return replace(self, **copies, multipliers=multipliers, denoised=denoised)

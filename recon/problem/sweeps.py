@@ -52,12 +52,12 @@ class Sweeps:
         )
 
     def whole_gradient(self, images: Store, reflected: bool) -> Addition:
-        return self._transposed(lambda term: term.force(0, images, reflected))
+        return self._transposed(lambda term: term.gradient(0, images, reflected))
 
     def hessian_product(self, images: Store, directions: Store) -> Addition:
         return self._adding(
             lambda part, total, frame: part.add_hessian_product(total, frame, images, directions),
-            self._transposed(lambda term: term.stiffened(0, images, term.blocks.rows(0, directions))),
+            self._transposed(lambda term: term.hessian_product(0, images, term.blocks.rows(0, directions))),
         )
 
     def _transposed(self, rows_of: Callable[[ActiveTerm], Tensor]) -> Addition:

@@ -22,7 +22,7 @@ from recon.problem.forms import Form, form_of
 from recon.problem.low_rank import LocallyLowRank
 from recon.problem.penalties import Huber, IsotropicTV, Penalty
 from recon.problem.weights import Learnable as Learnable
-from recon.problem.weights import Weight, checked
+from recon.problem.weights import Weight, checked, is_off, needs_image, value_at
 
 WEIGHT_NAMES = ("spatial", "cardiac", "respiratory")
 
@@ -43,6 +43,8 @@ class Term(nn.Module):
         A number, a ``Learnable``, a tensor that broadcasts to the image, or a module that returns such a
         tensor. The module is called once in each solve, with the complex 5D first image. A weight may be
         zero, but not negative.
+    factor
+        A number that multiplies the weight, whatever its kind.
     """
 
     def __init__(
@@ -50,6 +52,7 @@ class Term(nn.Module):
         operator: LinearOperator | type[LinearOperator] | Callable[[tuple[int, ...]], LinearOperator],
         penalty: str | Penalty | Callable[[Tensor], Tensor],
         weight: Weight,
+        factor: float = 1.0,
     ) -> None:
         super().__init__()
         if not callable(operator):
@@ -59,6 +62,26 @@ class Term(nn.Module):
             values = checked(weight)
             weight = weight if isinstance(weight, int | float | Tensor) else values
         self.operator, self.penalty, self.weight = operator, penalty, weight
+        self.factor = float(checked(factor, "A term's factor"))
+
+    def scaled(self, factor: float) -> Term:
+        """The same term, so many times as strong. A weight that is trained stays the same object."""
+        if isinstance(self.weight, int | float):
+            return Term(self.operator, self.penalty, self.weight * self.factor * factor)
+        return Term(self.operator, self.penalty, self.weight, self.factor * factor)
+
+    def describe(self) -> dict[str, Any]:
+        """Its ``operator``, ``penalty`` and ``weight`` as plain data.
+
+        The weight is the mean of one that varies, and None for a module, which is known only in a solve.
+        """
+        operator = self.operator.expression() if isinstance(self.operator, LinearOperator) else None
+        facts = {"operator": operator or _name(self.operator), "penalty": _name(self.penalty)}
+        if needs_image(self.weight):
+            return facts | {"weight": None, "weight_from": _name(self.weight), "factor": self.factor}
+        values = value_at(self.weight, -1).detach() * self.factor
+        varying = {"weight_shape": list(values.shape)} if values.numel() > 1 else {}
+        return facts | {"weight": float(f"{float(values.mean()):.9g}")} | varying
 
     def fitted(self, shape: tuple[int, ...], device: torch.device) -> tuple[Blocks, Form]:
         """The rows and the penalty, as a solver takes them for an image of this shape."""
@@ -74,15 +97,24 @@ class Term(nn.Module):
 
     def extra_repr(self) -> str:
         """What torch does not list as a module."""
-        parts = [
+        parts: list[Any] = [
             part for part in (self.operator, self.penalty, self.weight) if not isinstance(part, nn.Module)
         ]
+        parts += [f"times {self.factor:.3g}"] * (self.factor != 1)
         return ", ".join(
             f"weights {tuple(part.shape)}"
             if isinstance(part, Tensor)
             else getattr(part, "__name__", str(part))
             for part in parts
         )
+
+
+def _name(part: object) -> str:
+    if isinstance(part, str):
+        return part
+    if isinstance(part, nn.Module):
+        return type(part).__name__ + (f"({options})" if (options := part.extra_repr()) else "")
+    return getattr(part, "__name__", type(part).__name__).lstrip("_")
 
 
 @dataclass
@@ -97,7 +129,7 @@ class Regularizer:
     temporal
         P_t: ``l1`` for total variation in time, ``l2`` for the paper's squared differences, or ``huber``.
     spatial, cardiac, respiratory
-        The weights lambda_s, lambda_c and lambda_r.
+        The weights lambda_s, lambda_c and lambda_r. In Python they may be of any kind that a ``Term`` takes.
     spatial_penalty
         P_s: ``l1`` for total variation along each axis, ``isotropic``, or ``huber``.
     huber_delta
@@ -105,7 +137,7 @@ class Regularizer:
     low_rank, low_rank_block
         The weight of ``LocallyLowRank``, and the edge of its blocks in voxels.
     _target_
-        ``module.Class`` of a subclass, by which a configuration names it.
+        ``module.Class`` of a subclass, by which a configuration names it. A run fills it in.
     """
 
     temporal: str = "l1"
@@ -133,7 +165,7 @@ class Regularizer:
             Term(CardiacDifference, in_time, self.cardiac),
             Term(RespiratoryDifference, in_time, self.respiratory),
         ]
-        if self.low_rank != 0:
+        if not is_off(self.low_rank):
             terms.append(Term(_whole_image, LocallyLowRank(self.low_rank_block), self.low_rank))
         return terms
 
@@ -142,19 +174,31 @@ class Regularizer:
         return self.spatial, self.cardiac, self.respiratory
 
 
+def with_numbers(regularizer: Regularizer) -> Regularizer:
+    """For another grid or a record: each weight as its mean, and that of a module as the default."""
+    numbers: dict[str, Any] = {
+        name: getattr(Regularizer, name)
+        if needs_image(weight)
+        else float(value_at(weight, -1).detach().mean())
+        for name in (*WEIGHT_NAMES, "low_rank")
+        if not isinstance(weight := getattr(regularizer, name), int | float)
+    }
+    return replace(regularizer, **numbers) if numbers else regularizer
+
+
 def _whole_image(shape: tuple[int, ...]) -> LinearOperator:
     return Identity(shape)
 
 
-def reweighted(regularizer: Regularizer, *weights: Weight) -> list[Term]:
-    """The regulariser's terms, with spatial, cardiac and respiratory weights of any kind."""
+def reweighted(regularizer: Regularizer, *weights: Weight) -> Regularizer:
+    """The regulariser with spatial, cardiac and respiratory weights of any kind."""
     changes: dict[str, Any] = dict(zip(WEIGHT_NAMES, weights, strict=True))
-    return replace(regularizer, **changes).terms()
+    return replace(regularizer, **changes)
 
 
 def standard_terms(temporal: str, spatial: Weight, cardiac: Weight, respiratory: Weight) -> list[Term]:
     """The three terms of ``Regularizer``, with weights of any kind."""
-    return reweighted(Regularizer(temporal), spatial, cardiac, respiratory)
+    return reweighted(Regularizer(temporal), spatial, cardiac, respiratory).terms()
 
 
 #: The published values. The configuration reads them from here, as ``${paper:name}``.

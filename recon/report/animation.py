@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from recon.io import nifti
-from recon.report.heart import Heart
+from recon.report.heart import RecordedHeart
 from recon.report.planes import Cine, cut_cines, to_bytes, white_level
 from recon.report.run_folder import blaming, read_record
 
@@ -29,7 +29,7 @@ def write_heart_gif(path: str | Path, image: str | Path | None = None, height: i
     frames, aim = nifti.read_image(source), None
     if source.with_name("run.json").exists():
         with blaming(source.with_name("run.json")):
-            aim = Heart.from_record(read_record(source.parent), frames.geometry).centre
+            aim = RecordedHeart.from_record(read_record(source.parent), frames.geometry).centre
     path.write_bytes(heart_gif(frames, aim, height))
     return path
 

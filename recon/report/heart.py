@@ -10,7 +10,7 @@ from recon.scan.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
-class Heart:
+class RecordedHeart:
     """The ``heart`` entry of ``run.json``. Whatever the run did not record is None.
 
     Attributes
@@ -29,7 +29,7 @@ class Heart:
     reason: str | None = None
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> "Heart":
+    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> "RecordedHeart":
         if not (entry := record.get("heart")):
             return cls()
         if not entry["found"]:

@@ -86,8 +86,11 @@ def beating_centre(frames: Iterable[np.ndarray], count: int) -> np.ndarray | Non
 
 
 def white_level(cines: list[Cine]) -> float:
-    """The intensity to show as white, the same for every plane and frame."""
-    return float(np.percentile(np.concatenate([cine.pixels.ravel() for cine in cines]), 99.8)) or 1.0
+    """What to show as white, in every plane and frame. Fat must not leave the heart dark."""
+    pixels = np.concatenate([cine.pixels.reshape(len(cine.pixels), -1) for cine in cines], 1)
+    change, brightest = np.ptp(pixels, axis=0), pixels.max(0)
+    beating = brightest[change >= 0.5 * change.max()].max()
+    return float(min(np.percentile(pixels, 99.8), 1.2 * beating)) or 1.0
 
 
 def to_bytes(pixels: np.ndarray, white: float) -> np.ndarray:

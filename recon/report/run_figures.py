@@ -143,3 +143,29 @@ def tuning_figure(tuning: dict[str, Any]) -> Picture:
         "Each trial's loss above the best of its round. The last round is filled, and the choice orange."
     )
     return embed(figure, "Trials", caption)
+
+
+def motion_figure(corrections: dict[str, Any]) -> Picture | None:
+    """The heart's path through a breath, and its deformation through a beat, as far as they were undone."""
+    states = corrections.get("motion", {}).get("states_lps_mm")
+    phases = corrections.get("cardiac_motion", {}).get("phases_mm")
+    if not states and not phases:
+        return None
+    figure, captions = new_figure(11, 2.8), []
+    panels = list(figure.subplots(1, bool(states) + bool(phases), squeeze=False)[0])
+    if states:
+        ways = zip(np.transpose(states), ("left", "back", "head"), (GREY, ORANGE, BLUE), strict=True)
+        for path, way, colour in ways:
+            panels[0].plot(path, "o-", color=colour, label=f"to the {way}")
+        panels[0].set(xlabel="Respiratory state", ylabel="Shift of the heart (mm)")
+        panels[0].legend(frameon=False)
+        captions.append("On breathing in, a heart moves to the feet and to the front.")
+    if phases:
+        panels[-1].plot(phases, "o-", color=RED)
+        panels[-1].set(xlabel="Cardiac phase", ylabel="From end-systole (mm)", ylim=(0, None))
+        captions.append(
+            "The beat is that of the twentieth of the ventricles that moves most. It should be smooth."
+        )
+    for axes in panels:
+        axes.locator_params(axis="x", integer=True)
+    return embed(figure, "Estimated motion", " ".join(captions))

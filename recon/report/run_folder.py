@@ -13,7 +13,7 @@ from recon.errors import ReconError
 from recon.io.diagnostics import Diagnostics, read_diagnostics
 from recon.io.nifti import Image, read_image
 from recon.io.tables import read_table
-from recon.report.heart import Heart
+from recon.report.heart import RecordedHeart
 from recon.report.measures import RECORD, Measures
 from recon.versions import VERSIONS, readable_version
 
@@ -45,7 +45,7 @@ class RunFolder:
     diagnostics: Diagnostics
     config: str
     missing: list[str]
-    heart: Heart
+    heart: RecordedHeart
     measures: Measures | None
 
     @property
@@ -58,7 +58,7 @@ def read_run_folder(folder: Path, with_measures: bool = True) -> RunFolder:
     image = read_image(folder / "image.nii.gz")
     with blaming(folder / "run.json"):
         objectives = np.array([step["objective"] for step in record["history"]], float)
-        heart = Heart.from_record(record, image.geometry)
+        heart = RecordedHeart.from_record(record, image.geometry)
     paths = [folder / name for name in ("readouts.csv", "triggers.csv", "diagnostics.npz", "config.yaml")]
     readouts, triggers, diagnostics, config = paths
     counts, total = _count_readouts(readouts, image.shape) if readouts.exists() else (None, 0)

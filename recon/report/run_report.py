@@ -21,9 +21,15 @@ GATING_METHODS = {
     "ecg": "Recorded ECG",
     "triggers": "Supplied triggers",
     "binned": "Binned in the file",
+    "signal": "Supplied respiratory signal",
     "none": "None",
 }
-STOP_REASONS = {"converged": "converged", "max_iterations": "iteration limit", "diverged": "diverged"}
+STOP_REASONS = {
+    "converged": "converged",
+    "max_iterations": "iteration limit",
+    "diverged": "diverged",
+    "elsewhere": "solved elsewhere",
+}
 
 
 def write_report(out_folder: str | Path) -> Path:
@@ -74,6 +80,7 @@ def _content(run: RunFolder) -> dict[str, Any]:
             (name, entry["applied"], entry.get("note") or "")
             for name, entry in (record.get("corrections") or {}).items()
         ],
+        "motion": run_figures.motion_figure(record.get("corrections") or {}),
         "diverged": record["stop_reason"] == "diverged",
         "summary": _summary(run),
         "projections": signals and run_figures.gating_figure(signals, run.triggers_s),
@@ -111,6 +118,11 @@ def _summary(run: RunFolder) -> dict[str, str]:
     return facts
 
 
+def _term(term: dict[str, Any]) -> str:
+    weight = term["weight_from"] if term["weight"] is None else f"{term['weight']:.3g}"
+    return f"{weight} {term['penalty']}({term['operator']} x)"
+
+
 def _details(record: dict[str, Any]) -> dict[str, Any]:
     labels = {
         "solver": "Solver",
@@ -119,7 +131,12 @@ def _details(record: dict[str, Any]) -> dict[str, Any]:
         "device": "Device",
         "world_size": "Processes",
     }
-    details = {label: record[key] for key, label in labels.items() if key in record}
+    details = {label: record[key] for key, label in labels.items() if record.get(key) is not None}
+    if model := record.get("model"):
+        details["Forward model"] = model["forward_model"]
+        details["Terms"] = (
+            "not known" if model["terms"] is None else " + ".join(map(_term, model["terms"])) or "none"
+        )
     if record["history"]:
         details["Median iteration"] = f"{np.median([step['seconds'] for step in record['history']]):.3g} s"
     return details

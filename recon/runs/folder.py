@@ -1,20 +1,20 @@
 """A run's output folder: nothing finished is replaced unasked, and nothing half-written looks finished."""
 
-import hashlib
-import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from recon.errors import ReconError
 from recon.evaluation.views import VIEWS
 from recon.export.dicom import is_series
+from recon.models.identity import WORK_FOLDER
+from recon.runs.bart import BART_FILES
 
 _RESULTS = (
     *("image.nii.gz", "image_complex.nii.gz", "image.cfl", "image.hdr", "readouts.csv", "triggers.csv"),
+    *(f"bart/{name}" for name in BART_FILES),
     *("cine.nii.gz", "measures.json", "cavity.nii.gz"),
     *(f"reformats/{view}.nii.gz" for view in (*VIEWS, "short_axis_stack")),
     *("diagnostics.npz", "config.yaml", "report.html", "heart.gif", "weights.yaml", "run.json"),
@@ -26,7 +26,7 @@ class OutputFolder:
 
     def __init__(self, path: str | Path, overwrite: bool) -> None:
         self.path = Path(path).expanduser()
-        self.work = self.path / "unfinished"
+        self.work = self.path / WORK_FOLDER
         if self.path.exists() and not self.path.is_dir():
             raise ReconError(f"{self.path} is a file. Give a folder for the results.")
         # Drafts are left only by a run that was stopped while it moved them into place.
@@ -51,10 +51,6 @@ class OutputFolder:
                 if is_new:
                     self.path.rmdir()
 
-    def checkpoints(self, content: bytes, choices: dict[str, Any]) -> Path:
-        """A folder named after the content of the inputs and the settings, so that no other run finds it."""
-        return self.work / f"checkpoint-{fingerprint(content, choices)}"
-
     @contextmanager
     def drafts(self) -> Iterator[Path]:
         """A folder to write results in. They are moved into place together, ``run.json`` last."""
@@ -77,7 +73,7 @@ class OutputFolder:
         for series in drafts.glob("dicom/*"):
             (self.path / "dicom").mkdir(exist_ok=True)
             series.rename(self.path / "dicom" / series.name)
-        for emptied in (drafts / "dicom", self.path / "dicom", self.path / "reformats"):
+        for emptied in (drafts / "dicom", self.path / "dicom", self.path / "reformats", self.path / "bart"):
             with suppress(OSError):
                 emptied.rmdir()
         for draft in sorted(drafts.iterdir(), key=lambda draft: draft.name == "run.json"):
@@ -85,17 +81,3 @@ class OutputFolder:
         drafts.rmdir()
         for checkpoint in self.work.glob("checkpoint-*"):
             shutil.rmtree(checkpoint, ignore_errors=True)
-
-
-def digests(inputs: Iterable[Path]) -> bytes:
-    """Of the files' whole content."""
-    content = b""
-    for path in inputs:
-        with path.open("rb") as file:
-            content += hashlib.file_digest(file, "sha256").digest()
-    return content
-
-
-def fingerprint(content: bytes, choices: dict[str, Any]) -> str:
-    """A digest of the inputs' ``digests`` and of the settings."""
-    return hashlib.sha256(json.dumps(choices, sort_keys=True).encode() + content).hexdigest()[:32]

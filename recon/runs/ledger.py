@@ -8,7 +8,7 @@ from typing import Any
 
 from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.runs.folder import digests, fingerprint
+from recon.models.identity import digests, fingerprint
 
 
 class Ledger:

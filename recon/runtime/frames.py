@@ -104,6 +104,10 @@ class FrameSet:
     def share(self, store: Store, neighbours: Callable[[int], Iterable[int]], like: Tensor) -> None:
         """Fetch the current ``store[n]``, shaped as ``like``, for each neighbour n of an owned frame."""
 
+    def gather(self, store: Store) -> None:
+        """Bring all frames of a store to the leading process."""
+        self.share(store, lambda frame: range(self.count) if frame == 0 else [], store[self.owned[0]])
+
     def mix(self, matrix: Tensor, store: Store) -> Tensor:
         """Replace the frames g by z = matrix @ g, voxel by voxel, and return <g, z>."""
         shape, dtype = store.shape_of(self.owned[0]), store.dtype_of(self.owned[0])

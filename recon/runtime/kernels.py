@@ -20,7 +20,7 @@ def _clip(real: float, imag: float) -> tuple[float, float]:
 
 
 @_compiled
-def force(
+def gradient(
     a: np.ndarray, b: np.ndarray, mask: np.ndarray, u: np.ndarray | None, unit: float, gain: float,
     of_clipped: float, of_multiplier: float, result: np.ndarray,
 ) -> None:  # fmt: skip

@@ -21,13 +21,13 @@ Pair = tuple[Tensor, Tensor]
 
 
 @fused
-def add_force(
+def add_gradient(
     total: Tensor, x: Tensor, after: Tensor | None, u: Tensor | None,
     gain: Tensor, of_clipped: Tensor, of_multiplier: Tensor,
 ) -> Tensor:  # fmt: skip
     """total + the part of D^H (of_clipped clip(gain D x + u) + of_multiplier u) that falls on ``x``."""
 
-    def force(rows: Pair, held: Pair | None) -> Pair:
+    def gradient(rows: Pair, held: Pair | None) -> Pair:
         real, imag = _clipped(rows, held, gain)
         if held is None:
             return of_clipped * real, of_clipped * imag
@@ -35,13 +35,13 @@ def add_force(
 
     real, imag = _parts(total)
     for index, rows in enumerate(_differences(x, after)):
-        ahead = force(rows, _multiplier(u, index, x))
+        ahead = gradient(rows, _multiplier(u, index, x))
         real, imag = real - ahead[0], imag - ahead[1]
         if after is None:
             # Computed again from shifted inputs: shifting the result would write it out first.
             axis = _AXES[index]
             held = None if u is None else _multiplier(u.roll(1, axis + 1), index, x)
-            behind = force(_subtracted(x, x.roll(1, axis)), held)
+            behind = gradient(_subtracted(x, x.roll(1, axis)), held)
             inner = _position(x, axis) > 0
             real, imag = real + torch.where(inner, behind[0], 0), imag + torch.where(inner, behind[1], 0)
     return torch.stack([real, imag], -1)

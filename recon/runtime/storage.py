@@ -52,20 +52,28 @@ class Storage:
         self.courier = None if device == _HOST else Courier(device)
         #: The frame that the current sweep has reached, and the number of frames in its cycle.
         self.place = 0, 1
-        self._free = {device: device_bytes} | {_HOST: host_bytes}
+        self._allowed = {device: device_bytes} | {_HOST: host_bytes}
+        self._claimed = dict.fromkeys(self._allowed, 0)
         # Re-entrant, because the garbage collector may release a store in the middle of a claim.
         self._lock = threading.RLock()
 
     def claim(self, size: int) -> tuple[torch.device, int] | None:
         """Reserve bytes in the nearest tier that has them; None stands for the disk."""
         with self._lock:
-            for tier, free in self._free.items():
+            for tier, allowed in self._allowed.items():
                 # torch rounds pinned memory up to a power of two.
                 taken = size if tier == self.device or not size else 2 ** (size - 1).bit_length()
-                if taken <= free:
-                    self._free[tier] -= taken
+                if self._claimed[tier] + taken <= allowed:
+                    self._claimed[tier] += taken
                     return tier, taken
         return None
+
+    def adopt(self, other: Storage) -> bool:
+        """Take over another's allowances, and tell whether what is claimed already lies within them."""
+        with self._lock:
+            self._allowed, self.folder = other._allowed, other.folder
+            self.tidy, self.spare_bytes = other.tidy, other.spare_bytes
+            return all(self._claimed[tier] <= allowed for tier, allowed in self._allowed.items())
 
     def distance(self, frame: int) -> int:
         """From the sweep's place. The heartbeat is a cycle, so the last frames are near the first."""
@@ -75,7 +83,7 @@ class Storage:
     def release(self, claims: list[tuple[torch.device, int]]) -> None:
         with self._lock:
             for tier, size in claims:
-                self._free[tier] += size
+                self._claimed[tier] -= size
             claims.clear()
 
 
@@ -219,6 +227,26 @@ class Store:
         with self._lock:
             self._file.seek(place.offset + start * place.dtype.itemsize)
             self._file.write(as_bytes(values.cpu()))
+
+
+class Computed(Store):
+    """Frames that are made when they are read, and cannot be changed."""
+
+    def __init__(
+        self, storage: Storage, frames: Sequence[int], make: Callable[[int], Tensor], shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(storage)
+        self._make = make
+        self._frames = dict.fromkeys(frames, torch.empty(shape, dtype=torch.complex64, device="meta"))
+
+    def __getitem__(self, frame: int) -> Tensor:
+        return self._make(frame).to(self._storage.device)
+
+    def on_host(self, frame: int) -> Tensor:
+        return self._make(frame).cpu()
+
+    def read_part(self, frame: int, start: int, stop: int) -> Tensor:
+        return self[frame].view(-1)[start:stop]
 
 
 def as_bytes(values: Tensor) -> memoryview:

@@ -24,7 +24,8 @@ def density_weights(trajectory: np.ndarray, matrix: Shape, wanted: np.ndarray | 
     matrix
         The image grid.
     wanted
-        (readouts, samples) which samples count. The others get no weight.
+        (readouts, samples) which samples count, or how much, from 0 to 1. A readout of weight 1/2 counts as
+        half a readout: for half as much as its neighbours, and where it has none, for half of its spacing.
 
     Returns
     -------
@@ -32,12 +33,12 @@ def density_weights(trajectory: np.ndarray, matrix: Shape, wanted: np.ndarray | 
     """
     points = np.ascontiguousarray(trajectory.reshape(-1, 3), np.float32)
     weights = np.ones(len(points), np.float32) if wanted is None else wanted.ravel().astype(np.float32)
-    grid = empty_density(matrix)
+    most, grid = sample_spacing(trajectory) * weights, empty_density(matrix)
     for _ in range(_ITERATIONS):
         grid.fill(0)
         add_density(grid, matrix, points, weights)
         weights = divide_by_density(grid, matrix, points, weights)
-    return np.minimum(weights, sample_spacing(trajectory)).reshape(trajectory.shape[:-1])
+    return np.minimum(weights, most).reshape(trajectory.shape[:-1])
 
 
 def in_band(trajectory: np.ndarray, matrix: Shape) -> np.ndarray:

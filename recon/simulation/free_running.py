@@ -1,7 +1,7 @@
 """An ungated scan of a beating, breathing chest."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 WALL_TRAVEL_MM = 13.0
+TWIST_DEG, CORONARY_MM = 16.0, 4.0
 TRANSIENT_GAIN, TRANSIENT_S = 1.8, 0.25
 
 
@@ -143,6 +144,8 @@ def _physiology(
     settings: SimulationSettings, rhythm_rng: np.random.Generator, breath_rng: np.random.Generator
 ) -> tuple[ScanTruth, np.ndarray]:
     subject = choose_subject(settings.subject, settings.variation)
+    if settings.heart == "deforming":
+        subject = replace(subject, twist_deg=TWIST_DEG, coronary_mm=CORONARY_MM)
     time_s = np.arange(settings.shots * settings.segments) * settings.tr_ms / 1e3
     beats = cycle_starts(time_s[-1], settings.heart_rate or subject.heart_rate, 0.035, rhythm_rng)
     depth_mm = subject.breath_mm if settings.breath_mm is None else settings.breath_mm

@@ -12,6 +12,10 @@ LV_CENTRE = np.array([24.0, -8.0, -8.0])
 LV_RADIUS, LV_TO_APEX, LV_TO_BASE = 23.0, 50.0, 24.0
 # Long-axis shortening per unit of ejection fraction: 16 % in a normal heart.
 SHORTENING = 0.27
+NORMAL_EJECTION = 0.6
+# Degrees from the septum towards the front, and heights from the base (-1) to the apex (1).
+LEFT_DESCENDING = (75, -0.75), (72, -0.3), (68, 0.1), (64, 0.45), (60, 0.75), (55, 0.95)
+CIRCUMFLEX = (75, -0.75), (105, -0.6), (140, -0.55), (175, -0.5), (205, -0.3), (215, 0.15), (220, 0.55)
 
 
 class Heart:
@@ -35,6 +39,7 @@ class Heart:
         self.length = 1 - SHORTENING * ejected
         self.width = np.sqrt((1 - ejected) / self.length)
         self.descent = LV_TO_APEX * (1 - self.length)
+        self.twist = np.radians(subject.twist_deg) * ejected / NORMAL_EJECTION
         self.lv_centre = self._at(0, 0, self.descent)
         self.lv_radius = LV_RADIUS * self.size * subject.lv_width * self.width
 
@@ -45,6 +50,8 @@ class Heart:
         self._paint_chambers(canvas, None, 0)
         self._paint_lv_wall(canvas, self.subject.myocardium)
         self._paint_arteries(canvas)
+        if self.subject.coronary_mm:
+            self._paint_coronaries(canvas)
         self.paint_cavity(canvas)
         self._paint_lv_details(canvas)
 
@@ -96,15 +103,50 @@ class Heart:
         canvas.tube(venous, outflow, size * (11 - 2 * self.contraction) + margin, 10 * size + margin)
         canvas.ellipsoid(arterial, self._left_atrium, size * filling * np.array([23, 16, 17]) + margin)
 
+    def _twisted(self, septal: float, anterior: float, apical: float) -> np.ndarray:
+        """As ``_at``, for a point of the muscle. The apex turns one way, and the base a little the other."""
+        height = (apical - self.descent) / self.length
+        turned = complex(septal, anterior) * np.exp(
+            1j * self.twist * (height + 2) / (LV_TO_APEX + LV_TO_BASE)
+        )
+        return self._at(turned.real, turned.imag, apical)
+
     def _paint_lv_wall(self, canvas: Canvas, value: float) -> None:
+        radius, to_apex, to_base = self._epicardium
+        canvas.ellipsoid(value, self.lv_centre, [radius, radius, to_apex], self.axes, to_base)
+
+    def _paint_coronaries(self, canvas: Canvas) -> None:
+        """They lie on the walls, and so shorten, narrow and twist with them."""
+        (radius, to_apex, to_base), thick = self._epicardium, self.size * self.subject.coronary_mm / 2
+        for course in (LEFT_DESCENDING, CIRCUMFLEX):
+            path = []
+            for degrees, height in course:
+                across = (
+                    (radius + 2 * thick)
+                    * np.sqrt(1 - height**2)
+                    * np.exp(1j * np.radians(degrees))
+                    / self.size
+                )
+                along = height * ((to_apex if height > 0 else to_base) + 2 * thick) / self.size
+                path.append(self._twisted(across.real, across.imag, self.descent + along))
+            canvas.tube(BLOOD, path, thick, 0.6 * thick)
+        # The right artery runs round the right ventricle's base.
+        angles, margin = np.radians(np.linspace(80, -100, 7)), 3 + 2 * thick / self.size
+        septal = 17 + 9 * self.width + (26 * self.subject.rv_width * self.width + margin) * np.cos(angles)
+        anterior = (29 * self.width**0.5 + margin) * np.sin(angles) - 3
+        path = [self._at(*each, self.descent - 9) for each in zip(septal, anterior, strict=True)]
+        canvas.tube(BLOOD, path, thick, 0.7 * thick)
+
+    @property
+    def _epicardium(self) -> tuple[float, float, float]:
+        """The outer wall's radius, and its lengths to the apex and to the base."""
         wall = self.subject.wall_mm
         rest_radius, rest_length = self.lv_radius / self.width, (LV_TO_APEX + LV_TO_BASE) * self.size
         muscle = (rest_radius + wall) ** 2 * (rest_length + 1.3 * wall) - rest_radius**2 * rest_length
         length = rest_length * self.length
         radius = np.sqrt((muscle + self.lv_radius**2 * length) / (length + 1.3 * wall))
         scale = self.size * self.length
-        radii = [radius, radius, LV_TO_APEX * scale + 0.8 * wall]
-        canvas.ellipsoid(value, self.lv_centre, radii, self.axes, LV_TO_BASE * scale + 0.5 * wall)
+        return radius, LV_TO_APEX * scale + 0.8 * wall, LV_TO_BASE * scale + 0.5 * wall
 
     def _paint_veins(self, canvas: Canvas) -> None:
         size = self.size
@@ -146,6 +188,6 @@ class Heart:
         canvas.tube(BLOOD, [self._at(-2, -2, self.descent - 10), self._left_atrium], orifice)
         radius = self.lv_radius / self.size
         for septal, anterior in [(-0.66, 0.52), (-0.34, -0.77)]:
-            foot = self._at(septal * radius, anterior * radius, self.descent + 26 * self.length)
-            tip = self._at(0.92 * septal * radius, 0.92 * anterior * radius, self.descent + 6)
+            foot = self._twisted(septal * radius, anterior * radius, self.descent + 26 * self.length)
+            tip = self._twisted(0.92 * septal * radius, 0.92 * anterior * radius, self.descent + 6)
             canvas.tube(self.subject.myocardium, [foot, tip], 4.2 * self.size, 2.6 * self.size)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from recon.errors import ReconError
+from recon.errors import ReconError, require_choice
 from recon.simulation.subjects import choose_subject
 
 BODIES = ("compact", "wide")
@@ -61,6 +61,8 @@ class SimulationSettings(_Settings):
     body
         ``compact`` is a chest that fits 220 mm, under smooth coils. ``wide`` is a torso with arms and a
         belly, under surface coils.
+    heart
+        A ``smooth`` heart shortens and thickens. A ``deforming`` one also twists, and has coronary arteries.
     """
 
     coils: int = 4
@@ -73,18 +75,20 @@ class SimulationSettings(_Settings):
     breath_rate: float | None = None
     breath_mm: float | None = None
     body: str = "compact"
+    heart: str = "smooth"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check(shots=(2, 10**6), tr_ms=(0.5, 100), noise_scans=(0, 10**4))
         self._check(heart_rate=(20, 250), breath_rate=(2, 80), breath_mm=(0, 30))
+        require_choice("heart", self.heart, "smooth", "deforming")
         if self.body not in BODIES:
             raise ReconError(f"The simulation's body is {self.body!r}. Set it to {' or '.join(BODIES)}.")
 
 
 def demo_settings() -> SimulationSettings:
     """The scan that ``recon demo`` reconstructs. Its grid is not refined, to keep the wait short."""
-    return SimulationSettings(coils=8, grid_refinement=1, body="wide")
+    return SimulationSettings(coils=8, grid_refinement=1, body="wide", heart="deforming")
 
 
 @dataclass

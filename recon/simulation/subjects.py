@@ -29,6 +29,8 @@ class Subject:
         Shift of the heart, in LPS.
     myocardium, liver, fat
         Intensities, where blood is 1.
+    twist_deg, coronary_mm
+        How far a normal beat turns the apex against the base, and the coronary arteries' width; 0 for none.
     """
 
     heart_rate: float = 80.0
@@ -46,6 +48,8 @@ class Subject:
     myocardium: float = 0.32
     liver: float = 0.46
     fat: float = 0.52
+    twist_deg: float = 0.0
+    coronary_mm: float = 0.0
 
 
 SUBJECTS = {

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.problem.problem import Problem
+from recon.problem.problem import Line, Problem
 from recon.problem.state import State
-from recon.runtime.vectors import combine, dot, ratio
+from recon.runtime.conjugate_gradients import take_steps
+from recon.runtime.vectors import combine, dot
 from recon.solvers.base import Solver, SolverSettings
 
 
@@ -47,15 +48,18 @@ class ADMM(Solver):
         gradient_norm = problem.store_gradient(state, reflected=True)
         problem.update_multipliers(state, damping=1)
 
-        beta, distances = None, []
-        for remaining in reversed(range(self.settings.cg_steps)):
-            problem.turn(state, beta)
-            line = problem.line(state)
-            alpha = ratio(gradient_norm, line.curvature)
-            distances.append(problem.move(state, line, alpha))
-            if remaining:
-                previous, gradient_norm = gradient_norm, _advance_gradient(problem, state, alpha)
-                beta = ratio(gradient_norm, previous)
+        lines, distances = list[Line](), list[Tensor]()
+
+        def curvature_after(beta: Tensor | None) -> Tensor:
+            problem.update_direction(state, beta)
+            lines.append(problem.line(state))
+            return lines[-1].curvature
+
+        def advance(alpha: Tensor, last: bool) -> Tensor:
+            distances.append(problem.move(state, lines[-1], alpha))
+            return gradient_norm if last else _advance_gradient(problem, state, alpha)
+
+        take_steps(self.settings.cg_steps, gradient_norm, curvature_after, advance)
         problem.update_multipliers(state, damping=0)
         state.change = sum(distances[1:], distances[0])
         state.iteration += 1

@@ -6,16 +6,21 @@ import os
 import shutil
 import time
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.problem.problem import Problem
+from recon.problem.problem import Problem, Start
 from recon.problem.state import State
+from recon.runtime.storage import Store
+from recon.runtime.vectors import dot
 from recon.solvers.history import Iteration
+from recon.solvers.method import Method
 from recon.versions import VERSIONS, readable_version
 
 log = logging.getLogger(__name__)
@@ -24,6 +29,8 @@ _MANIFEST = "manifest.json"
 _SCALARS = ("misfit", "objective", "change")
 # Assumed until a write has been timed.
 _BYTES_PER_SECOND, _SHORTEST_WRITE_S = 5e8, 0.05
+# How far a residual that is kept by recurrence may lie from the true one, relative to it or to the image.
+_DRIFT = 3e-3
 
 
 class Checkpoint:
@@ -35,10 +42,16 @@ class Checkpoint:
         It must belong to one problem and one solver's settings.
     share
         The share of the time that may go on writing.
+
+    Attributes
+    ----------
+    migrate
+        From the frames in a checkpoint of version 1 to a first image, where they may lie on another grid.
     """
 
     def __init__(self, folder: Path, share: float = 0.05) -> None:
         self.folder, self.share = folder, share
+        self.migrate: Callable[[Store], Start] | None = None
         self._last_write_s: float | None = None
         self._since = time.monotonic()
 
@@ -74,7 +87,7 @@ class Checkpoint:
         self._since = time.monotonic()
         self._last_write_s = self._since - began
 
-    def load(self, problem: Problem) -> tuple[State, list[Iteration]] | None:
+    def load(self, solver: Method, problem: Problem, first: Start) -> tuple[State, list[Iteration]] | None:
         """The saved state and its history; None if there is none, or if it is damaged."""
         self._since = time.monotonic()
         if not self.exists:
@@ -90,13 +103,22 @@ class Checkpoint:
             loaded = None
         if problem.frames.any(loaded is None) or loaded is None:
             return None
-        problem.share(loaded[0])
-        log.info("Resuming from the checkpoint after iteration %d.", loaded[0].iteration)
-        return loaded
+        state, history, toeplitz, migrate = loaded
+        problem.weigh(first)
+        log.info("Resuming from the checkpoint after iteration %d.", state.iteration)
+        if migrate or (toeplitz == problem.data.toeplitz and not _belongs(state, problem)):
+            log.info("Its problem was posed a little differently, so only its image is kept.")
+            return _from_its_image(solver, problem, state, history, migrate)
+        if toeplitz != problem.data.toeplitz:
+            state.residual = problem.frames.new_store()
+            problem.set_residual(state)
+        problem.share(state)
+        return state, history
 
-    def _read(self, problem: Problem) -> tuple[State, list[Iteration]]:
+    def _read(self, problem: Problem) -> tuple[State, list[Iteration], bool, Callable[[Store], Start] | None]:
         manifest = json.loads((self.folder / _MANIFEST).read_bytes())
-        readable_version("checkpoint", manifest["format_version"], self.folder / _MANIFEST)
+        version = readable_version("checkpoint", manifest["format_version"], self.folder / _MANIFEST)
+        migrate = self.migrate if version == 1 else None
         state = problem.empty_state()
         state.iteration, state.notes = manifest["iteration"], manifest["notes"]
         state.scalars = {name: state.misfit.new_tensor(value) for name, value in manifest["scalars"].items()}
@@ -107,11 +129,11 @@ class Checkpoint:
                 with np.load(self.folder / f"iteration{state.iteration}" / f"frame{frame}.npz") as arrays:
                     if name in arrays:
                         store[frame] = torch.from_numpy(arrays[name])
-        history = [Iteration(*row) for row in manifest["history"]]
-        if manifest["toeplitz"] != problem.data.toeplitz:
-            state.residual = problem.frames.new_store()
-            problem.set_residual(state)
-        return state, history
+        if not migrate and any(
+            state.image.shape_of(frame) != problem.data.matrix for frame in problem.frames.owned
+        ):
+            raise ValueError("its image lies on another grid")
+        return state, [Iteration(*row) for row in manifest["history"]], manifest["toeplitz"], migrate
 
     def _write_manifest(self, problem: Problem, state: State, history: list[Iteration]) -> None:
         manifest = {
@@ -133,6 +155,34 @@ class Checkpoint:
         for generation in self.folder.glob("iteration*"):
             if generation.name != f"iteration{current}":
                 shutil.rmtree(generation, ignore_errors=True)
+
+
+def _belongs(state: State, problem: Problem) -> bool:
+    """Whether its residual is this problem's. A later release may pose a scan's problem otherwise."""
+    residual_of = problem.fit.residuals(state.image)
+
+    def squares(frame: int) -> Tensor:
+        stored, residual = state.residual[frame], residual_of(frame)[0]
+        difference = residual - stored if residual.shape == stored.shape else state.image[frame]
+        return torch.stack([dot(each, each) for each in (difference, residual, state.image[frame])])
+
+    difference, *sizes = problem.frames.total(squares).tolist()
+    return difference <= _DRIFT**2 * max(sizes)
+
+
+def _from_its_image(
+    solver: Method,
+    problem: Problem,
+    saved: State,
+    history: list[Iteration],
+    migrate: Callable[[Store], Start] | None,
+) -> tuple[State, list[Iteration]]:
+    images, iteration, objective = saved.image, saved.iteration, float(saved.objective)
+    vars(saved).clear()  # its memory goes to the new state
+    state = solver.start(problem, migrate(images) if migrate else images.__getitem__)
+    state.iteration, gain = iteration, float(state.objective) / objective if objective else 1.0
+    # On the old scale, the next objectives could pass for a climb.
+    return state, [each._replace(objective=gain * each.objective) for each in history]
 
 
 def _write_frame(folder: Path, state: State, frame: int) -> None:

@@ -20,9 +20,9 @@ from recon.problem.forms import SplitForm
 from recon.problem.measurements import Measurements
 from recon.problem.problem import Problem, Start
 from recon.problem.state import State
-from recon.runtime.vectors import dot, ratio
-from recon.solvers.base import Solver
+from recon.runtime.conjugate_gradients import solve_linear
 from recon.solvers.loop import iterate
+from recon.solvers.method import Method
 
 #: A block of rows: its term, and the frame that owns it.
 Key = tuple[ActiveTerm, int]
@@ -33,7 +33,7 @@ def require_one_process(data: Measurements) -> None:
         raise ReconError("Gradients do not pass between processes. Differentiate in one process.")
 
 
-def implicit_image(solver: Solver, data: Measurements, first: Start, steps: int, updates: int) -> Tensor:
+def implicit_image(solver: Method, data: Measurements, first: Start, steps: int, updates: int) -> Tensor:
     """The (cardiac, respiratory, x, y, z) image of an ordinary solve, with the minimiser's gradient."""
     require_one_process(data)
     problem = solver.problem(data)
@@ -53,18 +53,18 @@ def attach_implicit_gradient(
     terms, residual = problem.terms(state), problem.fit.residuals(image)
     fixed_points: dict[Key, Tensor] = {}
 
-    def force(term: ActiveTerm, owner: int) -> Tensor:
+    def gradient(term: ActiveTerm, owner: int) -> Tensor:
         if not term.form.split:
-            return term.force(owner, image)
+            return term.gradient(owner, image)
         block = term.block(owner)
-        force, fixed_point = cast(SplitForm, term.form).at_solution(block, term.blocks.rows(owner, image))
+        slope, fixed_point = cast(SplitForm, term.form).at_solution(block, term.blocks.rows(owner, image))
         if fixed_point.requires_grad:
             fixed_points[term, owner] = fixed_point
         # The solution does not depend on rho, which so gets a gradient of zero rather than none.
-        return force + 0 * block.stiffness
+        return slope + 0 * block.curvature
 
     of_data = [problem.fit.gradient(frame, residual(frame)[0]) for frame in problem.frames.owned]
-    condition = _add_transposed(of_data, terms, force)
+    condition = _add_transposed(of_data, terms, gradient)
     system = _Linearised(problem, terms, image, steps, updates)
     return _Minimiser.apply(image, system, list(fixed_points), condition, *fixed_points.values())
 
@@ -101,10 +101,12 @@ class _Linearised:
         solution, residual = torch.zeros_like(right), right.clone()
         multipliers = {key: right.new_zeros(key[0].blocks.shape) for key in self._jacobians}
         for remaining in reversed(range(self._updates)):
-            self._conjugate_gradients(solution, residual)
+            solution += solve_linear(self._apply, residual, self._steps)
             for (term, owner), jacobian in self._jacobians.items():
                 before = multipliers[term, owner]
-                multipliers[term, owner] = after = jacobian(before + self._stiffened(term, owner, solution))
+                multipliers[term, owner] = after = jacobian(
+                    before + self._hessian_product(term, owner, solution)
+                )
                 if remaining:
                     for frame, part in term.blocks.transposed(owner, jacobian(after - before)).items():
                         residual[frame] -= part
@@ -120,19 +122,9 @@ class _Linearised:
             for owner in (sorted(term.blocks.owners) if term.form.split else ())
         }
 
-    def _conjugate_gradients(self, solution: Tensor, residual: Tensor) -> None:
-        direction, norm = residual.clone(), dot(residual, residual)
-        for _ in range(self._steps):
-            product = self._apply(direction)
-            step = ratio(norm, dot(direction, product))
-            solution += step * direction
-            residual -= step * product
-            previous, norm = norm, dot(residual, residual)
-            direction = residual + ratio(norm, previous) * direction
-
     def _apply(self, direction: Tensor) -> Tensor:
         def curved(term: ActiveTerm, owner: int) -> Tensor:
-            product = self._stiffened(term, owner, direction)
+            product = self._hessian_product(term, owner, direction)
             return self._jacobians[term, owner](product) if term.form.split else product
 
         fit = self._problem.fit
@@ -140,8 +132,8 @@ class _Linearised:
         of_data = self._problem.frames.each(lambda frame: fit.gradient(frame, probe(frame)))
         return _add_transposed(of_data, self._terms, curved)
 
-    def _stiffened(self, term: ActiveTerm, owner: int, direction: Tensor) -> Tensor:
-        return term.stiffened(owner, self._image, term.blocks.rows(owner, direction))
+    def _hessian_product(self, term: ActiveTerm, owner: int, direction: Tensor) -> Tensor:
+        return term.hessian_product(owner, self._image, term.blocks.rows(owner, direction))
 
 
 def _add_transposed(

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,9 +19,10 @@ from recon.problem.measurements import Measurements, describe_shape
 from recon.problem.problem import Problem, Start
 from recon.problem.state import State
 from recon.runtime.storage import Store
-from recon.solvers.base import Solver
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.history import Iteration, has_converged, is_climbing
+from recon.solvers.method import Method
+from recon.solvers.settings import SolverSettings
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +45,8 @@ class Solution:
         ``autograd`` or ``analytic``, whichever ran.
     state_bytes, bytes_sent
         The size of the solver's arrays in this process, and what it sent to others in the last iteration.
+    terms, settings
+        What was solved, as ``Term.describe`` has it, and the solver's settings.
     """
 
     frames: Store
@@ -52,6 +56,8 @@ class Solution:
     gradient: str
     state_bytes: int
     bytes_sent: int
+    terms: list[dict[str, Any]] | None = None
+    settings: SolverSettings | None = None
 
     @property
     def image(self) -> Tensor:
@@ -66,7 +72,7 @@ class Solution:
 
 @torch.no_grad()
 def solve(
-    solver: Solver,
+    solver: Method,
     data: Measurements,
     first: Start = None,
     *,
@@ -88,15 +94,14 @@ def solve(
         Is shown the frames and the history after each iteration.
     """
     problem = solver.problem(data)
-    if resumed := checkpoint and checkpoint.load(problem):
-        problem.weigh(first)
+    resumed = checkpoint and checkpoint.load(solver, problem, first)
     state, history = resumed or (solver.start(problem, first), [])
     return iterate(solver, problem, state, history, progress, checkpoint, should_stop)
 
 
 @torch.no_grad()
 def iterate(
-    solver: Solver,
+    solver: Method,
     problem: Problem,
     state: State,
     history: list[Iteration],
@@ -106,6 +111,7 @@ def iterate(
 ) -> Solution:
     """``solve`` from a state, which is advanced in place."""
     settings, data = solver.settings, problem.data
+    tolerance = settings.tolerance * data.tolerance_share
     reason, warned, sent = "max_iterations", False, 0
     bar = tqdm(
         desc=f"{settings.label} at {max(data.matrix)}",
@@ -114,7 +120,7 @@ def iterate(
         disable=not progress,
     )
     with bar, _deferred_interrupt(checkpoint is not None) as interrupted:
-        while state.iteration < settings.max_iterations and not has_converged(history, settings.tolerance):
+        while state.iteration < settings.max_iterations and not has_converged(history, tolerance):
             began, sent_before = time.perf_counter(), problem.frames.bytes_sent
             solver.step(problem, state)
             sent = problem.frames.bytes_sent - sent_before
@@ -137,15 +143,16 @@ def iterate(
                 break
     if problem.knows_objective and is_climbing(history):
         reason = "diverged"
-    elif has_converged(history, settings.tolerance):
+    elif has_converged(history, tolerance):
         reason = "converged"
     size = sum(store.nbytes for store in (*state.arrays().values(), state.probe))
     gradient = "autograd" if problem.autograd else "analytic"
-    return Solution(state.image, data.shape, history, reason, gradient, size, sent)
+    terms = [term.describe() for term in solver.terms]  # type: ignore[operator]
+    return Solution(state.image, data.shape, history, reason, gradient, size, sent, terms, settings)
 
 
 def conclude(
-    solver: Solver, problem: Problem, state: State, history: list[Iteration], began: float
+    solver: Method, problem: Problem, state: State, history: list[Iteration], began: float
 ) -> Iteration:
     """Add the step that began at this ``perf_counter`` to the history, and let the solver review it."""
     objective, change = torch.stack([state.objective, state.change.detach()]).tolist()

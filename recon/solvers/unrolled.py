@@ -17,10 +17,10 @@ from torch.utils.checkpoint import checkpoint
 from recon.problem.measurements import Measurements
 from recon.problem.problem import Problem, Start
 from recon.problem.state import State
-from recon.solvers.base import Solver
 from recon.solvers.history import Iteration, has_converged
 from recon.solvers.implicit import attach_implicit_gradient, require_one_process
 from recon.solvers.loop import conclude, iterate, solve
+from recon.solvers.method import Method
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ _LARGEST_GROWTH = 10
 _CG_STEPS, _ITERATIONS_PER_UPDATE = 10, 3
 
 
-def image_of(solver: Solver, data: Measurements, first: Start) -> Tensor:
+def image_of(solver: Method, data: Measurements, first: Start) -> Tensor:
     """The (cardiac, respiratory, x, y, z) image. If nothing asks for a gradient, it is an ordinary solve."""
     require_one_process(data)
     if not torch.is_grad_enabled():
@@ -47,26 +47,26 @@ def image_of(solver: Solver, data: Measurements, first: Start) -> Tensor:
     return _unroll(solver, problem, state).view(data.shape)
 
 
-def _asks_for_gradient(solver: Solver, problem: Problem, state: State) -> bool:
+def _asks_for_gradient(solver: Method, problem: Problem, state: State) -> bool:
     if state.misfit.requires_grad or any(each.requires_grad for each in solver.parameters()):
         return True
     # A penalty may be a closure over parameters, which only its result shows.
     for term in problem.terms(state):
-        if term.weight.requires_grad or term.stiffness.requires_grad:
+        if term.weight.requires_grad or term.curvature.requires_grad:
             return True
         for owner in sorted(term.blocks.owners)[:1]:
             rows = term.blocks.rows(owner, state.image)
             shown = (
                 term.form.value(term.weight.mean(), rows)
                 if term.form.curved
-                else term.force(owner, state.image)
+                else term.gradient(owner, state.image)
             )
             if shown.requires_grad:
                 return True
     return False
 
 
-def _unroll(solver: Solver, problem: Problem, state: State) -> Tensor:
+def _unroll(solver: Method, problem: Problem, state: State) -> Tensor:
     watched = []
     for reached in _steps(solver, problem, state):
         state = reached
@@ -84,16 +84,17 @@ def _unroll(solver: Solver, problem: Problem, state: State) -> Tensor:
     return _WhicheverIsStable.apply(image, minimiser, watched)
 
 
-def _steps(solver: Solver, problem: Problem, state: State) -> Iterator[State]:
+def _steps(solver: Method, problem: Problem, state: State) -> Iterator[State]:
     """Autograd keeps the state between the steps, and computes each again on the way back."""
     settings, history = solver.settings, list[Iteration]()
+    tolerance = settings.tolerance * problem.data.tolerance_share
 
     def advance(before: State) -> State:
         after = before.fork()
         solver.step(problem, after)
         return after
 
-    while state.iteration < settings.max_iterations and not has_converged(history, settings.tolerance):
+    while state.iteration < settings.max_iterations and not has_converged(history, tolerance):
         began = time.perf_counter()
         state = checkpoint(advance, state, use_reentrant=False)
         conclude(solver, problem, state, history, began)

@@ -79,7 +79,7 @@ class VPAL(Solver):
         if (matrix := self._preconditioner(problem, state)) is not None:
             product = problem.frames.mix(matrix, state.gradient)
         beta = None if fresh else self._beta(state, product, with_previous, with_direction)
-        problem.turn(state, beta)
+        problem.update_direction(state, beta)
 
         slope = -product if beta is None else beta * with_direction - product
         line = problem.line(state)

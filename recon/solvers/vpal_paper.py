@@ -46,7 +46,7 @@ class PaperVPAL(Solver):
     def start(self, problem: Problem, first: Start = None) -> State:
         state = problem.start(first)  # x0 = A'b unless given; mu0 = 0
         state.scalars["gradient_norm"] = problem.store_gradient(state)  # r0 = grad f(x0)
-        problem.turn(state, None)  # d0 = -r0
+        problem.update_direction(state, None)  # d0 = -r0
         return state
 
     def step(self, problem: Problem, state: State) -> None:
@@ -61,7 +61,7 @@ class PaperVPAL(Solver):
         # 6: beta = r'r / (previous r'r)
         beta = ratio(gradient_norm, state.scalars["gradient_norm"])
         # 7: d = -r + beta d
-        problem.turn(state, beta)
+        problem.update_direction(state, beta)
         # 8, 9: y = shrink(Ds x + mu); mu = mu + Ds x - y
         problem.update_multipliers(state, damping=1)
         # 2: k = k + 1

@@ -8,7 +8,7 @@ import numpy as np
 
 from recon.evaluation import framewise_relative_error
 from recon.io.nifti import write_image
-from recon.preparation.prepare import Prepared
+from recon.models.prepare import Prepared
 from recon.problem.problem import Start
 from recon.runtime.storage import Store
 from recon.scan.geometry import Geometry

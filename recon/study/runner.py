@@ -11,13 +11,13 @@ from recon.errors import ReconError
 from recon.evaluation import heartbeat, read_ratings
 from recon.io.nifti import read_image
 from recon.io.tables import write_table
-from recon.pipeline import gate_scan
-from recon.preparation.prepare import prepare
-from recon.preparation.start import first_image
+from recon.models.gated import gate_scan
+from recon.models.prepare import prepare
 from recon.releases import first_choices, plain
 from recon.report.study_report import write_study_report
 from recon.runs.ledger import Ledger
-from recon.runs.results import collected_warnings, write_config
+from recon.runs.writing import write_config
+from recon.runtime.watching import collected_warnings
 from recon.scan.raw import RawScan
 from recon.simulation.frames import FrameTruth
 from recon.solvers import VPAL, VPALSettings, solve
@@ -96,7 +96,7 @@ def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: S
         return
     record.save()
     prepared = prepare(scan, gate_scan(scan, settings), settings, record.folder)
-    first = first_image(prepared.data, prepared.gridded, settings)
+    first = prepared.model._start(None)
     error_of = error_against(truth, prepared) if truth else None
     # Planning and compiling must not count against whichever solver comes first.
     solve(VPAL(settings.regularizer, VPALSettings(max_iterations=1)), prepared.data, prepared.gridded)

@@ -10,7 +10,8 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.io import input_files, read_scan
-from recon.io.files import existing, scans_in
+from recon.io.files import existing
+from recon.io.formats import scans_in
 from recon.io.tables import read_table
 from recon.scan.raw import RawScan
 from recon.simulation import FrameSettings, simulate_frames

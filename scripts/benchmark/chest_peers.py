@@ -14,7 +14,7 @@ from common import header, row
 from peers import tuned
 
 import recon
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.io.nifti import write_image
 
 SCAN = {"matrix": 48, "shots": 987, "coils": 12}

@@ -12,8 +12,8 @@ from common import header, row
 from torch._inductor import metrics
 
 import recon
+from recon.models import memory
 from recon.operators import RespiratoryDifference
-from recon.preparation import memory
 from recon.runtime import fusion
 from recon.solvers import Regularizer, Term
 

@@ -10,9 +10,9 @@ import torch
 
 import recon
 from recon.cli import main
+from recon.models import memory
 from recon.operators import NUFFT, backends
 from recon.operators.backends import choose_backend, cuda_libraries
-from recon.preparation import memory
 from recon.solvers import Measurements
 from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 from tests.device import plugging
@@ -99,10 +99,11 @@ def test_a_device_without_float64_is_refused_by_name(fake):
 
 @pytest.fixture
 def _brief_doctor(monkeypatch):
-    monkeypatch.setattr("recon.doctor._TIMED_MATRIX", (8, 8, 8))
-    monkeypatch.setattr("recon.doctor._TIMED_SAMPLES", 50)
+    monkeypatch.setattr("recon.cli.doctor._TIMED_MATRIX", (8, 8, 8))
+    monkeypatch.setattr("recon.cli.doctor._TIMED_SAMPLES", 50)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_brief_doctor")
 def test_the_doctor_passes_a_sound_device_and_names_no_path(fake, capsys):
     assert main(["doctor", "device=fake"]) == 0

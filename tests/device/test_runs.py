@@ -11,17 +11,18 @@ import torch
 
 import recon
 from recon.cli import main
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.learning import TrainSettings, TuneSettings, train, tune
-from recon.preparation import source
-from recon.runs.weights import WeightModel
+from recon.learning.weights import WeightModel
+from recon.models import layout
 from recon.solvers import VPAL
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 from tests.device.fake import hardware
 from tests.device.plugging import plugged_in
-from tests.motion.patient import patient, true_gating
-from tests.preparation.chest import chest_scan, saved
+from tests.models import deforming
+from tests.models.chest import chest_scan, saved
+from tests.motion.patient import patient, true_gating, true_maps
 from tests.test_pipeline import uneven_bins
 
 QUIET = ["output.progress=false", "output.report=false", "solver.max_iterations=3", "nufft.toeplitz=never"]
@@ -29,7 +30,7 @@ QUIET = ["output.progress=false", "output.report=false", "solver.max_iterations=
 
 @pytest.fixture(autouse=True)
 def _too_large_to_double(monkeypatch):
-    monkeypatch.setattr(source, "_SMALL_JOB", 0)
+    monkeypatch.setattr(layout, "_SMALL_JOB", 0)
 
 
 def reconstructed(scan, *words, gating=None):
@@ -50,6 +51,7 @@ def ball():
     return ball_scan(spokes=1500, bins=uneven_bins(), gains=(1, 0.5j))
 
 
+@pytest.mark.slow
 def test_a_wide_chest_has_the_image_of_the_cpu(fake):
     result = reconstructed(chest(), "device=fake")
     assert all(result.facts["corrections"][name]["applied"] for name in ("outside", "shading"))
@@ -57,6 +59,7 @@ def test_a_wide_chest_has_the_image_of_the_cpu(fake):
     assert relative_error(result.image.cpu(), chest_on_cpu()) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake):
     scan, off = (
         patient(stretch=0.2),
@@ -69,6 +72,7 @@ def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake):
     assert relative_error(found.image.cpu(), wanted.image) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words", ["solver=admm", "experiment=paper", "nufft.toeplitz=always start.image=adjoint"]
 )
@@ -77,6 +81,7 @@ def test_other_solvers_and_operators(words, fake):
     assert relative_error(found.image.cpu(), wanted.image) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_device_with_no_compiler_and_no_cufinufft_runs_and_says_what_is_slow(caplog):
     scan, words = ball_scan(bins=(torch.arange(600)[:, None] % torch.tensor([2, 1])).numpy()), ["nufft=auto"]
     with plugged_in(compiler=None, cufinufft=False), caplog.at_level(logging.WARNING, "recon"):
@@ -106,6 +111,7 @@ def test_a_third_of_the_need_is_kept_to_and_gives_the_same_image(fake, caplog):
     assert relative_error(result.image.cpu(), wanted) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_device_that_fills_up_gets_a_lower_budget(fake, caplog):
     wanted = reconstructed(many_frames(), "device=cpu").image
     gc.collect()
@@ -117,6 +123,7 @@ def test_a_device_that_fills_up_gets_a_lower_budget(fake, caplog):
     assert relative_error(result.image.cpu(), wanted) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_device_that_stays_full_ends_with_one_message_and_a_checkpoint(fake, tmp_path, capsys, monkeypatch):
     path, *words = saved(chest(), tmp_path / "scan.npz")
     command, real = ["run", str(path), "-o", str(tmp_path / "out"), *words, *QUIET, "device=fake"], VPAL.step
@@ -138,6 +145,7 @@ def test_a_device_that_stays_full_ends_with_one_message_and_a_checkpoint(fake, t
     assert relative_error(abs(recon.open_run(tmp_path / "out").image[:]), chest_on_cpu().abs()) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayesian", "gradient"])
 def test_tuning_has_the_losses_of_the_cpu(method, fake, tmp_path):
     path, *words = saved(chest_scan(fat=0, spokes=600, states=1), tmp_path / "scan.npz")
@@ -150,6 +158,7 @@ def test_tuning_has_the_losses_of_the_cpu(method, fake, tmp_path):
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "mode"), [("maps", "implicit"), ("network", "unrolled")])
 def test_training_learns_the_weights_of_the_cpu(model, mode, fake, tmp_path):
     words = ["matrix=10", "simulation.cardiac_frames=2", "simulation.respiratory_frames=2"]
@@ -171,3 +180,16 @@ def test_training_learns_the_weights_of_the_cpu(model, mode, fake, tmp_path):
     image = recon.reconstruct(ball(), settings).image.cpu()
     settings.device = "cpu"
     assert relative_error(image, recon.reconstruct(ball(), settings).image) < 2e-3
+
+
+@pytest.mark.slow
+def test_a_model_on_the_device_has_gradients_and_moves_to_the_cpu(fake, tmp_path):
+    model = deforming.build(chosen=deforming.settings(device="fake"), coil_maps=true_maps())
+    maps, solver = model.data.coil_maps.requires_grad_(), VPAL(model.terms(), model.settings.solver)
+    image = model.to_image(solver(model.data, model.from_image(model.to_image(model.x0))))
+    image.abs().mean().backward()
+    assert image.device.type == maps.grad.device.type == "fake" and maps.grad.cpu().any()
+    model.save(tmp_path / "model")
+    on_cpu = recon.load_model(tmp_path / "model", device="cpu")
+    assert relative_error(on_cpu.to_image(on_cpu.solve()), image.detach().cpu()) < 2e-3
+    assert recon.export_bart(model, tmp_path / "bart")[0].stat().st_size

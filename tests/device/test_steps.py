@@ -44,6 +44,7 @@ def plain(monkeypatch):
     return image
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [VPAL, PaperVPAL, ADMM])
 @pytest.mark.parametrize(
     ("temporal", "place"),
@@ -80,6 +81,7 @@ def test_terms_without_a_kernel_run_beside_those_with_one(terms, fake, plain):
     assert relative_error(on_device(solver, "partly_spilled"), wanted) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
 def test_the_compiled_kernels_give_the_iterates_of_plain_torch(plain):
     solver, single = solver_of(VPAL, iterations=3), {"dtype": torch.complex64}
@@ -108,12 +110,14 @@ def test_an_iteration_moves_little_and_waits_twice(fake):
     assert counts["sorts"] <= 2 * 24
 
 
+@pytest.mark.slow
 def test_small_frames_are_batched(fake):
     alone, batched = (one_iteration(random_problem((8, 8, 8), (6, 4), spare_bytes=n)) for n in (0, math.inf))
     # The regulariser takes about 13 launches for a frame alone.
     assert batched["operations"] < alone["operations"] - 10 * 24
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", [1, 4])
 def test_spilled_frames_are_fetched_a_few_times_from_pinned_memory_and_ahead(states, fake):
     counts = one_iteration(random_problem((8, 8, 8), (7, states), device_bytes=0))

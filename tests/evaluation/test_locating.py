@@ -28,6 +28,7 @@ def as_scanned(cine):
     return 1e-12 * np.abs(shaded + 0.03 * np.random.default_rng(0).normal(size=cine.shape)).astype("f4")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", [3, 4, 5])
 def test_the_ventricle_is_found_however_the_heart_lies_and_wherever_the_beat_starts(subject):
     _, truth = simulate_frames(FrameSettings(subject=subject, matrix=48, fov_mm=200, cardiac_frames=5))
@@ -36,6 +37,7 @@ def test_the_ventricle_is_found_however_the_heart_lies_and_wherever_the_beat_sta
     assert np.linalg.norm(found.centre - apply_affine(TURNED, truth.cavity_point)) < 10
 
 
+@pytest.mark.slow
 def test_the_ventricle_of_a_real_heart_is_found(shared):
     files = {"anatomy": "aorta_ct_cropped", "heart_mask": "pulm_heart"}
     paths = {key: str(shared / f"data/heart_ct/{name}.nii.gz") for key, name in files.items()}
@@ -46,6 +48,7 @@ def test_the_ventricle_of_a_real_heart_is_found(shared):
     assert np.linalg.norm(find_left_ventricle(cine, truth.geometry.affine).centre - truth.cavity_point) < 15
 
 
+@pytest.mark.slow
 def test_the_left_of_two_thick_walled_ventricles_is_measured_in_a_torso_off_centre(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "phantoms")
     torso = import_module("torso_scan")

@@ -35,6 +35,7 @@ def test_volumes_from_any_point_of_a_shaded_noisy_cavity(miss):
     assert (cavity.mask(inside.shape, affine) ^ inside).sum() < 0.06 * inside.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("subject", [1, 2, 3, 4, 5])
 def test_ejection_fraction_of_hearts_that_open_into_atrium_and_aorta(subject):
     _, truth = simulate_frames(FrameSettings(subject=subject, fov_mm=220))
@@ -83,6 +84,7 @@ def test_border_sharpness_and_its_units(voxel_mm, slope_per_mm):
     assert sharpness.rise_mm == pytest.approx(1.9085 / slope_per_mm, rel=0.03)
 
 
+@pytest.mark.slow
 def test_ejection_fraction_of_a_reconstruction():
     settings = FrameSettings(matrix=48, respiratory_frames=1, noise=0.02, grid_refinement=1.5)
     scan, truth = simulate_frames(settings)

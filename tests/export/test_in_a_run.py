@@ -1,11 +1,13 @@
 import nibabel as nib
 import numpy as np
 import pydicom
+import pytest
 
 from recon.cli import main
 from tests.test_cli import PLAIN
 
 
+@pytest.mark.slow
 def test_a_run_writes_cine_and_dicom_and_an_overwrite_leaves_nothing_stale(reference_scan, tmp_path):
     scan = reference_scan("--matrix", 16, "--shots", 700, "--coils", 2)
     words = ["run", str(scan), "-o", str(tmp_path), "solver.max_iterations=1", "output.report=false"]

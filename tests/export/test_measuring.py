@@ -71,6 +71,7 @@ def test_a_mask_on_another_grid_with_two_labels_and_two_frames_outlined(folder):
     )
 
 
+@pytest.mark.slow
 def test_a_mask_of_one_frame_only_places_the_ventricle(folder):
     affine, offsets = grid((4, 4, 4))
     record = measure(folder, "--mask", save(folder / "mine.nii", [depth(offsets, 10, 10) > 0], affine))
@@ -78,6 +79,7 @@ def test_a_mask_of_one_frame_only_places_the_ventricle(folder):
     assert "one frame" in record["warnings"][0]
 
 
+@pytest.mark.slow
 def test_coarse_voxels_get_a_warning(make_run):
     folder, (affine, offsets) = make_run(shape=(2, 1)), grid((7, 7, 7))
     save(folder / "image.nii.gz", [ventricle(offsets, *size) for size in SIZES[::2]], affine)

@@ -16,6 +16,7 @@ from tests.export.test_measuring import measure, save
 from tests.test_release import STORED
 
 
+@pytest.mark.slow
 def test_a_run_of_the_first_release_is_measured_and_exported(tmp_path):
     folder = shutil.copytree(STORED / "run", tmp_path / "run")
     image, masks = nib.load(folder / "image.nii.gz"), np.zeros((4, 8, 8, 8))
@@ -34,6 +35,7 @@ def test_a_run_of_the_first_release_is_measured_and_exported(tmp_path):
         assert (folder / path.name).read_bytes() == path.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_lung_that_is_binned_as_if_it_beat_is_refused(shared, make_run, capsys):
     """Its signal decays and its streaks differ, so its frames do change."""
     samples = np.load(shared / "data/lung_3d_radial/ksp_g.npy")[0].astype("c16")

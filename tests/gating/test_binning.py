@@ -29,7 +29,8 @@ def test_none_is_one_frame_without_si_readouts_or_transient(subject):
 
 
 @pytest.mark.parametrize("source", ["ecg", "triggers"])
-def test_given_triggers_divide_each_beat_evenly(subject, source):
+def test_given_triggers_divide_each_beat_evenly_where_no_beat_is_seen(source):
+    subject = patient(seconds=30, heart=0)
     if source == "ecg":
         gating = gate(
             replace(subject.scan, ecg_triggers_s=subject.beats_s), GatingSettings("ecg", cardiac_bins=10)

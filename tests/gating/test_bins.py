@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon.gating import GatingSettings
-from recon.gating.alignment import Beats
+from recon.gating.beats import Beats
 from recon.gating.bins import abnormal_beats, cardiac_bins
 
 beat_lengths = st.lists(st.floats(0.2, 5), min_size=1, max_size=40).map(np.array)

@@ -7,13 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from recon.calibration.delays import estimate_delays
 from recon.gating import gate
 from recon.io import read_scan
-from recon.scan.delays import estimate_delays
 
 SMALL = ("--matrix", 32, "--coils", 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["rotated", "child", "recorded"])
 def test_scores_and_delays(case, shared, reference_scan, tmp_path):
     physiology = shared / "data/physiology"
@@ -47,6 +48,7 @@ def test_scores_and_delays(case, shared, reference_scan, tmp_path):
     assert delays.eddy == pytest.approx(0.1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "is_alias"), [(100, True), (45, False)])
 def test_si_readouts_too_slow_for_the_heart(reference_scan, rate, is_alias):
     path = reference_scan(

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from recon.gating import GatingSettings, gate
+from recon.gating import GatingSettings, gate, heartbeat
+from recon.gating.bins import abnormal_beats
 from recon.simulation import SimulationSettings, simulate_scan
 from tests.gating.patient import OnDemand, breathing_correlation, patient, rhythm, trigger_errors
 
@@ -48,12 +49,14 @@ def test_only_si_readouts_are_read_and_in_blocks():
     assert subject.scan.trajectory.total < subject.scan.readouts / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("segments", [12, 22])
 @pytest.mark.parametrize(("beats", "breaths"), [(40, 5), (40, 20), (50, 40), (60, 30), (180, 5), (180, 45)])
 def test_the_extremes_of_both_rates(beats, breaths, segments):
     assert_gated(patient(beats, breaths, segments=segments, seed=beats + breaths))
 
 
+@pytest.mark.slow
 def test_bin_0_is_end_expiration_under_a_few_loop_coils():
     settings = SimulationSettings(subject=4, matrix=32, shots=377, grid_refinement=1, body="wide")
     scan, truth = simulate_scan(settings)
@@ -89,6 +92,7 @@ def test_a_harmonic_of_the_heart_that_aliases_on_to_breathing():
     assert np.corrcoef(breathing(10 * sixth_harmonic_hz)[-500:], breathing(100)[-500:])[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dwell", [0.4, 1.0, 3.0])
 @pytest.mark.parametrize("turn", [(0, 0, 0), (180, 0, 0), (90, 0, 30), (25, 130, 70)])
 def test_expiration_follows_from_the_direction_of_motion(dwell, turn):
@@ -163,6 +167,7 @@ def test_the_scale_of_the_data_does_not_matter(scale):
     assert gate(scaled.scan).triggers_s == pytest.approx(gate(subject.scan).triggers_s, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_pause_in_the_scan():
     whole = patient()
     kept = np.flatnonzero((whole.scan.time_s < 30) | (whole.scan.time_s > 34.001))
@@ -190,6 +195,7 @@ def test_a_weak_cardiac_signal_is_reported():
     assert any("weak" in warning for warning in gate(patient(noise=0.25).scan).warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("breaths", [8, 25, 35, 45])
 def test_breathing_is_not_taken_for_a_heartbeat(breaths):
     subject = patient(breath_rate=breaths, heart=0, seed=breaths)
@@ -200,6 +206,7 @@ def test_breathing_is_not_taken_for_a_heartbeat(breaths):
     assert breathing_correlation(gating, subject) > 0.88
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beats", [40, 48, 70, 120])
 def test_a_heartbeat_is_not_taken_for_breathing(beats):
     subject = patient(beats, breath_mm=0, seed=1)
@@ -207,3 +214,33 @@ def test_a_heartbeat_is_not_taken_for_breathing(beats):
     assert gating.shape[1] == 1
     assert "No usable respiratory signal" in gating.warnings[0]
     assert trigger_errors(gating, subject)[0].std() < 0.005
+
+
+def spread_in_systole(gating, subject):
+    """Of the time since the R wave, in the bin that is most contracted."""
+    used = gating.cardiac_bin >= 0
+    time = subject.scan.time_s[used]
+    since = time - subject.beats_s[np.searchsorted(subject.beats_s, time) - 1]
+    by_bin = [since[gating.cardiac_bin[used] == each] for each in range(gating.shape[0])]
+    return min(by_bin, key=lambda each: abs(np.median(each) - 0.3)).std()
+
+
+def test_given_triggers_keep_the_length_of_systole_too():
+    subject = patient(beats_s=rhythm(70, 60, variation=0.08))
+    assert spread_in_systole(gate(subject.scan, triggers_s=subject.beats_s), subject) < 0.018
+
+
+def test_in_atrial_fibrillation_what_moves_like_the_mean_beat_is_used():
+    subject = patient(beats_s=rhythm(80, 60, variation=0.2))
+    gating = gate(subject.scan)
+    whole_beats = np.diff(gating.triggers_s)[~abnormal_beats(np.diff(gating.triggers_s), 0.2)].sum() / 60
+    assert np.mean(gating.cardiac_bin >= 0) > 11 / 12 * whole_beats + 0.08
+    assert spread_in_systole(gating, subject) < 0.02
+    assert any("irregular" in each and "is left out" in each for each in gating.warnings)
+
+
+def test_the_part_that_keeps_its_length_is_systole_whatever_the_profile_suggests(monkeypatch):
+    subject, usual = patient(beats_s=rhythm(80, 60, variation=0.15)), heartbeat._mean_contraction
+    monkeypatch.setattr(heartbeat, "_mean_contraction", lambda *arguments: -usual(*arguments))
+    errors, _ = trigger_errors(gate(subject.scan), subject)
+    assert abs(np.median(errors)) < 0.1 and errors.std() < 0.015

@@ -36,6 +36,7 @@ def assert_angles(scan, degrees):
     np.testing.assert_allclose(scan.trajectory[:], build.plane_spokes(degrees), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["auto", "radial", "golden_radial"])
 @pytest.mark.parametrize("name", SCHEMES)
 def test_the_usual_schemes_are_recognised_despite_delays_and_start_up(tmp_path, caplog, name, kind):
@@ -47,6 +48,7 @@ def test_the_usual_schemes_are_recognised_despite_delays_and_start_up(tmp_path, 
     assert scan.revised == ("fit" in caplog.text) == (not as_told)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [np.r_[0:60:2, 1:60:2], np.tile(N[:30], 3), N[::-1], np.r_[1:60:2, 2:61:2]])
 def test_spokes_follow_the_line_counter(tmp_path, line):
     degrees = (line - line.min()) * 180 / len(set(line))
@@ -90,6 +92,7 @@ def test_spokes_that_begin_again(tmp_path, degrees, counters):
     assert_angles(read(tmp_path, degrees, counters, kind="radial"), degrees)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "step"), [("radial", 3.6), ("golden_radial", 110.8)])
 def test_a_step_near_the_stated_one_is_named(tmp_path, caplog, kind, step):
     read(tmp_path, step * N, kind=kind)

@@ -240,6 +240,7 @@ def write_copies(path, count, data, points):
         file["dataset/data"][:] = records
 
 
+@pytest.mark.slow
 def test_70000_readouts_are_read_in_bulk_and_in_file_order(path, monkeypatch):
     write_copies(path, 70_001, np.ones((1, 2), "c8"), np.array([[8.0, 8, 8], [0, 0, 0]]))
     calls, read = [], h5py.Dataset.__getitem__
@@ -250,6 +251,7 @@ def test_70000_readouts_are_read_in_bulk_and_in_file_order(path, monkeypatch):
     assert scan.time_s[-1] == pytest.approx(70_000 * 2.847e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.access("/proc/self/status", os.R_OK), reason="needs Linux's memory accounting")
 @pytest.mark.parametrize("suffix", [".h5", ".npy"])
 def test_memory_stays_flat(tmp_path, suffix):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io.matlab
 
-from recon.io.workspace import open_workspace
+from recon.io.formats import open_workspace
 
 FOLDER = Path(scipy.io.matlab.__file__).parent / "tests/data"
 ANGLES = np.pi / 4 * np.arange(9)[None]

@@ -16,6 +16,7 @@ def read(tmp_path, lines, xml=None, **options):
     return read_scan(build.write_ismrmrd(tmp_path / "scan.h5", lines, xml), build.with_trajectory(**options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [(), ("--unflagged", "--segments", 22, "--delay", 0.8, "--eddy", 0.2)])
 def test_computed_trajectory_equals_the_reference_scans_own(reference_scan, options, caplog):
     stored = read_scan(reference_scan(*SMALL, *options))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.errors import ReconError
 from recon.io import ArraySettings, ReadSettings, TrajectorySettings, read_scan
 from recon.settings import RunSettings

@@ -41,6 +41,7 @@ def test_measured_files_are_read_in_full_as_twixtools_reads_them(shared, name):
         np.testing.assert_allclose(ours.table[ours_name][0].ravel()[-3:], wanted, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "facts", "problem"),
     [("xa30", ("1", "64", "2000"), "no trajectory"), ("ve11", ("2", "320", "160"), "Cartesian")],

@@ -36,6 +36,7 @@ def loss_of(kind, temporal, iterations, **options):
     return loss
 
 
+@pytest.mark.slow
 @SOLVERS
 @OBJECTIVES
 def test_unrolled_gradients_match_finite_differences(kind, temporal):
@@ -51,6 +52,7 @@ def test_unrolled_gradients_match_finite_differences(kind, temporal):
             assert slope.item() == pytest.approx((ends[0] - ends[1]).item() / 2e-6, rel=1e-4, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "temporal", "iterations", "rho"), [(ADMM, "l1", 60, 0.5), (VPAL, "l2", 130, 1.5)]
 )
@@ -63,6 +65,7 @@ def test_implicit_gradients_match_unrolled_ones_at_convergence(kind, temporal, i
         assert relative_error(found.resolve_conj(), wanted.resolve_conj()) < 1e-2
 
 
+@pytest.mark.slow
 def test_an_unrolled_gradient_that_blows_up_gives_way_to_the_minimisers(caplog):
     # Here the derivative of VPAL's 90th iterate is hundreds of times that of the minimiser.
     weights, *data = (each.detach() for each in inputs(rho=3))
@@ -74,6 +77,7 @@ def test_an_unrolled_gradient_that_blows_up_gives_way_to_the_minimisers(caplog):
     assert scale.grad.item() == pytest.approx((ends[0] - ends[1]).item() / 2e-3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_what_the_implicit_mode_keeps_does_not_grow_with_the_iterations():
     def live_bytes(iterations, mode):
         before = tensor_bytes()

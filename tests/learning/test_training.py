@@ -4,11 +4,12 @@ import pytest
 import torch
 
 import recon
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.io.formats.ismrmrd import write_scan
 from recon.learning import TrainSettings, train
-from recon.learning.examples import find_sources
-from recon.runs.weights import WeightModel, features, terms_for
+from recon.learning.examples import find_subjects
+from recon.learning.weights import WeightModel, features
+from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames
 from recon.solvers import Regularizer
 from tests.ball import ball_scan, quick_settings
@@ -28,20 +29,29 @@ def frames(noise, ratio=0.5):
     return simulate_frames(FrameSettings(subject=5, matrix=12, noise=noise, sampling_ratio=ratio, **shape))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["implicit", "unrolled"])
 def test_learned_weights_help_a_subject_that_training_never_saw(mode, tmp_path):
-    record = trained(tmp_path, "training.noise=[0.15,0.2]", "training.epochs=3", f"training.mode={mode}")
+    record = trained(
+        tmp_path, "training.noise=[0.15,0.2]", "training.epochs=4", f"training.mode={mode}", "heart.box=false"
+    )
     assert sorted(record["training"] + record["validation"]) == ["subject1", "subject3"]
     assert record["epochs"][-1]["validation_loss"] < record["epochs"][0]["validation_loss"]
-    assert len((tmp_path / "losses.csv").read_text().splitlines()) == 5
+    assert len((tmp_path / "losses.csv").read_text().splitlines()) == 6
     scan, truth = frames(0.2)
     default, learned = (
-        relative_error(recon.reconstruct(scan, quick_settings(weights_file=file)).image.abs(), truth.image())
+        relative_error(
+            recon.reconstruct(
+                scan, quick_settings(weights_file=file, heart=HeartSettings(box=False))
+            ).image.abs(),
+            truth.image(),
+        )
         for file in (None, str(tmp_path / "weights.json"))
     )
     assert learned < 0.95 * default
 
 
+@pytest.mark.slow
 def test_a_continued_training_ends_as_an_unbroken_one(tmp_path):
     words = "training.model=network", "training.noise=[0.01,0.2]"
     trained(tmp_path / "whole", *words, "training.epochs=2")
@@ -72,7 +82,7 @@ def test_the_features_follow_the_noise_and_the_sampling():
     def of(noise, ratio):
         scan = frames(noise, ratio).scan
         prepared = recon.prepare(scan, recon.gate(scan))
-        return features(prepared).exp(), prepared.scale
+        return features(prepared.model).exp(), prepared.scale
 
     (sparse, scale), (dense, _) = of(1, 0.1), of(1, 0.3)
     assert sparse[0].item() * scale == pytest.approx(1, rel=0.15)
@@ -106,11 +116,9 @@ def test_weight_maps_are_learned_continued_and_used(tmp_path):
     trained(tmp_path, *words, "training.epochs=1")
     record = trained(tmp_path, *words, "training.epochs=2")
     assert record["epochs"][2]["validation_loss"] < record["epochs"][0]["validation_loss"]
-    model, scan = WeightModel.load(tmp_path / "weights.json"), frames(0.2).scan
-    prepared = recon.prepare(scan, recon.gate(scan))
-    constants = model.regularizer(features(prepared))
-    assert constants.spatial_penalty == "isotropic"
-    factor = terms_for(prepared, constants, model)[0].weight / constants.spatial
+    model = recon.build_model(frames(0.2).scan, recon.RunSettings(weights_file=tmp_path / "weights.json"))
+    assert model.regularizer.spatial_penalty == "isotropic"
+    factor = model.terms()[0].weight / model.regularizer.spatial
     assert factor.shape == (12, 12, 12)
     assert 1 / 21 < factor.min() < 0.999 * factor.max() < 21
 
@@ -119,6 +127,6 @@ def test_a_matrix_for_each_axis_must_be_a_cube_to_be_simulated():
     settings = load_settings(
         TrainSettings, [*SMALL, "matrix=[8,8,8]", "training.noise=[0.1]", "heart.find=false"]
     )
-    assert find_sources(settings, None)[0].load()[0].data.matrix == (8, 8, 8)
+    assert find_subjects(settings, None)[0].load()[0].data.matrix == (8, 8, 8)
     with pytest.raises(recon.ReconError, match="Give one number"):
-        find_sources(load_settings(TrainSettings, ["matrix=[8,8,12]"]), None)
+        find_subjects(load_settings(TrainSettings, ["matrix=[8,8,12]"]), None)

@@ -8,12 +8,12 @@ import pytest
 import torch
 
 import recon
-from recon import pipeline
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.io.formats.ismrmrd import write_scan
 from recon.learning import TuneSettings, tune, tuning
 from recon.learning.holdout import HeldOut
 from recon.learning.search import Trial, best_of, search
+from recon.models.gated import GatedScan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
 from tests.ball import ball_scan
 from tests.dense import relative_error
@@ -27,9 +27,10 @@ def noisy_frames():
 
 
 def held_out(scan, settings):
-    return HeldOut(scan, recon.gate(scan), settings, settings.holdout)
+    return HeldOut(GatedScan(scan, recon.gate(scan)), settings, settings.holdout)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bayesian", "gradient"])
 def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(method):
     (scan, truth), settings = noisy_frames(), load_settings(TuneSettings, [*QUICK, f"tuning.method={method}"])
@@ -38,7 +39,7 @@ def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(m
     chosen = replace(settings.regularizer, **best_of(trials).weights)
     default, tuned = (
         relative_error(recon.reconstruct(scan, each).image.abs(), truth.image())
-        for each in (settings, replace(settings, regularizer=chosen))
+        for each in (settings, tuning.with_weights(settings, chosen, True))
     )
     assert tuned < 0.8 * default
 
@@ -78,6 +79,7 @@ def test_the_held_out_spokes_have_no_part_in_the_problem():
     assert clean.loss(torch.zeros_like(clean.first[None])).item() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_tuned_run_continues_without_a_second_search_and_its_weights_repeat_it(tmp_path, monkeypatch):
     scan, out = tmp_path / "scan.h5", tmp_path / "out"
     write_scan(scan, simulate_scan(SimulationSettings(matrix=16, shots=377, coils=1)).scan)
@@ -88,7 +90,7 @@ def test_a_tuned_run_continues_without_a_second_search_and_its_weights_repeat_it
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(pipeline, "solve", interrupt)
+        patch.setattr("recon.models.model.solve", interrupt)
         tune(scan, out, settings)
     monkeypatch.setattr(tuning, "search", interrupt)
     tune(scan, out, settings)

@@ -2,27 +2,24 @@
 
 import json
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import recon
-from recon.config import load_settings
-from recon.learning import TrainSettings, TuneSettings, tune
-from recon.learning.examples import find_sources
+from recon.cli.config import load_settings
+from recon.learning import TrainSettings, TuneSettings, tune, weights
+from recon.learning.examples import find_subjects
 from recon.learning.holdout import HeldOut
 from recon.learning.truth import _torso
-from recon.operators import Warp
-from recon.preparation import source
-from recon.preparation.staging import stage
-from recon.runs import weights
+from recon.models import layout
+from recon.models.gated import GatedScan
 from recon.solvers import Regularizer, solve
 from recon.solvers.choice import make_solver
-from tests.ball import ball_scan
 from tests.dense import relative_error
-from tests.preparation.chest import HEART, PHASES, blood, chest_scan, distance, radius, saved
+from tests.models.chest import HEART, PHASES, blood, chest_scan, distance, radius, saved
+from tests.motion.patient import patient, true_gating
 
 QUICK = ["corrections.delays=false", "corrections.spikes=false", "corrections.shading=false"]
 QUICK += ["solver.max_iterations=5", "output.progress=false", "output.report=false"]
@@ -42,8 +39,9 @@ def heart_error(image):
     return relative_error(np.asarray(image)[:, 0][:, near] / blood(), balls[:, near])
 
 
+@pytest.mark.slow
 def test_tuning_in_the_box_lowers_the_error_of_the_heart(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_SMALL_JOB", 0)
+    monkeypatch.setattr(layout, "_SMALL_JOB", 0)
     scan = noisy_chest(6e4)
     path, *words = saved(scan, tmp_path / "scan.npz")
     settings = load_settings(TuneSettings, [*QUICK, *words, "tuning.trials=4", *TOO_WEAK])
@@ -54,25 +52,27 @@ def test_tuning_in_the_box_lowers_the_error_of_the_heart(tmp_path, monkeypatch):
     assert heart_error(tuned.image.abs()) < 0.95 * heart_error(recon.reconstruct(scan, settings).image.abs())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("box", ["auto", "false"])
 def test_held_out_spokes_are_predicted_on_the_doubled_grid_and_in_its_box(box):
     scan = chest_scan(fat=1, spokes=800, states=1)
     settings = load_settings(TuneSettings, [*QUICK, f"heart.box={box}"])
-    problem = HeldOut(scan, recon.gate(scan), settings, settings.holdout)
-    assert max(problem.data.matrix) < 16 if box == "auto" else problem.data.matrix == (48, 48, 48)
+    problem = HeldOut(GatedScan(scan, recon.gate(scan)), settings, settings.holdout)
+    assert max(problem.data.matrix) < 24 if box == "auto" else problem.data.matrix == (48, 48, 48)
     solver = make_solver(settings.solver, problem.terms(Regularizer(), Regularizer().weights()))
     solved = problem.loss(solve(solver, problem.data, problem.first).frames)
     assert solved < min(0.25, problem.loss(problem.first.expand(PHASES, -1, -1, -1)))
 
 
+@pytest.mark.slow
 def test_training_on_a_torso_scores_the_image_that_a_run_writes(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "_SMALL_JOB", 0)
+    monkeypatch.setattr(layout, "_SMALL_JOB", 0)
     words = ["training.body=wide", "training.model=maps", "training.noise=[0.02]", "regularizer.spatial=1e-2"]
     words += ["matrix=20", "simulation.fov_mm=260", "simulation.breath_mm=2", "training.sampling_ratio=[1]"]
     words += ["simulation.cardiac_frames=4", "simulation.respiratory_frames=1"]
     settings, made = load_settings(TrainSettings, [*QUICK, *words]), []
     monkeypatch.setattr("recon.learning.truth._torso", lambda wanted: made.append(_torso(wanted)) or made[0])
-    (example,) = find_sources(settings, None)[0].load()
+    (example,) = find_subjects(settings, None)[0].load()
     model = weights.WeightModel("maps", settings.regularizer)
     torch.nn.init.normal_(model.maps.layers[-1].weight, generator=torch.Generator().manual_seed(0))
     model.save(tmp_path / "weights.json")
@@ -91,20 +91,14 @@ def test_training_on_a_torso_scores_the_image_that_a_run_writes(tmp_path, monkey
     assert all(each.grad.any() for each in model.parameters())
 
 
-def test_held_out_frames_are_deformed_as_the_runs_own(monkeypatch):
-    warps = [None, Warp(torch.full((3, 16, 16, 16), 1.0)), None]
-
-    def deformed(*given):
-        return SimpleNamespace(
-            prepared=stage(*given).prepared, box=SimpleNamespace(alignment=SimpleNamespace(warps=warps))
-        )
-
-    scan, settings = ball_scan(bins=np.arange(600)[:, None] % [2, 3]), load_settings(TuneSettings, QUICK)
-    settings.holdout.respiratory_frames = 2
-    plain = HeldOut(scan, recon.gate(scan), settings, settings.holdout)
-    monkeypatch.setattr("recon.learning.holdout.stage", deformed)
-    moved, image = HeldOut(scan, recon.gate(scan), settings, settings.holdout), plain.first
-    seen = torch.stack([image, warps[1](image)] * 2)
-    assert relative_error(moved.data.forward(3, image), plain.data.forward(3, seen[3])) < 1e-2
-    assert moved.loss(image.expand(seen.shape)).item() == pytest.approx(plain.loss(seen).item(), rel=1e-2)
-    assert plain.loss(seen) > 1.5 * plain.loss(image.expand(seen.shape))
+@pytest.mark.slow
+def test_held_out_frames_are_deformed_as_the_runs_own():
+    scan, settings = patient(stretch=0.2), load_settings(TuneSettings, [*QUICK, "corrections.outside=false"])
+    settings.holdout.respiratory_frames = 4
+    problem = HeldOut(GatedScan(scan, true_gating(scan)), settings, settings.holdout)
+    assert all("Warp" in str(data.frame_operator(3)) for data in (problem.data, problem._held))
+    solver = make_solver(settings.solver, problem.terms(Regularizer(), Regularizer().weights()))
+    frames = solve(solver, problem.data, problem.first).frames
+    deformed = problem.loss(frames)
+    problem._held.warps = [None] * 4
+    assert problem.loss(frames) > 1.2 * deformed

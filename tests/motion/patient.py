@@ -15,6 +15,7 @@ FOV, PHASES, SECONDS = 192.0, 3, 40
 HEART, BEAD, STILL = np.array([10, -8, 5]), np.array([14, -8, -38]), np.array([-52, 30, 8])
 #: Millimetres on full inspiration.
 TRAVEL = np.array([3.0, -4, -11])
+GAINS, WAVE_GAINS, WAVE = np.array([0.6, 0.8j]), np.array([0.35j, 0.3]), np.array([0.5, 0.3, 0.4]) / FOV
 
 
 def breath(time):
@@ -26,24 +27,35 @@ def phase(time):
 
 
 @cache
-def patient(size=28, shots=300, depth=1.0, stretch=0.0, held_after=np.inf, filling=0.0):
+def patient(size=28, shots=300, depth=1.0, stretch=0.0, held_after=np.inf, filling=0.0, wide=False):
     """On full inspiration the heart is longer by the share ``stretch``, and ``filling`` mm wider.
 
-    The bead is part of the heart.
+    The bead is part of the heart. A ``wide`` one has an arm beyond the field of view, and the ``true_maps``.
     """
     geometry, rows = Geometry((size,) * 3, (FOV,) * 3), np.arange(10 * shots)
     trajectory, time = full_spokes(phyllotaxis(shots, 10), geometry.matrix), rows * SECONDS / len(rows)
     k, inhaled = trajectory / FOV, np.where(time < held_after, breath(time), 1)[:, None]
     scale = 1 + stretch * inhaled[..., None] * [0, 0, 1]
     radius = 24 + 4 * np.cos(2 * np.pi * np.floor(PHASES * phase(time)) / PHASES)[:, None]
-    heart = ball_signal(k * scale, np.zeros(3), radius + filling * inhaled)
-    heart += 2 * ball_signal(k * scale, BEAD - HEART, 6)
-    heart += 0.6 * ball_signal(k * scale, np.array([-4, 6, 36]), 11)
-    heart *= scale[..., 2] * np.exp(-2j * np.pi * (k @ HEART + depth * inhaled * (k @ TRAVEL)))
-    chest = ball_signal(k, STILL, 14) + 0.3 * ball_signal(k, np.zeros(3), 90)
-    samples = (heart + chest)[:, None] * np.array([0.6, 0.8j])[:, None]
+
+    def body(k):
+        heart = ball_signal(k * scale, np.zeros(3), radius + filling * inhaled)
+        heart += 2 * ball_signal(k * scale, BEAD - HEART, 6)
+        heart += 0.6 * ball_signal(k * scale, np.array([-4, 6, 36]), 11)
+        heart *= scale[..., 2] * np.exp(-2j * np.pi * (k @ HEART + depth * inhaled * (k @ TRAVEL)))
+        chest = ball_signal(k, STILL, 14) + 0.3 * ball_signal(k, np.zeros(3), 90)
+        return heart + chest + (ball_signal(k, np.array([140, 0, 0]), 25) if wide else 0)
+
+    samples = body(k)[:, None] * GAINS[:, None]
+    if wide:
+        samples += body(k - WAVE)[:, None] * WAVE_GAINS[:, None]
     samples = samples + 600 * np.random.default_rng(0).normal(size=(*samples.shape, 2)).view(complex)[..., 0]
     return RawScan(samples.astype("c8"), trajectory, geometry, rows, rows % 10 == 0, time)
+
+
+def true_maps(size=28):
+    places = (np.stack(np.indices((size,) * 3), -1) - size // 2) * FOV / size
+    return GAINS[:, None, None, None] + WAVE_GAINS[:, None, None, None] * np.exp(2j * np.pi * places @ WAVE)
 
 
 def true_gating(scan, states=4):

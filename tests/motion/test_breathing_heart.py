@@ -1,12 +1,14 @@
 """The heart's respiratory motion, against the closed form that it was put into."""
 
 from functools import cache
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import recon
-from recon.config import load_settings
+from recon.calibration import roi
+from recon.cli.config import load_settings
 from recon.settings import CorrectionSettings
 from tests.ball import quick_settings
 from tests.dense import relative_error
@@ -20,7 +22,9 @@ VOXEL = FOV / SIZE
 def solved(motion=True, states=4, **how):
     scan = patient(**how)
     settings = quick_settings(8, corrections=CorrectionSettings(False, False, False, False, motion))
-    result = recon.reconstruct(scan, settings, true_gating(scan, states))
+    # The bead does not beat, and lies further from what does than a heart's own parts.
+    with patch.object(roi, "_LEAST_MM", 135):
+        result = recon.reconstruct(scan, settings, true_gating(scan, states))
     size = scan.geometry.matrix[0]
     return result, result.image.abs().numpy() / (FOV**3 / size**1.5)
 
@@ -57,18 +61,21 @@ def test_each_state_shows_the_heart_where_it_was_and_the_chest_at_rest():
         assert centre_of(image[state], STILL, 22) == pytest.approx(STILL, abs=0.5)
 
 
+@pytest.mark.slow
 def test_detail_in_the_deepest_state_is_sharper_than_without():
     on, off = (bead_energy(solved(motion)[1][:, 3], depths()[3]) for motion in (True, False))
     assert on > 1.04 * off
     assert on == pytest.approx(bead_energy(solved()[1][:, 0], depths()[0]), rel=0.1)
 
 
+@pytest.mark.slow
 def test_states_that_share_their_data_flicker_little_more_than_those_that_do_not():
     beside_heart = abs(distance_from(HEART) - 44) < 6
     on, off = (solved(motion)[1][:, 0, beside_heart].var(0).mean() ** 0.5 for motion in (True, False))
     assert on < 1.4 * off
 
 
+@pytest.mark.slow
 def test_most_of_a_change_of_filling_with_the_breath_survives_the_sharing():
     gained = (solved(filling=1)[1] - solved()[1]).mean(0) * VOXEL**3
     seen = [gained[state][distance_from(HEART + depths()[state] * TRAVEL) < 36].sum() for state in (0, 3)]
@@ -77,6 +84,7 @@ def test_most_of_a_change_of_filling_with_the_breath_survives_the_sharing():
     assert np.diff(seen) / np.diff(true) == pytest.approx(0.85, abs=0.04)
 
 
+@pytest.mark.slow
 def test_one_state_shows_end_expiration_from_all_readouts():
     assert load_settings(recon.RunSettings, ["experiment=fast"]).gating.respiratory_bins == 1
     (result, image), plain = solved(states=1), solved(False, states=1)[1]
@@ -86,6 +94,7 @@ def test_one_state_shows_end_expiration_from_all_readouts():
     assert relative_error(image, wanted) < 0.5 * relative_error(plain, wanted)
 
 
+@pytest.mark.slow
 def test_a_heart_that_stretches_is_warped_and_is_as_sharp_as_one_that_does_not():
     stretch, depth = 0.2, depths()[3]
     result, image = solved(True, stretch=stretch)
@@ -97,6 +106,7 @@ def test_a_heart_that_stretches_is_warped_and_is_as_sharp_as_one_that_does_not()
     assert on / (1 + stretch * depth) == pytest.approx(bead_energy(solved()[1][:, 3], depth), rel=0.07)
 
 
+@pytest.mark.slow
 def test_a_signal_that_moves_no_heart_corrects_nothing():
     (result, image), plain = solved(depth=0), solved(False, depth=0)[1]
     assert not result.facts["corrections"]["motion"]["applied"]

@@ -13,9 +13,13 @@ from recon.operators import (
     NUFFT,
     CardiacDifference,
     CoilSensing,
+    Crop,
     DensityWeighting,
+    FiniteDifference,
     Framewise,
     Identity,
+    PhaseRamp,
+    Resample,
     RespiratoryDifference,
     SpatialDifference,
     Toeplitz,
@@ -71,6 +75,32 @@ def algebra():
     return (2 - 1j) * (d.H @ d) + Identity(SHAPE), (2 - 1j) * dense.T @ dense + np.eye(60), EXACT
 
 
+def ramp():
+    k, shift = random_trajectory(30, SHAPE).view(5, 6, 3), random_complex(5, 3).real
+    return (
+        PhaseRamp(k, shift),
+        np.diag(np.exp(-2j * np.pi * np.einsum("rsd,rd->rs", k, shift)).ravel()),
+        EXACT * 10,
+    )
+
+
+def crop():
+    x, y, z = np.eye(4, 5, -1), np.eye(4)[1:3], np.eye(4, 3, 1)
+    return Crop(SHAPE, (slice(-1, 3), slice(1, 3), slice(1, 5))), np.kron(np.kron(x, y), z), EXACT
+
+
+def resample(matrix, shift):
+    """The Fourier series of the frequencies that both grids hold, at the new voxels."""
+    dense = np.ones((1, 1))
+    for old, new, moved in zip(SHAPE, matrix, shift, strict=True):
+        k = np.arange(min(old, new)) - min(old, new) // 2
+        distances = np.subtract.outer(
+            (np.arange(new) - new // 2) / new, (np.arange(old) - old // 2 + moved) / old
+        )
+        dense = np.kron(dense, np.exp(2j * np.pi * distances[..., None] * k).sum(-1) / old)
+    return Resample(SHAPE, matrix, shift), dense, EXACT * 10
+
+
 CASES = {
     **{
         f"{backend}{shape}": partial(nufft, backend, shape)
@@ -83,6 +113,16 @@ CASES = {
     "density": density,
     "encoding": encoding,
     "algebra": algebra,
+    "ramp": ramp,
+    "crop": crop,
+    "resample": partial(resample, (8, 3, 3), (0, 0, 0)),
+    "resample-shifted": partial(resample, (4, 6, 3), (0.3, -1.6, 1)),
+    "difference": lambda: (FiniteDifference(SHAPE, -2), difference_matrix(SHAPE, 1), EXACT),
+    "difference-cyclic": lambda: (
+        FiniteDifference(MOVIE, 1, True),
+        difference_matrix(MOVIE, 1, cyclic=True),
+        EXACT,
+    ),
     "spatial": lambda: (SpatialDifference(SHAPE), spatial_matrix(SHAPE), EXACT),
     "spatial-2d": lambda: (SpatialDifference((4, 3, 1)), spatial_matrix((4, 3, 1)), EXACT),
     "cardiac": lambda: (CardiacDifference(MOVIE), difference_matrix(MOVIE, 0, cyclic=True), EXACT),
@@ -120,7 +160,9 @@ def test_adjointness(case):
     assert abs(left - torch.vdot(operator.adjoint(y).flatten(), x.flatten())) < 1e-10 * abs(left)
 
 
-@pytest.mark.parametrize("check", [torch.autograd.gradcheck, torch.autograd.gradgradcheck])
+@pytest.mark.parametrize(
+    "check", [torch.autograd.gradcheck, pytest.param(torch.autograd.gradgradcheck, marks=pytest.mark.slow)]
+)
 def test_derivatives(case, check):
     operator = case[0]
     x = random_complex(*operator.input_shape).requires_grad_()
@@ -151,3 +193,36 @@ def test_results_stay_on_the_device(name, device):
     result = operator(x.to(device))
     assert result.device.type == operator.adjoint(result).device.type == device
     assert relative_error(result.cpu(), dense @ x.numpy().ravel()) < tolerance
+
+
+def test_a_shift_and_a_weight_of_zero_have_their_gradients():
+    k, x = random_trajectory(30, SHAPE).double(), random_complex(30)
+    assert torch.autograd.gradcheck(
+        lambda shift: PhaseRamp(k, shift)(x), torch.full((3,), 0.1).double().requires_grad_()
+    )
+    weights = torch.zeros(30, dtype=torch.float64, requires_grad=True)
+    DensityWeighting(weights)(x).abs().square().sum().backward()
+    assert torch.allclose(weights.grad, x.abs().square())
+
+
+def test_an_operator_prints_as_its_expression():
+    d = SpatialDifference(SHAPE)
+    assert str(encoding()[0]) == "DensityWeighting @ NUFFT @ CoilSensing: (5, 4, 3) -> (2, 30)"
+    assert (
+        (d + d).H @ (2 * d)
+    ).expression() == "(SpatialDifference + SpatialDifference).H @ 2 * SpatialDifference"
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4, pytest.param(1e-5, marks=pytest.mark.slow)])
+def test_torchkbnufft_reaches_the_tolerance(tolerance):
+    shape = (12, 11, 10)
+    k, x = random_trajectory(300, shape), random_complex(*shape)
+    found = NUFFT(k, shape, "torchkbnufft", tolerance)(x)
+    assert relative_error(found, fourier_matrix(k, shape) @ x.numpy().ravel()) < 1.1 * tolerance
+
+
+def test_torchkbnufft_says_what_it_cannot_reach(caplog):
+    from recon.operators.backends.kaiser_bessel import _kernel
+
+    assert _kernel.__wrapped__(1e-8) == _kernel(1e-5)
+    assert "cannot reach a tolerance of 1e-08" in caplog.text

@@ -93,6 +93,7 @@ def python(code, **environment):
     return done.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["torch, finufft", "finufft, torch"])
 def test_both_openmp_runtimes_load_in_either_order(first):
     code = f"""
@@ -102,6 +103,7 @@ print(abs(NUFFT(torch.zeros(9000, 3), (16, 16, 16)).H(torch.ones(9000)).mean()).
     assert float(python(code, OMP_NUM_THREADS="2")) == pytest.approx(9000 / 64, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["finufft", "torchkbnufft"])
 def test_many_frames_keep_to_a_limit_of_one_thread(backend):
     code = f"""

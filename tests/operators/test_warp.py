@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from recon.errors import ReconError
-from recon.operators import Identity, RespiratoryDifference, Warp
+from recon.operators import CardiacWarp, Identity, RespiratoryDifference, Warp
 from recon.solvers import VPAL, Measurements, Term, VPALSettings
 from tests.dense import random_complex, relative_error
 
@@ -53,3 +53,37 @@ def test_the_compensated_term_shares_data_where_the_plain_one_blurs():
 def test_a_wrong_field_is_refused(field):
     with pytest.raises(ReconError, match="displacements"):
         Warp(field)
+
+
+def test_each_phase_is_warped_by_the_field_between_its_knots():
+    corners = PLACES[:, :: SHAPE[0] - 1, :: SHAPE[1] - 1, :: SHAPE[2] - 1]
+    squeezes = (-0.15, 0, 0.2)
+    warp = CardiacWarp(
+        (3, 2, *SHAPE), torch.stack([each * (corners - 8) for each in squeezes]), tolerance=1e-6
+    )
+    truth = torch.stack([blob(PLACES + each * (PLACES - 8)) for each in squeezes])[:, None]
+    assert relative_error(warp(blob(PLACES).expand(warp.input_shape)), truth.expand(warp.input_shape)) < 2e-3
+    further = warp.of_phase(0, Warp(BENT))(blob(PLACES))
+    assert relative_error(further, blob(PLACES - 0.15 * (PLACES - 8) + BENT)) < 2e-3
+
+
+def test_the_adjoint_is_exact_for_a_field_in_each_phase():
+    warp = CardiacWarp((2, 3, 5, 4, 6), 2 * random_complex(2, 3, 3, 2, 4, seed=1).real)
+    x, y = (random_complex(2, *warp.input_shape, seed=seed) for seed in (2, 3))
+    assert complex((y.conj() * warp(x)).sum()) == pytest.approx(complex((warp.H(y).conj() * x).sum()), 1e-5)
+
+
+@pytest.mark.parametrize("field", [torch.zeros(3, 3, 2, 2, 2), torch.full((2, 3, 2, 2, 2), torch.nan)])
+def test_a_wrong_field_for_the_phases_is_refused(field):
+    with pytest.raises(ReconError, match="displacements"):
+        CardiacWarp((2, 1, 4, 4, 4), field)
+
+
+def test_a_bright_edge_does_not_ring_across_a_phase_and_whole_steps_are_exact():
+    edge = torch.zeros(1, 1, 48, 3, 1, dtype=torch.complex64)
+    edge[:, :, :5] = 1
+    along_x = torch.tensor([1.0, 0, 0]).view(1, 3, 1, 1, 1)
+    half, whole = (CardiacWarp(edge.shape, step * along_x, tolerance=1e-5)(edge) for step in (0.5, 2))
+    sinc = Warp(0.5 * along_x[0].expand(3, 48, 3, 1), tolerance=1e-5)(edge)
+    assert half[:, :, 18:34].abs().max() < 0.1 * sinc[:, :, 18:34].abs().max()
+    assert relative_error(whole, edge.roll(-2, 2)) < 1e-4

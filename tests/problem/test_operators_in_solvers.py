@@ -150,5 +150,5 @@ def test_the_footprint_counts_what_a_solve_keeps():
     with torch.no_grad():
         state = VPAL(regularizer).problem(data).start(None)
     kept = sum(store.nbytes for store in state.multipliers.values()) / state.image.nbytes
-    assert footprint(regularizer.terms(), moving=True).multipliers == kept == 4.5
-    assert footprint(Regularizer().terms(), moving=True) == (2.5, 0, True)
+    assert footprint(regularizer.terms(), (2, 2, 8, 8, 8), torch.device("cpu")).multipliers == kept == 4.5
+    assert footprint(Regularizer().terms(), (2, 2, 8, 8, 8), torch.device("cpu")) == (2.5, 0, True)

@@ -9,7 +9,17 @@ import torch
 
 from recon import ReconError
 from recon.operators import CardiacDifference, Identity, SpatialDifference
-from recon.solvers import ADMM, VPAL, LocallyLowRank, PaperVPAL, Penalty, Regularizer, Term, solve
+from recon.solvers import (
+    ADMM,
+    VPAL,
+    LocallyLowRank,
+    Measurements,
+    PaperVPAL,
+    Penalty,
+    Regularizer,
+    Term,
+    solve,
+)
 from recon.solvers.checkpoint import Checkpoint
 from tests.dense import difference_matrix, random_complex, relative_error, spatial_matrix
 from tests.problem.toy import SHAPE, SIZE, least_squares, run, shrink, toy
@@ -171,3 +181,19 @@ def test_low_rank_shrinkage_has_a_gradient_also_where_nothing_moves(still):
     image = (image[:1].expand(SHAPE) if still else image).clone().requires_grad_()
     t = torch.tensor(0.4, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(LocallyLowRank(2).prox, (image, t), fast_mode=True)
+
+
+@pytest.mark.parametrize(("kind", "calls"), [(VPAL, 5), (ADMM, 5), (PaperVPAL, 6)])
+@pytest.mark.parametrize("gradient", ["analytic", "autograd"])
+def test_a_denoiser_is_called_once_in_an_iteration(kind, calls, gradient):
+    b, seen = random_complex(2, 1, 4, 3, 2), []
+    data = Measurements.from_operator(Identity(b.shape), b)
+    denoiser = Penalty(None, lambda v, t: seen.append(1) or v / (1 + t))
+    terms = [Term(Identity(b.shape), denoiser, 0.5)]
+    solve(kind(terms, kind.Settings(max_iterations=5, tolerance=0, rho=1, gradient=gradient)), data)
+    assert len(seen) == calls  # Algorithm 1 takes one gradient before its loop
+    # That denoiser is the proximal map of half the squared norm.
+    found = solve(
+        kind(terms, kind.Settings(max_iterations=250, tolerance=0, rho=1, gradient=gradient)), data
+    ).image
+    assert relative_error(found, b / 1.5) < 1e-3

@@ -1,4 +1,5 @@
 import tracemalloc
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from recon.io.nifti import Image, read_image, write_image
 from recon.report.animation import write_heart_gif
-from recon.report.planes import cut_cines, find_heart
+from recon.report.planes import cut_cines, find_heart, white_level
 from recon.scan.geometry import Geometry
 from recon.simulation import FrameSettings, simulate_frames
 
@@ -81,3 +82,9 @@ def test_planes_pass_through_the_left_ventricle(subject):
     _, truth = simulate_frames(FrameSettings(subject=subject, matrix=48, respiratory_frames=1))
     centre = find_heart(Image(truth.geometry, truth.shape, 0.0, truth.frame))
     assert truth.masks(0, 0)["lv"][tuple(centre)]
+
+
+def test_fat_that_outshines_the_heart_does_not_set_the_window():
+    pixels = np.zeros((4, 1, 10, 10))
+    pixels[:, :, :2], pixels[:2, :, 5, 5] = 6, 1
+    assert white_level([SimpleNamespace(pixels=pixels)]) == pytest.approx(1.2)

@@ -24,6 +24,7 @@ def test_the_papers_size_has_its_number_of_spokes_and_is_not_computed_at_once(mo
     np.testing.assert_allclose(truth.breath_mm, [0, 2, 6, 8])
 
 
+@pytest.mark.slow
 def test_k_space_is_the_fourier_sum_of_each_coils_view():
     scan, truth = simulate_frames(replace(SMALL, coils=3))
     rows, maps = rows_of(scan, (1, 1)), truth.coil_maps()

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.gating.binning import gate
 from recon.simulation import SimulationSettings, signals, simulate_scan, store
 from recon.simulation.canvas import centred
+from recon.simulation.heart import Heart
 from recon.simulation.loops import WIRE_MM, SurfaceCoils, loop_field
 from recon.simulation.settings import demo_settings
 from recon.simulation.subjects import SUBJECTS, choose_subject
@@ -50,6 +51,7 @@ def test_a_loop_has_the_textbook_field():
     assert (errors < 0.015 * np.linalg.norm(expected, axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("matrix", "refinement"), [(17, 1), (12, 1.5)])
 def test_spokes_are_the_fourier_sum_of_the_whole_torso_under_wire_loops(matrix, refinement):
     settings = replace(SMALL, matrix=matrix, grid_refinement=refinement, shots=233, subject=3)
@@ -151,6 +153,7 @@ def test_a_scan_too_large_for_memory_is_the_same(monkeypatch):
     np.testing.assert_allclose(everything(simulate_scan(settings).scan.samples), in_memory, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_self_gating_finds_the_motion_under_the_fat():
     scan, truth = simulate_scan(replace(demo_settings(), matrix=24, shots=610))
     gating = gate(scan)
@@ -160,6 +163,27 @@ def test_self_gating_finds_the_motion_under_the_fat():
     assert np.corrcoef(gating.respiratory_bin[used], truth.breath_mm[used])[0, 1] > 0.85
 
 
-def test_the_command_differs_from_python_in_its_body_alone():
-    assert load_settings(SimulationSettings) == SimulationSettings(body="wide")
-    assert load_settings(SimulationSettings, ["body=compact"]) == SimulationSettings()
+def test_the_command_differs_from_python_in_its_body_and_heart_alone():
+    assert load_settings(SimulationSettings) == SimulationSettings(body="wide", heart="deforming")
+    assert load_settings(SimulationSettings, ["body=compact", "heart=smooth"]) == SimulationSettings()
+
+
+def test_a_deforming_heart_twists_and_carries_its_arteries_along():
+    smooth = choose_subject(1)
+    deforming = replace(smooth, twist_deg=16, coronary_mm=4)
+    hearts = [Heart(deforming, contraction, 0) for contraction in (0, 1)]
+    apex, base = (
+        [
+            np.angle(complex(*(h.axes[:2] @ (h._twisted(10, 0, h.descent + mm * h.length) - h.origin))))
+            for h in hearts
+        ]
+        for mm in (50, -24)
+    )
+    assert np.degrees(np.diff(apex) - np.diff(base)) == pytest.approx(16, abs=0.1)
+    arteries = [
+        Torso(replace(deforming, coronary_mm=0), 64, 220, 220).image(each, 0)
+        != Torso(deforming, 64, 220, 220).image(each, 0)
+        for each in (0, 1)
+    ]
+    assert min(each.sum() for each in arteries) > 200
+    assert (arteries[0] & arteries[1]).sum() < 0.6 * arteries[0].sum()

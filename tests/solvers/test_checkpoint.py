@@ -80,6 +80,17 @@ def test_a_damaged_checkpoint_is_not_used(damage, tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 2}))
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 3}))
     with pytest.raises(ReconError, match="later release"):
         run(tmp_path)
+
+
+def test_the_checkpoint_of_a_problem_that_has_changed_gives_only_its_image(tmp_path):
+    begun = run(tmp_path, stop_after=3)[0]
+    data = small_problem(dtype=torch.complex64).data
+    for frame in data.frames.owned:
+        data.root_weights[frame], data.samples[frame] = 2 * data.root_weights[frame], 2 * data.samples[frame]
+    resumed = solve(solver_of(VPAL, iterations=6), data, checkpoint=Checkpoint(tmp_path, ALWAYS))
+    assert torch.equal(resumed.image, solve(solver_of(VPAL, iterations=3), data, begun.image).image)
+    assert [each.seconds for each in resumed.history[:3]] == [each.seconds for each in begun.history]
+    assert resumed.stop_reason == "max_iterations"

@@ -56,6 +56,7 @@ def assert_reaches_optimum(solver, temporal, size):
     assert solution.history[-1].objective == pytest.approx(reached, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-4, 1e-3, 1e-2, 1e-1])
 @pytest.mark.parametrize("temporal", ["l1", "l2"])
 @pytest.mark.parametrize("kind", [VPAL, ADMM])
@@ -64,6 +65,7 @@ def test_default_settings_reach_the_optimum(kind, temporal, size):
     assert_reaches_optimum(kind(weights_at(temporal, size), settings), temporal, size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("direction", "step"),
     [("polak_ribiere", "linearised"), ("fletcher_reeves", "exact"), ("hestenes_stiefel", "exact")],
@@ -73,6 +75,7 @@ def test_every_direction_and_step_reaches_the_optimum(direction, step):
     assert_reaches_optimum(VPAL(weights_at("l1", 1e-2), settings), "l1", 1e-2)
 
 
+@pytest.mark.slow
 def test_the_safeguard_rescues_settings_that_would_diverge():
     unstable = {"damping": 1.0, "direction": "fletcher_reeves", "rho": 0.06, "tolerance": 0}
     weights = weights_at("l2", 1e-1)
@@ -130,6 +133,7 @@ def test_vpal_paper_says_when_it_diverges(caplog):
     assert "diverging" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gradient", ["autograd", "analytic"])
 @pytest.mark.parametrize("kind", [VPAL, ADMM])
 def test_a_users_smooth_term_needs_no_derivative(kind, gradient):

@@ -86,6 +86,7 @@ def test_zero_data_give_a_zero_image(kind, gradient):
     assert [each.objective for each in solution.history] == [0] * 5
 
 
+@pytest.mark.slow
 @SOLVERS
 @pytest.mark.parametrize("gradient", ["autograd", "analytic"])
 @pytest.mark.parametrize("toeplitz", [False, True])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from recon import ReconError
-from recon.config import load_settings
+from recon.cli.config import load_settings
 from recon.io.formats.ismrmrd import write_scan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
 from recon.study import runner
@@ -33,6 +33,7 @@ def test_the_papers_size_and_weights_compose():
     assert (settings.simulation.matrix, settings.regularizer.cardiac, settings.solver.rho) == (192, 0.5, 0.06)
 
 
+@pytest.mark.slow
 def test_a_study_continues_and_shows_all_figures(tmp_path, monkeypatch):
     settings, solved, real = load_settings(StudySettings, SMALL), [], runner.run_protocols
 

@@ -4,14 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from recon.errors import ReconError
+from recon.io.acquisitions import ScannerFile
 from recon.io.files import damaged, existing, reading
-
-if TYPE_CHECKING:
-    from recon.io.acquisitions import ScannerFile
-    from recon.io.workspace import Workspace
+from recon.io.workspace import Workspace
 
 #: In the order in which they are asked. Each is imported only then, since twixtools is slow to load.
 MODULES = ["cfl", "numpy_files", "matlab", "mrd2", "ismrmrd", "hdf5", "ismrmrd_stream", "pulseq", "twix"]
@@ -39,7 +36,7 @@ class Format:
     name: str
     suffixes: tuple[str, ...]
     recognises: Callable[[Path, bytes], bool]
-    open: Callable[[Path], "ScannerFile | Workspace"]
+    open: Callable[[Path], ScannerFile | Workspace]
     parts: Callable[[Path], list[Path] | None] = lambda path: None
     whole_scans: tuple[str, ...] | None = None
 
@@ -66,15 +63,30 @@ def identify(path: str | Path) -> tuple[Format, list[Path]]:
     raise ReconError(f"{path} is in no known format. Give one of these: {'; '.join(listing)}.")
 
 
-def open_file(path: str | Path) -> "ScannerFile | Workspace":
+def open_file(path: str | Path) -> ScannerFile | Workspace:
     """Find out what a file holds, without judging whether that can be reconstructed."""
     kind, parts = identify(path)
     return kind.open(parts[0])
 
 
-def scan_suffixes() -> set[str]:
-    return {
+def open_workspace(path: str | Path) -> Workspace:
+    kind, parts = identify(path)
+    if not isinstance(file := kind.open(parts[0]), Workspace):
+        raise ReconError(f"{path} is {kind.name}, not an array file. Give a .npy, .npz, .cfl or .mat file.")
+    return file
+
+
+def scans_in(folder: Path) -> list[Path]:
+    """The files of a folder that may be whole scans, by name."""
+    folder = folder.expanduser()
+    if not folder.is_dir():
+        raise ReconError(f"{folder} is not a folder. Give the folder that holds the scans.")
+    endings = {
         suffix
         for each in known_formats()
         for suffix in (each.suffixes if each.whole_scans is None else each.whole_scans)
     }
+    found = [path for path in folder.iterdir() if path.suffix.lower() in endings and path.name[0] != "."]
+    if not found:
+        raise ReconError(f"{folder} holds no scans. Their names end in {', '.join(sorted(endings))}.")
+    return sorted(found)

@@ -1,6 +1,7 @@
 """BART's arrays: a text header of dimensions (.hdr) beside complex64 values in column-major order (.cfl)."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -62,11 +63,21 @@ def write_cfl(
     The arguments are those of `recon.io.nifti.write_image`. The header goes beside the data, as ``.hdr``,
     unless ``header_path`` is given.
     """
+    frames = (checked_frame(frame, c, r, geometry.matrix) for r, c in np.ndindex(shape[::-1]))
+    write_cfl_frames(path, frames, shape, header_path)
+
+
+def write_cfl_frames(
+    path: str | Path,
+    frames: Iterable[np.ndarray],
+    shape: tuple[int, int],
+    header_path: str | Path | None = None,
+) -> None:
+    """Arrays of one shape, with the cardiac bin varying fastest."""
     with Path(path).open("wb") as file:
-        for respiratory, cardiac in np.ndindex(shape[::-1]):
-            values = checked_frame(frame, cardiac, respiratory, geometry.matrix)
+        for values in frames:
             file.write(values.astype("<c8", copy=False).tobytes("F"))
-    sizes = [*geometry.matrix, *[1] * 7, *shape, *[1] * 4]
+    sizes = [*values.shape, *[1] * (10 - values.ndim), *shape, *[1] * 4]
     Path(header_path or Path(path).with_suffix(".hdr")).write_text(
         f"# Dimensions\n{' '.join(map(str, sizes))}\n", newline=""
     )

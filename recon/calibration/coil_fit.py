@@ -1,0 +1,54 @@
+"""Least-squares images, coil by coil, of a body that may be wider than the field of view."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from recon.operators import NUFFT, Toeplitz
+from recon.runtime.conjugate_gradients import solve_linear
+from recon.scan.geometry import Shape
+
+#: Of the transforms for all but the heart itself. The models that they serve err by some per cent.
+TOLERANCE = 5e-3
+# Relative to the brightest tissue: what the fit may put where it saw nothing, and where it stops favouring.
+_FLOOR, _BRIGHT_QUANTILE = 0.05, 0.97
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """F^H W F x = F^H W b for each coil: the Toeplitz kernel, and the (coils, x, y, z) right-hand side."""
+
+    kernel: Tensor
+    gridded: Tensor
+
+    @staticmethod
+    def of(trajectory: Tensor, samples: Tensor, weights: Tensor, matrix: Shape) -> NormalEquations:
+        nufft = NUFFT(trajectory, matrix, tolerance=TOLERANCE)
+        return NormalEquations(Toeplitz.kernel_of(nufft, weights), nufft.adjoint(samples * weights))
+
+    def __add__(self, other: NormalEquations) -> NormalEquations:
+        return NormalEquations(self.kernel + other.kernel, self.gridded + other.gridded)
+
+    def solve(self, iterations: int, support: Tensor) -> Tensor:
+        """Conjugate gradients, preconditioned by ``support``, so that signal goes where the body is."""
+        return solve_linear(Toeplitz(self.kernel), self.gridded.clone(), iterations, support, _dots)
+
+
+def support_of(images: Tensor) -> Tensor:
+    """(x, y, z) near 1 in tissue and small in air, from (coils, x, y, z) images."""
+    smooth = torch.from_numpy(gaussian_filter(magnitude(images).numpy(), 1.5))
+    bright = float(smooth.flatten()[:: smooth.numel() // 2**20 + 1].quantile(_BRIGHT_QUANTILE))
+    return (smooth / (bright or 1)).clamp_(_FLOOR, 1)
+
+
+def magnitude(images: Tensor) -> Tensor:
+    """The root of the sum of squares over the first axis."""
+    return torch.view_as_real(images).square().sum((0, -1)).sqrt()
+
+
+def _dots(a: Tensor, b: Tensor) -> Tensor:
+    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((1, 2, 3, 4)).view(-1, 1, 1, 1)

@@ -1,0 +1,121 @@
+"""The outer volume: signal from beyond the solver's grid: fitted coil by coil, and taken out of the data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+from torch import Tensor
+
+from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
+from recon.calibration.spoke_store import SpokeStore
+from recon.calibration.spokes import Spokes, subtract
+from recon.gating import Gating
+from recon.operators import NUFFT
+from recon.operators.resample import fourier_resize
+from recon.scan.grids import Grid, fast_size, separable
+from recon.scan.resampling import interpolate
+
+# A fit that the spokes only just determine explains away the beat, which the heart then lacks. So its grid
+# is sampled several times over, and spans only the middle of k-space, which has most of the body's signal and
+# none of the coronaries'. Both figures come from a torso phantom and a chest from CT.
+_OVERSAMPLING, _BAND_SHARE = 3, 0.3
+_SMALLEST_SIZE, _LARGEST_SIZE = 24, 112
+_ITERATIONS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class OuterVolume:
+    """For each respiratory state, (coils, x, y, z) images on a wide, coarse grid, zero in its middle."""
+
+    grid: Grid
+    images: list[Tensor]
+    state_of: np.ndarray
+
+    def removed(self, spokes: Spokes) -> Spokes:
+        """The spokes of one frame, used or held out, without this signal."""
+        state = int(np.bincount(self.state_of[spokes.rows], minlength=1).argmax())
+        subtract([spokes], self.grid, self.images[state], TOLERANCE)
+        return spokes
+
+    def remove_from(self, store: SpokeStore) -> None:
+        store.subtract(self.grid, self.images.__getitem__, TOLERANCE)
+
+
+def fit_outer_volume(store: SpokeStore, gating: Gating, wide: Grid, kept: Grid) -> OuterVolume:
+    """Fit the body on ``wide``, then more coarsely each state's change, and keep what ``kept`` lacks."""
+    states, spokes = range(store.frames.shape[1]), int((gating.cardiac_bin >= 0).sum())
+    grid, coarse = _filled_by(spokes, wide), _filled_by(spokes / len(states), wide)
+    whole = _equations(store, store.frames.owned, grid)
+    support = support_of(whole.gridded)
+    static = whole.solve(_ITERATIONS, support)
+    del whole
+    beyond = 1 - separable([_kept_share(grid, kept, axis) for axis in range(3)])
+    if len(states) == 1:
+        return OuterVolume(grid, [static * beyond], nearest_states(gating))
+    support, images = interpolate(support, coarse.matrix), []
+    for state in states:
+        change = _equations(store, store.of_state(state), coarse, (grid, static)).solve(_ITERATIONS, support)
+        change = torch.stack([fourier_resize(coil, grid.matrix) for coil in _where_clear(change, support)])
+        images.append(change.add_(static).mul_(beyond))
+    return OuterVolume(grid, images, nearest_states(gating))
+
+
+def nearest_states(gating: Gating) -> np.ndarray:
+    """Each readout's respiratory state; for an unused one, that of the next used readout."""
+    used = np.flatnonzero(gating.respiratory_bin >= 0)
+    following = np.searchsorted(used, np.arange(len(gating.respiratory_bin))).clip(max=len(used) - 1)
+    return gating.respiratory_bin[used[following]]
+
+
+def _filled_by(spokes: float, wide: Grid) -> Grid:
+    """The finest grid that so many spokes sample several times over."""
+    widened = [m > n for m, n in zip(wide.matrix, wide.header, strict=True)]
+    lines = spokes / math.prod(n for n, is_wide in zip(wide.matrix, widened, strict=True) if not is_wide)
+    size = (2 / math.pi * lines / _OVERSAMPLING) ** (1 / (sum(widened) - 1)) if sum(widened) > 1 else math.inf
+    # A small matrix has little beyond the middle of k-space.
+    band = min(max(_BAND_SHARE, _SMALLEST_SIZE / max(wide.matrix)), 0.5)
+    shrink = min(band, min(max(size, _SMALLEST_SIZE), _LARGEST_SIZE) / max(wide.matrix))
+    sizes = zip(wide.matrix, widened, strict=True)
+    return wide.coarsened([fast_size(shrink * n) if is_wide else n for n, is_wide in sizes])
+
+
+def _equations(
+    store: SpokeStore, frames: Sequence[int], grid: Grid, less: tuple[Grid, Tensor] | None = None
+) -> NormalEquations:
+    """Of these frames and their like in other processes, ``less`` the signal of finer coil images."""
+    weights, total = store.joint_weights(frames, grid), None
+    for batch in store.batches(frames, grid):
+        trajectory, samples = store.flat(batch, grid)
+        if less:
+            finer, images = less
+            gain = math.sqrt(grid.voxels / finer.voxels)
+            samples -= NUFFT(trajectory, finer.matrix, tolerance=TOLERANCE)(images).mul_(gain)
+        part = NormalEquations.of(
+            trajectory, samples, torch.cat([weights[frame] for frame in batch]), grid.matrix
+        )
+        total = part if total is None else total + part
+    if total is None:
+        nothing = torch.zeros(store.coils, 0, dtype=torch.complex64)
+        total = NormalEquations.of(torch.zeros(0, 3), nothing, torch.zeros(0), grid.matrix)
+    return NormalEquations(*map(store.frames.sum_over_processes, (total.kernel, total.gridded)))
+
+
+def _where_clear(change: Tensor, support: Tensor) -> Tensor:
+    """Breathing changes the body at its edges. What is spread evenly over it has leaked from the beat."""
+    power = torch.from_numpy(gaussian_filter(magnitude(change).square().numpy(), 0.6))
+    usual = power[support >= min(0.2, float(support.max()))].median()
+    return change * torch.where(power > usual, 1 - usual / power, 0)
+
+
+def _kept_share(grid: Grid, kept: Grid, axis: int) -> Tensor:
+    """1 within the header's grid, and falling to 0 across the margin that ``kept`` adds to it."""
+    if grid.extent[axis] == grid.header[axis]:
+        return torch.ones(grid.matrix[axis])
+    inner, outer = grid.header[axis] / 2, kept.extent[axis] / 2
+    width = max(outer - inner, grid.extent[axis] / grid.matrix[axis])
+    return (0.5 + ((inner + outer) / 2 - (grid.positions(axis) + 0.5).abs()) / width).clamp(0, 1)

@@ -1,0 +1,65 @@
+"""Streaming a scan from its file: compressed, corrected and weighted, one frame at a time."""
+
+import math
+import threading
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from recon.calibration.channels import Channels
+from recon.calibration.delays import GradientDelays
+from recon.calibration.spikes import spiked
+from recon.calibration.spokes import Spokes
+from recon.scan.raw import RawScan
+
+# Raw values, over all coils, that are held at once.
+_BLOCK_VALUES = 2**19
+
+
+class FrameReader:
+    """Reads a frame in blocks and compresses each as it arrives. Several threads may share it.
+
+    ``weights`` has one for each readout of the scan.
+    """
+
+    def __init__(
+        self,
+        scan: RawScan,
+        channels: Channels,
+        delays: GradientDelays,
+        reject_spikes: bool,
+        weights: np.ndarray | None = None,
+    ) -> None:
+        self._scan, self._channels, self.delays, self._reject_spikes = scan, channels, delays, reject_spikes
+        self._weights, self._file = weights, threading.Lock()
+
+    def read(self, rows: np.ndarray) -> Spokes:
+        """The readouts at these ascending positions, less any with a spike."""
+        block = max(1, _BLOCK_VALUES // math.prod(self._scan.samples.shape[1:]))
+        parts = (self._read_block(rows[start : start + block]) for start in range(0, len(rows) or 1, block))
+        spokes = Spokes.joined(parts)
+        if (
+            self._reject_spikes
+            and (hit := spiked(spokes.samples.transpose(0, 1).numpy(), spokes.trajectory.numpy())).any()
+        ):
+            spokes = spokes.weighted(~hit)
+        if self._weights is not None:
+            spokes = spokes.weighted(self._weights[spokes.rows])
+        if self._scan.density is None or not len(spokes.rows):
+            return spokes
+        with self._file:
+            return replace(spokes, density=self._scan.density[spokes.rows])
+
+    def _read_block(self, rows: np.ndarray) -> Spokes:
+        scan, mixing = self._scan, torch.from_numpy(self._channels.matrix)
+        if not len(rows):
+            length = scan.samples.shape[2]
+            return Spokes(rows, torch.zeros(0, length, 3), mixing.new_zeros(len(mixing), 0, length))
+        with self._file:
+            raw = torch.from_numpy(np.array(scan.samples[rows], np.complex64))
+            trajectory = np.array(self.delays.correct(scan.trajectory[rows], rows), np.float32)
+        samples = mixing @ raw
+        if (phase := self.delays.phase(trajectory, rows)) is not None:
+            samples *= torch.from_numpy(np.exp(-1j * phase).astype(np.complex64))[:, None, None]
+        return Spokes(rows, torch.from_numpy(trajectory), samples.transpose(0, 1))

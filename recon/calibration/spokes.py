@@ -1,0 +1,150 @@
+"""Readouts that still have their shape, before they become one grid's measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.ndimage import uniform_filter1d
+from torch import Tensor
+
+from recon.operators import NUFFT
+from recon.scan.density import (
+    density_weights,
+    in_band,
+)
+from recon.scan.grids import Grid
+
+# How far, in cycles per field of view, a sample may lie from its place on a straight and even readout.
+_STRAIGHT = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Spokes:
+    """Some readouts of a scan, on the CPU.
+
+    Attributes
+    ----------
+    rows
+        (readouts,) their positions in the scan.
+    trajectory, samples
+        (readouts, samples, 3) in cycles per header's field of view, and (coils, readouts, samples).
+    density
+        (readouts, samples) the user's own density weights.
+    weights
+        (readouts,) how much each counts, up to 1; None if all count in full.
+    """
+
+    rows: np.ndarray
+    trajectory: Tensor
+    samples: Tensor
+    density: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    @staticmethod
+    def joined(parts: Iterable[Spokes]) -> Spokes:
+        if len(parts := list(parts)) == 1 and parts[0].samples.is_contiguous():
+            return parts[0]
+        rows, trajectory = np.concatenate([p.rows for p in parts]), torch.cat([p.trajectory for p in parts])
+        densities = [p.density for p in parts if p.density is not None]
+        weighted = any(p.weights is not None for p in parts)
+        return Spokes(
+            rows,
+            trajectory,
+            torch.cat([p.samples for p in parts], 1).contiguous(),
+            np.concatenate(densities) if densities else None,
+            np.concatenate([p.counts for p in parts]) if weighted else None,
+        )
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.ones(len(self.rows), np.float32) if self.weights is None else self.weights
+
+    def weighted(self, factors: np.ndarray) -> Spokes:
+        """Counting so many times as much, without the readouts that then count for nothing."""
+        if (factors == 1).all():
+            return self
+        kept = factors > 0
+        weights = (self.counts * factors)[kept].astype(np.float32)
+        return Spokes(
+            self.rows[kept],
+            self.trajectory[torch.from_numpy(kept)],
+            self.samples[:, torch.from_numpy(kept)].contiguous(),
+            None if self.density is None else self.density[kept],
+            None if (weights == 1).all() else weights,
+        )
+
+    def in_band(self, grid: Grid) -> Tensor:
+        return torch.from_numpy(in_band(grid.trajectory(self.trajectory).numpy(), grid.matrix))
+
+    def central_part(self, grid: Grid) -> slice:
+        """The stretch of the readouts that any of them has within the grid's band."""
+        kept = self.in_band(grid).any(0).nonzero()
+        return slice(int(kept[0]), int(kept[-1]) + 1) if len(kept) else slice(None)
+
+    def cut(self, part: slice) -> Spokes:
+        return Spokes(
+            self.rows, self.trajectory[:, part].clone(), self.samples[..., part].clone(), None, self.weights
+        )
+
+    def measurements(self, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
+        """The (samples, 3) trajectory, (coils, samples) data and (samples,) weights in the grid's band."""
+        trajectory, wanted = grid.trajectory(self.trajectory), self.in_band(grid)
+        counts = wanted.numpy() * self.counts[:, None]
+        weights = density_weights(trajectory.numpy(), grid.matrix, counts)[wanted.numpy()]
+        if self.density is not None:
+            given = (self.density * counts)[wanted.numpy()].astype(np.float64)
+            # The user's weights come in any unit; the regulariser's weights assume ours.
+            weights = (given * (weights.sum() / (given.sum() or 1))).astype(np.float32)
+        return *self.flat(grid, wanted), torch.from_numpy(weights)
+
+    def flat(self, grid: Grid, wanted: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """As ``measurements``, without the weights."""
+        index = (self.in_band(grid) if wanted is None else wanted).flatten().nonzero()[:, 0]
+        trajectory = self.trajectory.flatten(0, 1).index_select(0, index)
+        samples = self.samples.flatten(1).index_select(1, index)
+        return grid.trajectory(trajectory), samples.mul_(grid.factor(trajectory))
+
+    def narrowed(self, grid: Grid, length: int) -> Spokes:
+        """Straight, even readouts cut to the ``length`` voxels of their projections round a grid's centre."""
+        count, ramp = self.samples.shape[2], grid.factor(self.trajectory)
+        if length >= count or not len(self.rows):
+            return self
+        spectrum = torch.fft.ifft(self.samples * ramp)
+        kept = torch.cat([spectrum[..., : length // 2], spectrum[..., length // 2 - length :]], -1)
+        first, last = self.trajectory[:, :1], self.trajectory[:, -1:]
+        trajectory = first + (last - first) * (torch.arange(length) * (count / length / (count - 1)))[:, None]
+        samples, density = torch.fft.fft(kept) / grid.factor(trajectory), self.density
+        if density is not None:
+            # The mean over the stretch of each new sample, as a ramp's own value is zero at the centre.
+            places = np.arange(length) * (count / length)
+            density = uniform_filter1d(density, 2 * round(count / length / 2) + 1)[
+                :, np.rint(places).astype(int)
+            ]
+        return replace(self, trajectory=trajectory, samples=samples, density=density)
+
+
+def subtract(parts: Sequence[Spokes], grid: Grid, coil_images: Iterable[Tensor], tolerance: float) -> None:
+    """In place, take the signal of each coil's image on a grid out of the samples within that grid's band."""
+    indices = [part.in_band(grid).flatten().nonzero()[:, 0] for part in parts]
+    trajectory = torch.cat([part.trajectory.flatten(0, 1)[i] for part, i in zip(parts, indices, strict=True)])
+    nufft, factor = (
+        NUFFT(grid.trajectory(trajectory), grid.matrix, tolerance=tolerance),
+        grid.factor(trajectory),
+    )
+    for coil, image in enumerate(coil_images):
+        signals = nufft(image).flatten().div_(factor).split([len(index) for index in indices])
+        for part, index, signal in zip(parts, indices, signals, strict=True):
+            part.samples[coil].view(-1)[index] -= signal
+
+
+def even_step(trajectory: Tensor) -> Tensor | None:
+    """(readouts, 3) from one sample to the next, if all readouts are straight and evenly sampled."""
+    count = trajectory.shape[1]
+    if count < 2:
+        return None
+    step = (trajectory[:, -1] - trajectory[:, 0]) / (count - 1)
+    line = trajectory[:, :1] + step[:, None] * torch.arange(count)[:, None]
+    return step if (trajectory - line).abs().max() < _STRAIGHT else None

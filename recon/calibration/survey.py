@@ -1,0 +1,120 @@
+"""A quick, coarse look at the whole body: how much of it lies outside, and where its heart is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
+from recon.calibration.heart import BeatingHeart, find_heart, taper
+from recon.calibration.reading import FrameReader
+from recon.calibration.roi import RegionOfInterest, holds, middle_of
+from recon.calibration.spokes import Spokes
+from recon.gating import Gating
+from recon.gating.respiration import breathing_signal
+from recon.operators import NUFFT
+from recon.scan.density import sample_spacing
+from recon.scan.grids import Grid
+from recon.scan.raw import RawScan
+
+_READOUTS, _PER_READ, _COILS, _ITERATIONS = 4000, 1000, 6, 6
+# Voxels across the field of view, in a volume and in a plane.
+_SIZE_3D, _SIZE_2D = 24, 48
+# Samples further apart than this, in cycles per field of view, say too little of what lies outside.
+_WIDEST_SPACING = 0.8
+_OVER_AIR, _OF_BRIGHT = 10, 0.003
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What the look found.
+
+    Attributes
+    ----------
+    wide
+        The header's grid, doubled along each axis in which the readouts see beyond it.
+    outside_share
+        The share of the signal's energy that lies outside the header's grid.
+    heart, heart_signal, body, grid
+        If a heart was sought and found: it, (coils, voxels) what each coil sees of it, and the magnitude of
+        the whole body on a coarse grid.
+    beats
+        False if the middle of the user's region stands in for the heart.
+    """
+
+    wide: Grid
+    outside_share: float = 0.0
+    heart: BeatingHeart | None = None
+    heart_signal: np.ndarray | None = None
+    body: Tensor | None = None
+    grid: Grid | None = None
+    beats: bool = False
+
+
+def widened(scan: RawScan, used: np.ndarray) -> Grid:
+    """Only oversampled spokes through the centre tell the outside apart; a spiral folds it in."""
+    header = Grid.of(scan.geometry.matrix)
+    trajectory = np.asarray(scan.trajectory[used[:: len(used) // 64 + 1]], np.float32)
+    chord = trajectory[:, -1] - trajectory[:, 0]
+    length = np.linalg.norm(chord, axis=1)
+    if not length.all() or sample_spacing(trajectory) > _WIDEST_SPACING:
+        return header
+    direction = chord / length[:, None]
+    along = (abs(direction).max(0) > 0.3) & (np.array(header.matrix) > 1)
+    across = (trajectory - (trajectory @ direction[..., None]) * direction[:, None])[..., along]
+    if np.linalg.norm(across, axis=-1).max() > 2:
+        return header
+    return header.resized((np.where(along, 2, 1) * header.matrix).tolist())
+
+
+def survey(
+    scan: RawScan,
+    gating: Gating,
+    reader: FrameReader,
+    wide: Grid,
+    seek_heart: bool,
+    roi: RegionOfInterest | None,
+) -> Survey:
+    """``reader`` gives all channels, the strongest first. A given ``roi`` always gets a heart."""
+    used, header = np.flatnonzero(gating.cardiac_bin >= 0), np.array(wide.header)
+    rows = np.sort(np.random.default_rng(0).choice(used, min(len(used), _READOUTS), replace=False))
+    size = _SIZE_3D if header.min() > 1 else _SIZE_2D
+    grid = wide.coarsened(np.minimum(header, size) * (wide.matrix // header))
+    central = reader.read(rows[:: len(rows) // 64 + 1]).central_part(grid)
+    blocks = np.array_split(rows, -(-len(rows) // _PER_READ))
+    spokes = Spokes.joined(reader.read(block).cut(central) for block in blocks)
+    strongest = replace(spokes, samples=spokes.samples[:_COILS])
+    equations = NormalEquations.of(*strongest.measurements(grid), grid.matrix)
+    static = equations.solve(_ITERATIONS, support_of(equations.gridded))
+    share = _outside_share(static, grid)
+    phase = gating.cardiac_bin[spokes.rows] / gating.shape[0]
+    signal = breathing_signal(scan, gating)
+    depth = (gating.respiratory_bin if signal is None else signal)[spokes.rows]
+    heart = roi.heart if roi else None
+    if heart is None and seek_heart:
+        heart = find_heart(strongest, phase, depth, grid, static, scan.geometry)
+    beats = heart is not None and (roi is None or holds(roi, heart))
+    if roi is not None and not beats:
+        heart = middle_of(roi, grid)
+    if heart is None:
+        return Survey(wide, share)
+    trajectory, samples, weights = spokes.measurements(grid)
+    nufft, weights = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE), weights * taper(trajectory, grid)
+    within = heart.mask(grid).numpy()
+    seen = np.stack([nufft.adjoint(coil * weights).numpy()[within] for coil in samples])
+    return Survey(wide, share, heart, seen, magnitude(static), grid, beats)
+
+
+def _outside_share(images: Tensor, grid: Grid) -> float:
+    energy = magnitude(images).square()
+    # Noise and faint streaks fill all of the grid, and are no body.
+    air, bright = energy.flatten().quantile(torch.tensor([0.3, 0.999]))
+    inside = energy = energy * (energy > max(_OVER_AIR * air, _OF_BRIGHT * bright))
+    for axis, (size, n) in enumerate(zip(grid.matrix, grid.header, strict=True)):
+        # A voxel's grace, for the blur of a body that just fits.
+        near = grid.positions(axis).abs() <= n / 2 + 0.5 * grid.extent[axis] / size
+        inside = inside.index_select(axis, torch.nonzero(near)[:, 0])
+    return float(1 - inside.sum() / energy.sum()) if energy.any() else 0.0

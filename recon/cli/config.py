@@ -1,0 +1,215 @@
+"""From Hydra overrides to typed settings."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import yaml
+from hydra import compose, initialize_config_module
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from recon.cli.config_file import read_config, with_plain_keywords
+from recon.cli.schema import chosen_classes, defaults_of, refuse_unknown_keys
+from recon.errors import ReconError
+from recon.learning import TrainSettings, TuneSettings
+from recon.problem.terms import PAPER_RHO, PAPER_WEIGHTS
+from recon.releases import migrate_config
+from recon.settings import RunSettings
+from recon.simulation import SimulationSettings
+from recon.study.settings import StudySettings
+from recon.versions import readable_version
+
+log = logging.getLogger(__name__)
+
+Settings = TypeVar("Settings")
+
+
+@dataclass
+class _SweepSettings(RunSettings):
+    scan: int = 0
+
+
+# The top-level file in conf/ for each kind of settings.
+SCHEMAS: dict[type, str] = {
+    RunSettings: "run",
+    TuneSettings: "run",
+    TrainSettings: "run",
+    SimulationSettings: "simulate",
+    StudySettings: "study",
+    _SweepSettings: "sweep",
+}
+_GROUPS = ("solver", "regularizer", "gating", "nufft")
+_PATH_KEY = re.compile(r"(.*_file|.*anatomy|.*_mask)")
+
+
+def load_settings(
+    kind: type[Settings],
+    overrides: Sequence[str] = (),
+    file: str | Path | None = None,
+    config_dir: str | Path | None = None,
+) -> Settings:
+    """Compose the defaults, then the stored configuration ``file``, then the ``key=value`` overrides.
+
+    ``config_dir`` is a folder of further groups and options, as for Hydra's ``--config-dir``.
+    """
+    with _hydra(kind):
+        return _typed(kind, compose(SCHEMAS[kind], _words(overrides, file, config_dir)))
+
+
+def multirun(
+    job: Callable[[int, int, RunSettings, str], Any],
+    scans: int,
+    folder: Path,
+    overrides: Sequence[str],
+    file: str | None,
+    config_dir: str | Path | None = None,
+) -> list[Any]:
+    """Have Hydra's launcher call ``job(number, scan, settings, overrides)`` for each point of a sweep."""
+    for_hydra = [word for word in overrides if word.lstrip("+").startswith(("hydra/", "hydra."))]
+    with _hydra(_SweepSettings):
+        words = _words([word for word in overrides if word not in for_hydra], file, config_dir)
+        # A mistake in any point stops the sweep before its first job.
+        for point in BasicSweeper.split_arguments(OverridesParser.create().parse_overrides(words), None)[0]:
+            _typed(_SweepSettings, compose("sweep", point))
+        words = [f"hydra.sweep.dir={_quoted(str(folder))}", f"scan=range({scans})", *words, *for_hydra]
+        hydra = GlobalHydra.instance().hydra
+        assert hydra is not None
+        batches = hydra.multirun("sweep", partial(_call_job, job), words, with_log_configuration=False)
+    return [each.return_value for batch in batches for each in batch]
+
+
+def _call_job(job: Callable[[int, int, RunSettings, str], Any], config: DictConfig) -> Any:
+    register_schemas(_SweepSettings)  # a launcher may have started a new process
+    swept, about = _typed(_SweepSettings, config), HydraConfig.get().job
+    return job(about.num, swept.scan, swept.of_the_run(), re.sub(r"(^| )\+\+", r"\1", about.override_dirname))
+
+
+def register_schemas(kind: type = _SweepSettings) -> None:
+    """Tell Hydra the keys and defaults of these settings, and the paper's values."""
+    ConfigStore.instance().store(f"{SCHEMAS[kind]}_schema", defaults_of(kind))
+    published = vars(PAPER_WEIGHTS) | {"rho": PAPER_RHO}
+    OmegaConf.register_new_resolver("paper", lambda name: published[name], replace=True)
+
+
+@contextmanager
+def _hydra(kind: type) -> Iterator[None]:
+    register_schemas(kind)
+    try:
+        with initialize_config_module("recon.conf", "recon", version_base="1.3"):
+            yield
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
+        raise ReconError(_explain(error)) from error
+
+
+def _typed(kind: type[Settings], config: DictConfig) -> Settings:
+    """Check a composed configuration against its dataclasses, some of which it chooses itself."""
+    values = cast(dict[str, Any], OmegaConf.to_container(config))
+    classes = chosen_classes(values) if issubclass(kind, RunSettings) else {}
+    refuse_unknown_keys(values, kind, classes, _groups_in(files("recon.conf")) if classes else [])
+    schema = OmegaConf.structured(kind)
+    for key, chosen in classes.items():
+        schema[key] = OmegaConf.structured(chosen)
+    return cast(Settings, OmegaConf.to_object(OmegaConf.merge(schema, values)))
+
+
+def _words(overrides: Sequence[str], file: str | Path | None, config_dir: str | Path | None) -> list[str]:
+    """The overrides as Hydra is to take them. Any key may be set, since ``_typed`` checks them all."""
+    words = [] if file is None else _stored_overrides(Path(file).expanduser(), overrides)
+    ours, theirs = _groups_in(files("recon.conf")), set()
+    if config_dir is not None:
+        if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
+            raise ReconError(
+                f"--config-dir {config_dir} is not a folder. Give the one that holds your groups."
+            )
+        words.append(f"hydra.searchpath=[{_quoted(f'file://{folder}')}]")
+        theirs = _groups_in(folder)
+    for word in map(_quote_path, overrides):
+        group = re.split("[=@/]", word)[0]
+        words.append(word if group in ours else f"+{word}" if group in theirs else f"++{word}")
+    return words
+
+
+def _groups_in(folder: Any) -> set[str]:
+    return {each.name for each in folder.iterdir() if each.is_dir() and not each.name.startswith("_")}
+
+
+def _explain(error: Exception) -> str:
+    """Hydra's message, without its internals and without its advice to force unknown keys in."""
+    causes = [str(error), *([str(error.__cause__)] if error.__cause__ else [])]
+    text = "\n".join(cause.split("Config search path")[0] for cause in causes)
+    noise = ("To append", "full_key", "object_type", "reference_type", "See https")
+    lines = [line.strip() for line in text.splitlines() if not line.strip().startswith(noise)]
+    kept = " ".join(dict.fromkeys(line for line in lines if line and not line.endswith("_schema")))
+    where = f" The key is {key}." if (key := getattr(error, "full_key", None)) else ""
+    return f"Bad configuration: {kept.rstrip('.')}.{where} The keys are listed in docs/configuration.md."
+
+
+def _quote_path(word: str) -> str:
+    """Take a path as it is typed: Hydra's grammar would trip over its brackets, commas or accents."""
+    word = word.lstrip("+")
+    key, equals, value = word.partition("=")
+    if not equals:
+        raise ReconError(
+            f"{word!r} is neither an option nor a key=value override. Is a path's quoting missing?"
+        )
+    if key.startswith(("~", "hydra")):
+        raise ReconError(f"{word} is not supported. Set a value with key=value.")
+    if not _PATH_KEY.fullmatch(key) or value == "null":
+        return word
+    return f"{key}={_quoted(value)}"
+
+
+def _quoted(value: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + (found[2] and "\\'"), _literal(value))
+    return f"'{escaped}'"
+
+
+def _literal(value: Any) -> Any:
+    """Keep OmegaConf from reading ``${...}`` in text as an interpolation."""
+    if isinstance(value, dict):
+        return {key: _literal(each) for key, each in value.items()}
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _stored_overrides(path: Path, overrides: Sequence[str]) -> list[str]:
+    """Put a stored configuration last in the defaults. A group chosen by an override replaces its own."""
+    values = with_plain_keywords(read_config(path), asdict(RunSettings()))
+    if "format_version" in values:
+        values = migrate_config(values, readable_version("config", values.pop("format_version"), path))
+    if missing := values.pop("not_in_config", None):
+        log.warning(
+            "%s does not hold what its run was given in Python (%s), so the image may differ.",
+            path,
+            ", ".join(map(str, missing)) if isinstance(missing, list) else missing,
+        )
+    chosen = {word.lstrip("+").partition("=")[0] for word in overrides}
+    if "experiment" in chosen:
+        raise ReconError("An experiment and --config both set the weights. Use one of them.")
+    # A section whose keys are all commented out changes nothing.
+    dropped = {key for key in _GROUPS if key in chosen or values.get(key) is None}
+    values = {key: value for key, value in values.items() if key not in dropped}
+    groups = [f"{key}={values.pop(key)}" for key in _GROUPS if isinstance(values.get(key), str)]
+    if isinstance(solver := values.get("solver"), dict) and solver.get("_target_") is None:
+        solver.pop("_target_", None)
+        if "name" in solver:
+            if (
+                not str(solver["name"] or "").replace("-", "_").isidentifier()
+                or not str(solver["name"]).isascii()
+            ):
+                raise ReconError(f"{path} has solver.name {solver['name']!r}. Name a solver, such as vpal.")
+            groups.append(f"solver={solver['name']}")
+    ConfigStore.instance().store("file", _literal(values), group="stored", package="_global_")
+    return [*groups, "+stored=file"]

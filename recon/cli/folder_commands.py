@@ -1,0 +1,95 @@
+"""The commands that work on a finished run's folder. They import late, so that --help is quick."""
+
+import logging
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
+from pathlib import Path
+
+from recon.errors import ReconError
+
+log = logging.getLogger(__name__)
+
+
+def add_to(commands: _SubParsersAction) -> None:
+    def command(name: str, purpose: str) -> ArgumentParser:
+        each = commands.add_parser(name, help=purpose, description=purpose)
+        each.add_argument("out", metavar="OUT", help="the run's folder")
+        each.set_defaults(module=__name__)
+        return each
+
+    command("report", "write a run's report.html again")
+
+    add = command("export", "write a run's cine.nii.gz, DICOM series, or problem for BART").add_argument
+    add("--dicom", action="store_true", help="write OUT/dicom; each of the next three options implies it")
+    add("--like", metavar="FILE.dcm", help="take patient and study from one of the scanner's own images")
+    add("--states", metavar="N", nargs="+", type=_state, default=[], help="more respiratory states, or all")
+    add("--views", action="store_true", help="add the short-axis stack and the long-axis views")
+    add("--bart", action="store_true", help="write the binned k-space, trajectory and coil maps to OUT/bart")
+    add("--scan", metavar="FILE", help="the run's input for --bart, unless it lies in or beside OUT, or here")
+    add("--trajectory", metavar="FILE", help="the trajectory file that the run was given, for --bart")
+
+    measuring = command("measure", "measure the left ventricle's volumes, ejection fraction and sharpness")
+    # Else argparse takes a pasted "-26," or "-2.6e1" for an option.
+    measuring._negative_number_matcher = re.compile(r"-\.?\d")
+    add = measuring.add_mutually_exclusive_group().add_argument
+    add("--point", metavar=("X", "Y", "Z"), nargs=3, type=_millimetres, help="in the ventricle, in RAS mm")
+    add("--mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
+    measuring.add_argument("--label", metavar="N", type=int, help="the cavity's value in a mask of several")
+
+
+def report(options: Namespace, overrides: list[str]) -> None:
+    from recon.report import write_report
+
+    log.info("Wrote %s.", write_report(_folder(options, overrides)))
+
+
+def export(options: Namespace, overrides: list[str]) -> None:
+    from recon.runs.exporting import export_run
+
+    dicom = bool(options.dicom or options.like is not None or options.states or options.views)
+    states = None if None in options.states else options.states
+    folder, written = _folder(options, overrides), []
+    if options.bart or options.scan or options.trajectory:
+        from recon.cli.rebuilding import model_of_run
+        from recon.runs.bart import export_bart
+
+        written = export_bart(model_of_run(folder, options.scan, options.trajectory), folder / "bart")
+    if dicom or not written:
+        written += export_run(folder, dicom, options.like, states, options.views)
+    for path in written:
+        log.info("Wrote %s.", path)
+
+
+def measure(options: Namespace, overrides: list[str]) -> None:
+    from recon.runs.measuring import measure_run
+
+    folder = _folder(options, overrides)
+    if options.label is not None and options.mask is None:
+        raise ReconError("--label picks a structure of a mask. Give --mask too.")
+    record = measure_run(folder, options.point, options.mask, options.label)
+    if record["source"] == "found":
+        log.info("Found the left ventricle at --point %.1f %.1f %.1f.", *record["point_ras_mm"])
+    figures = (record[key] for key in ("ejection_fraction", "end_diastolic_ml", "end_systolic_ml"))
+    log.info("Ejection fraction %.3f, from %.1f ml at end-diastole and %.1f ml at end-systole.", *figures)
+    log.info("Wrote %s. Check the outlines in %s.", folder / "measures.json", folder / "report.html")
+
+
+def _folder(options: Namespace, overrides: list[str]) -> Path:
+    if overrides:
+        raise ReconError(
+            f"recon {options.command} takes one folder and no overrides, but was given {overrides[0]}."
+        )
+    return Path(options.out).expanduser()
+
+
+def _millimetres(word: str) -> float:
+    try:
+        return float(word.strip("()[],;").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ArgumentTypeError(f"give numbers with a decimal point, such as -26.5, not {word!r}") from None
+
+
+def _state(word: str) -> int | None:
+    if word.lower() != "all" and not word.isdecimal():
+        raise ArgumentTypeError(f"give the numbers of respiratory states, or all, not {word!r}")
+    return int(word) if word.isdecimal() else None

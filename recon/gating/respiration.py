@@ -1,0 +1,74 @@
+"""The respiratory signal behind a gating: the user's own, that behind their bins, and soft gating."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recon.gating.bins import respiratory_bins, soft_weights
+from recon.gating.inputs import scan_clock
+from recon.gating.result import Gating
+from recon.gating.signals import signals_if_measurable
+from recon.scan.navigators import find_navigators
+from recon.scan.raw import RawScan
+
+_FOLLOWS = 0.7  # the correlation of two accounts of one breathing
+
+
+def breathing_signal(scan: RawScan, gating: Gating) -> np.ndarray | None:
+    """The depth of inspiration at each readout, if the gating has one."""
+    signals = gating.signals
+    if gating.respiratory_signal is not None:
+        return gating.respiratory_signal
+    if signals is None or signals.respiratory is None or scan.time_s is None:
+        return None
+    return np.interp(scan.time_s, signals.time_s, signals.respiratory)
+
+
+def breathing_behind(scan: RawScan, gating: Gating) -> np.ndarray | None:
+    """The gating's own signal; for bins that came without one, the SI readouts', if the bins follow it."""
+    if gating.signals is not None or gating.respiratory_signal is not None:
+        return breathing_signal(scan, gating)
+    used = gating.cardiac_bin >= 0
+    motion = signals_if_measurable(scan, find_navigators(scan), scan_clock(scan), int(used.argmax()))
+    if (
+        isinstance(motion, str)
+        or (depth := breathing_signal(scan, replace(gating, signals=motion.signals))) is None
+    ):
+        return None
+    states = gating.respiratory_bin[used]
+    return depth if not np.ptp(states) or abs(np.corrcoef(depth[used], states)[0, 1]) > _FOLLOWS else None
+
+
+def binned_by(gating: Gating, scan: RawScan, depth: np.ndarray, count: int) -> Gating:
+    """With respiratory bins from the user's (readouts,) signal, which is NaN where it is not known."""
+    missed = np.flatnonzero(np.isnan(depth) & (gating.cardiac_bin >= 0))
+    gating, warnings, signals = gating.without(missed), gating.warnings, gating.signals
+    if len(missed):
+        warnings += (f"The respiratory signal misses {len(missed)} readouts, which are left out.",)
+    depth = np.nan_to_num(depth, nan=float(np.nanmin(depth)))
+    if signals is not None and scan.time_s is not None:
+        own = np.interp(signals.time_s, scan.time_s, depth)
+        if signals.respiratory is not None and np.corrcoef(own, signals.respiratory)[0, 1] < -_FOLLOWS:
+            warnings += (
+                "The given respiratory signal falls where the SI readouts show inspiration. Check its sign.",
+            )
+        signals = replace(signals, respiratory=own)
+    return replace(
+        gating,
+        method="signal" if gating.method == "none" else gating.method,
+        respiratory_bin=respiratory_bins(depth, gating.cardiac_bin >= 0, count),
+        shape=(gating.shape[0], count),
+        signals=signals,
+        warnings=warnings,
+        respiratory_signal=depth,
+    )
+
+
+def softened(gating: Gating, scan: RawScan, width: float) -> Gating:
+    depth = breathing_signal(scan, gating)
+    if depth is None or gating.shape[1] == 1:
+        note = "gating.soft_width has no effect, as the readouts were not sorted by a respiratory signal."
+        return replace(gating, warnings=(*gating.warnings, note))
+    return replace(
+        gating, respiratory_weights=soft_weights(depth, gating.cardiac_bin >= 0, gating.shape[1], width)
+    )

@@ -1,0 +1,111 @@
+"""The heart's region within its background: what it holds of that, and how its solution goes back in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from recon.models.alignment import Alignment
+from recon.models.background import Background
+from recon.models.static import faint_detail
+from recon.motion.cardiac import inverse
+from recon.operators import CardiacWarp, Warp
+from recon.scan.grids import Grid, fade, separable
+
+# Over this share of each side, the region fades into the background.
+_FADE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """With an alignment, it follows the heart from state to state.
+
+    It has all the background's respiratory states, or just the first for the readouts of them all.
+    ``beat`` is the displacement of the ``CardiacWarp`` that makes its solution beat.
+    """
+
+    grid: Grid
+    background: Background
+    alignment: Alignment | None = None
+    beat: Tensor | None = None
+
+    @property
+    def states(self) -> int:
+        return self.background.motion.shape[1]
+
+    @cached_property
+    def static(self) -> list[Tensor]:
+        """For each of the background's states, what the region holds of its static image."""
+        return [self.held(image, state) for state, image in enumerate(self.background.static)]
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """Of the static images, as at end-expiration."""
+        return torch.stack([self._undeformed(image, state) for state, image in enumerate(self.static)]).mean(
+            0
+        )
+
+    def held(self, static: Tensor, state: int) -> Tensor:
+        """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""
+        rim = separable([fade(size, _FADE * size) for size in self.grid.matrix])
+        return self._inside(static, state, only_moving=True) * rim
+
+    def subtracted(self, state: int) -> Tensor:
+        """A state's static image, as it is taken out of the data.
+
+        Faint detail outside the region is partly the heart's own, aliased. Taking it out would blur the
+        heart.
+        """
+        static = self.background.static[state]
+        faint = faint_detail(static)
+        faint[self.grid.within(self.background.grid)] *= 1 - separable([fade(n, 3) for n in self.grid.matrix])
+        return faint.neg_().add_(static)
+
+    def first(self, frame: int) -> Tensor:
+        """The background's frame within the region; with the detail of all states, if they are aligned."""
+        phase, state = divmod(frame, self.states)
+        change = self.taken_in(self.background.change(phase, state), state)
+        return self.at_rest(change + (self.static[state] if self.alignment is None else self.mean), frame)
+
+    def at_rest(self, image: Tensor, frame: int) -> Tensor:
+        """From a frame's phase to the shape in which the solution holds the heart throughout the beat."""
+        return image if self.beat is None else self._stilling.of_phase(frame // self.states)(image)
+
+    @cached_property
+    def _stilling(self) -> CardiacWarp:
+        assert self.beat is not None
+        apart = (torch.tensor(self.grid.matrix) - 1) / (torch.tensor(self.beat.shape[2:]) - 1)
+        apart = apart.view(3, 1, 1, 1)
+        return CardiacWarp((len(self.beat), 1, *self.grid.matrix), inverse(self.beat / apart) * apart)
+
+    def taken_in(self, image: Tensor, state: int) -> Tensor:
+        """From a state's image on the whole grid to the region, as at end-expiration."""
+        return self._undeformed(self._inside(image, state), state)
+
+    def blended(self, frame: int, inside: Tensor) -> Tensor:
+        """A frame of the whole grid, from the region's in its state's own shape.
+
+        The rim takes up the background's errors, and so is not shown.
+        """
+        (phase, state), background, alignment = divmod(frame, self.states), self.background, self.alignment
+        change = background.shown(phase, state)
+        gained = inside - self.static[state] - self._inside(change, state)
+        gained = gained * separable([fade(size, _FADE * size) for size in self.grid.matrix])
+        if alignment is not None:
+            gained = alignment.returned(gained, state)
+        part = self.grid if alignment is None else alignment.around
+        return part.crop_from(background.grid).adjoint(gained).add_(change).add_(background.static[state])
+
+    def _undeformed(self, image: Tensor, state: int) -> Tensor:
+        displacement = self.alignment.displacements[state] if self.alignment else None
+        return image if displacement is None else Warp(-displacement)(image)
+
+    def _inside(self, image: Tensor, state: int, only_moving: bool = False) -> Tensor:
+        outer, alignment = self.background.grid, self.alignment
+        if alignment is None:
+            return self.grid.crop_from(outer)(image)
+        part = alignment.around.crop_from(outer)(image)
+        return alignment.followed(part.mul_(alignment.moving) if only_moving else part, state)

@@ -1,0 +1,112 @@
+"""The problem in the heart's region, from data that the rest of the chest has been taken out of."""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.coil_fit import TOLERANCE
+from recon.calibration.noise import noise_level, streak_weights
+from recon.calibration.spokes import Spokes, even_step, subtract
+from recon.models import memory
+from recon.models.layout import ModelLayout
+from recon.models.posed import Posed
+from recon.models.region import Region
+from recon.models.sensing import Sensing
+from recon.models.spokes import CorrectedSpokes, Sorting
+from recon.operators import NUFFT
+from recon.operators.coils import coil_sensing, one_by_one
+from recon.scan.grids import Grid
+from recon.settings import RunSettings
+
+# The stretch of each projection that is kept, over the region's diagonal: its corners hold little.
+_PROJECTION = 0.85
+
+
+def in_region(
+    region: Region, spokes: CorrectedSpokes, sensing: Sensing, settings: RunSettings, scratch: Path | None
+) -> Posed:
+    """Subtract the static image, move the rest back to end-expiration, and put the region's part back.
+
+    It uses the stored spokes up.
+    """
+    layout, grid, outer, alignment = spokes.layout, region.grid, region.background.grid, region.alignment
+    assert spokes.store is not None
+    sorting, count, length = Sorting(layout), layout.states.shape[1], _kept_length(layout, grid)
+    subtracted, outer_coils = cache(region.subtracted), one_by_one(sensing.maps, outer.matrix)
+
+    def coil_images(state: int) -> Iterator[Tensor]:
+        return (coil(subtracted(state)) for coil in outer_coils)
+
+    spokes.store.subtract(outer, coil_images, TOLERANCE)
+    put_back = [region.held(subtracted(state), state) for state in range(count)]
+    subtracted.cache_clear()
+    noise = noise_level(spokes.store, grid, length)
+
+    maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone()
+    coils = coil_sensing(maps, grid.matrix)
+    size = memory.Size.of(layout.scan, sorting.counts(), spokes.store.coils)
+    size = size.on(grid.voxels, length / layout.scan.samples.shape[2])
+    fields = (
+        [u if u is None else u.clone() for u in alignment.displacements[: region.states]]
+        if alignment
+        else None
+    )
+    data, budget = memory.empty_measurements(
+        grid.matrix, sorting.shape, size, settings, scratch, maps, fields, region.beat
+    )
+
+    def residual(rows: np.ndarray, state: int) -> Spokes:
+        read = spokes.read(rows)
+        read.samples.div_(sensing.bright)
+        subtract([read], outer, coil_images(state), TOLERANCE)
+        return read
+
+    def signal_put_back(part: Spokes, state: int) -> Tensor:
+        wanted = part.in_band(grid)
+        nufft = NUFFT(
+            grid.trajectory(part.trajectory[wanted]), grid.matrix, tolerance=settings.nufft.tolerance
+        )
+        signal = (nufft @ coils)(put_back[state])
+        return signal.mul_(alignment.within_state(part, state)[wanted]) if alignment else signal
+
+    def measurements(parts: list[tuple[Spokes, int]]) -> tuple[Tensor, Tensor, Tensor]:
+        """Of one frame, from its residual spokes in each state."""
+        parts = [
+            ((alignment.undone(each) if alignment else each).narrowed(grid, length), s) for each, s in parts
+        ]
+        joined = Spokes.joined(each for each, _ in parts)
+        trajectory, samples, weights = joined.measurements(grid)
+        weights *= streak_weights(joined.samples)[joined.in_band(grid)]
+        samples += torch.cat([signal_put_back(*part) for part in parts], 1)
+        return trajectory, samples, weights
+
+    def set_frame(frame: int) -> None:
+        parts = []
+        for part in sorting.parts(frame):
+            own = spokes.stored(part) or residual(sorting.rows_of[part], part % count)
+            parts.append((sorting.taken(frame, part, own), part % count))
+        data.set_frame(frame, *measurements(parts))
+
+    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        return measurements([(residual(group, state), state) for group, state in sorting.by_state(rows)])
+
+    data.frames.each(set_frame)
+    spokes = spokes.without_store()
+    subtracted.cache_clear()
+    return Posed(
+        data, budget, sensing, region.mean.to(data.device), sorting.spiked(data.frames), read, region, noise
+    )
+
+
+def _kept_length(layout: ModelLayout, roi: Grid) -> int:
+    """How many samples a readout needs for so small a field of view."""
+    count, step = layout.scan.samples.shape[2], even_step(layout.example)
+    if step is None:
+        return count
+    cycles_per_voxel = float((step / torch.tensor(roi.header)).norm(dim=1).max())
+    return min(count, 2 * math.ceil(_PROJECTION * math.hypot(*roi.extent) * cycles_per_voxel * count / 2))

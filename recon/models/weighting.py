@@ -1,0 +1,66 @@
+"""How a regulariser's weights are adapted to the noise, and to frames that share their data."""
+
+from dataclasses import dataclass, field
+
+from recon.operators import CardiacDifference, RespiratoryDifference
+from recon.problem.weights import is_off
+from recon.settings import WeightingSettings
+from recon.solvers import Regularizer, Term
+
+# With fewer phases than this, neighbours differ more, and sharing as much would flatten systole.
+_FINE_BEAT = 16
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """``WeightingSettings`` has the rule. By default it changes nothing.
+
+    Attributes
+    ----------
+    noise
+        In the heart's region, as a share of the blood's signal.
+    aligned_states
+        How many respiratory states show the heart in one place.
+    aligned_phases
+        How many cardiac phases show it in one shape.
+    """
+
+    settings: WeightingSettings = field(default_factory=WeightingSettings)
+    noise: float | None = None
+    aligned_states: int = 1
+    aligned_phases: int = 1
+
+    @property
+    def noise_factor(self) -> float:
+        ratio = (self.noise or 0) / self.settings.reference_noise
+        return min(max(ratio**2, 1.0), self.settings.largest_noise_factor)
+
+    def couples(self, regularizer: Regularizer) -> bool:
+        return self.aligned_states > 1 and not is_off(regularizer.respiratory)
+
+    def factors(self, regularizer: Regularizer) -> tuple[float, float]:
+        """For every term, and instead for those on differences in time."""
+        rule, noise = self.settings, self.noise_factor
+        if not self.couples(regularizer):
+            return noise, noise
+        factor = noise / min(rule.data_per_state * self.aligned_states, rule.largest_data_weight)
+        return factor, max(factor, min(rule.temporal_share * noise, rule.largest_temporal_factor))
+
+    def terms(self, regularizer: Regularizer) -> list[Term]:
+        factor, in_time = self.factors(regularizer)
+        in_beat = in_time * (self.settings.aligned_cardiac_share if self.aligned_phases > 1 else 1)
+        by_operator = {CardiacDifference: in_beat, RespiratoryDifference: in_time}
+        terms = [
+            term.scaled(next((own for kind, own in by_operator.items() if _acts_by(term, kind)), factor))
+            for term in regularizer.terms()
+        ]
+        if self.couples(regularizer) and self.settings.respiratory_l2:
+            terms.append(Term(RespiratoryDifference, "l2", self.settings.respiratory_l2))
+        if self.aligned_phases > 1 and not is_off(regularizer.cardiac) and self.settings.cardiac_l2:
+            share = min(1, self.aligned_phases / _FINE_BEAT)
+            terms.append(Term(CardiacDifference, "l2", share * self.settings.cardiac_l2))
+        return terms
+
+
+def _acts_by(term: Term, kind: type) -> bool:
+    return issubclass(term.operator if isinstance(term.operator, type) else type(term.operator), kind)

@@ -1,0 +1,40 @@
+"""The problem on all of a grid. With no corrections, it is the paper's."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from recon.calibration.spokes import Spokes
+from recon.models import memory
+from recon.models.layout import ModelLayout
+from recon.models.posed import Posed
+from recon.models.sensing import calibrate
+from recon.models.spokes import Sorting, correct_spokes
+from recon.runtime import machine
+from recon.settings import RunSettings
+
+
+def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | None) -> Posed:
+    grid, sorting = layout.grid, Sorting(layout)
+    spokes = correct_spokes(layout, settings, scratch, keep=False)
+    size = memory.Size.of(layout.scan, sorting.counts(), len(layout.channels.matrix)).on(grid.voxels, 1)
+    data, budget = memory.empty_measurements(grid.matrix, sorting.shape, size, settings, scratch)
+
+    def set_frame(frame: int) -> None:
+        parts = (
+            sorting.taken(frame, part, spokes.stored(part) or spokes.read(sorting.rows_of[part]))
+            for part in sorting.parts(frame)
+        )
+        data.set_frame(frame, *Spokes.joined(parts).measurements(grid))
+
+    data.frames.each(set_frame)
+    spokes = spokes.without_store()
+    machine.return_freed_memory()
+    sensing, gridded = calibrate(data, grid, layout, unit_norm=grid.matrix != grid.header)
+
+    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        trajectory, samples, weights = spokes.read(rows).measurements(grid)
+        return trajectory, samples / sensing.bright, weights
+
+    return Posed(data, budget, sensing, gridded, sorting.spiked(data.frames), read)

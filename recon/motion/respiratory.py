@@ -1,0 +1,179 @@
+"""How the heart moves with the breath, from one image of each respiratory state."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.heart import BeatingHeart
+from recon.gating import Gating
+from recon.motion.registration import edges, find_deformation, find_translation, misfit, sampled, smoothed
+from recon.operators import Resample
+from recon.scan.grids import Grid
+
+# The states are registered in voxels of this size, this far round the region.
+_VOXEL_MM, _REACH_MM = 4.0, 12.0
+# From phantoms that breathe and that do not.
+# The heart must travel this far, and that must explain this share of how the deepest state differs.
+_LEAST_TRAVEL_MM, _LEAST_EXPLAINED = 1.0, 0.4
+# The same for what a shift leaves over.
+_LEAST_DEFORMATION_MM, _LEAST_EXPLAINED_BY_DEFORMATION = 1.0, 0.4
+_ROUND_HEART_MM, _WALL_MM, _NEIGHBOURHOOD_MM = 6.0, 8.0, 6.0
+
+_Found = TypeVar("_Found")
+
+
+@dataclass(frozen=True, eq=False)
+class RespiratoryMotion:
+    """The heart's displacement from end-expiration, in mm along the image's axes.
+
+    Attributes
+    ----------
+    readouts_mm
+        (readouts, 3) its shift at each readout.
+    grid
+        Where the next two lie. None is the image's own.
+    moving
+        (x, y, z) 1 where tissue moves with the heart, and 0 where it clearly stands still. None is 1
+        throughout.
+    deformation_mm
+        (states, 3, x, y, z) u, such that a state, once shifted back, is end-expiration's image at p + u(p).
+        None where the shift is all that the data support.
+    deformation_rms_mm
+        Its size in the heart in the deepest state, whether it is supported or not.
+    """
+
+    readouts_mm: np.ndarray
+    grid: Grid | None = None
+    moving: Tensor | None = None
+    deformation_mm: Tensor | None = None
+    deformation_rms_mm: float | None = None
+
+    def states_mm(self, gating: Gating) -> np.ndarray:
+        """(states, 3) the mean shift in each respiratory bin."""
+        members = np.equal.outer(np.arange(gating.shape[1]), gating.respiratory_bin)
+        return members @ np.asarray(self.readouts_mm, float) / members.sum(1, keepdims=True).clip(1)
+
+
+@dataclass(frozen=True)
+class Unsupported:
+    """Why a motion of the heart is not undone. ``models/notes.py`` words each obstacle."""
+
+    obstacle: str
+    travel_mm: float = 0.0
+
+
+def supported(motion: _Found | Unsupported) -> _Found | None:
+    return None if isinstance(motion, Unsupported) else motion
+
+
+def register_states(
+    images: Sequence[Tensor],
+    outer: Grid,
+    roi: Grid,
+    heart: BeatingHeart,
+    header_mm: np.ndarray,
+    signal: np.ndarray | None,
+    states: np.ndarray,
+    may_deform: bool = True,
+) -> RespiratoryMotion | Unsupported:
+    """The heart's motion between the respiratory states.
+
+    Parameters
+    ----------
+    images, outer
+        The (x, y, z) magnitude of each state, and its grid.
+    roi, header_mm
+        The region round the heart, and the size of the header's voxels.
+    signal, states
+        (readouts,) the respiratory signal, and the state; -1 for a readout that is not used. Without a
+        signal, all readouts of a state get its shift.
+    """
+    if not np.isin(np.arange(len(images)), states).all():
+        return Unsupported("empty_state")
+    near = roi.padded(np.ceil(_REACH_MM / header_mm).tolist())
+    grid = near.coarsened(np.ceil(np.minimum(1, header_mm / _VOXEL_MM) * near.matrix).tolist())
+    voxel_mm, reduce = header_mm * np.divide(grid.extent, grid.matrix), Resample(near.matrix, grid.matrix)
+    outlines = [edges((reduce @ near.crop_from(outer))(image).real, voxel_mm) for image in images]
+    weights = (3 * smoothed(heart.mask(grid).float(), _ROUND_HEART_MM / voxel_mm)).clamp(max=1)
+    shifts = [torch.zeros(3)]
+    for outline in outlines[1:]:
+        shifts.append(find_translation(outlines[0], outline, weights, shifts[-1]))
+    measured = torch.stack(shifts).numpy() * voxel_mm
+    # The user's own bins need not be in the order of depth.
+    deepest = -1 if signal is not None else int(np.linalg.norm(measured, axis=1).argmax())
+    first, last, travel = outlines[0], outlines[deepest], float(np.linalg.norm(measured[deepest]))
+    if travel < _LEAST_TRAVEL_MM:
+        return Unsupported("too_small", travel)
+    left, before = (misfit(first, last, weights, each) for each in (shifts[deepest], shifts[0]))
+    if left > (1 - _LEAST_EXPLAINED) * before:
+        return Unsupported("unexplained", travel)
+
+    readouts_mm, states_mm = (
+        (measured[states], measured) if signal is None else _along_the_signal(measured, signal, states)
+    )
+    moving = torch.maximum(_moving(last - first, sampled(last, shifts[deepest]) - first, voxel_mm), weights)
+    if not may_deform:
+        return RespiratoryMotion(readouts_mm, grid, moving)
+    back = [
+        Resample(grid.matrix, shift=-mm / voxel_mm)(each).real
+        for each, mm in zip(outlines, states_mm, strict=True)
+    ]
+    fields, size = _deformation(back, deepest, weights, voxel_mm)
+    if fields is None:
+        return RespiratoryMotion(readouts_mm, grid, moving, None, size)
+    # What only the deformation explains moves with the heart too.
+    left_over = back[deepest] - sampled(first, fields[deepest])
+    moving = torch.maximum(moving, _moving(last - first, left_over, voxel_mm))
+    return RespiratoryMotion(readouts_mm, grid, moving, _in_mm(fields, voxel_mm), size)
+
+
+def _along_the_signal(
+    measured: np.ndarray, signal: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A parabola in the signal whose means over the states are the measured ones; straight beyond them."""
+    members = [states == state for state in range(len(measured))]
+    low, high = (signal[members[end]].mean() for end in (0, -1))
+    level = (signal - low) / (high - low)
+    inside = level.clip(0, 1)
+    basis = np.stack([np.ones_like(level), level, inside * (2 * level - inside) - level], 1)
+    means = np.stack([basis[each].mean(0) for each in members])
+    # Curvature costs a little, as the first states lie close together.
+    coefficients = np.linalg.solve(means.T @ means + np.diag([0, 0, 2e-3]), means.T @ measured)
+    return (basis - means[0]) @ coefficients, (means - means[0]) @ coefficients
+
+
+def _moving(left_if_still: Tensor, left_if_moving: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    """From what each assumption leaves of the difference between two states."""
+    width = _NEIGHBOURHOOD_MM / voxel_mm
+    if_still, if_moving = (smoothed(each.square(), width) for each in (left_if_still, left_if_moving))
+    # Where there are no edges, either will do.
+    still = (if_moving - if_still) / (if_moving + if_still + if_moving.median() + 1e-30)
+    return smoothed(1 - (3 * still - 0.5).clamp(0, 1), width / 2)
+
+
+def _deformation(
+    outlines: list[Tensor], deepest: int, heart: Tensor, voxel_mm: np.ndarray
+) -> tuple[Tensor | None, float]:
+    """Each state's field in voxels, if the data support them, and the deepest one's size in mm."""
+
+    def size(field: Tensor) -> float:
+        return float(((heart * _in_mm(field, voxel_mm).square()).sum() / heart.sum()).sqrt())
+
+    trial = find_deformation(outlines[deepest], outlines[0], heart, voxel_mm, cautious=True)
+    left, before = (misfit(outlines[deepest], outlines[0], heart, each) for each in (trial, torch.zeros(3)))
+    if size(trial) < _LEAST_DEFORMATION_MM or left > (1 - _LEAST_EXPLAINED_BY_DEFORMATION) * before:
+        return None, size(trial)
+    # The wall and the coronary arteries lie beyond what beats, and must be registered too.
+    whole = (3 * smoothed(heart, _WALL_MM / voxel_mm)).clamp(max=1)
+    fields = [find_deformation(each, outlines[0], whole, voxel_mm) for each in outlines[1:]]
+    return torch.stack([0 * trial, *fields]), size([0 * trial, *fields][deepest])
+
+
+def _in_mm(field: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    return field * torch.from_numpy(voxel_mm).float().view(3, 1, 1, 1)

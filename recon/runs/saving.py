@@ -1,0 +1,62 @@
+"""A run folder from any image of a model."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from recon.errors import ReconError
+from recon.models.model import Model
+from recon.runs.folder import OutputFolder
+from recon.runs.results import Reconstruction
+from recon.runs.writing import IN_MEMORY, write_results
+from recon.runtime.watching import Stopwatch, collected_warnings
+from recon.solvers import Solution
+
+
+@torch.no_grad()
+def save_run(
+    out: str | Path, model: Model, result: Solution | Tensor, *, overwrite: bool = False
+) -> Reconstruction:
+    """Write all that ``recon run`` writes into the folder ``out``.
+
+    Parameters
+    ----------
+    result
+        A ``Solution``, whose terms and history are recorded; or an x of ``model.data.shape``, which is
+        recorded as solved elsewhere.
+    overwrite
+        Replace a finished run, as ``output.overwrite`` in the model's settings does too.
+    """
+    if not isinstance(model, Model):
+        raise ReconError(
+            f"save_run takes a folder, a Model and a result, but the second is a {type(model).__name__}."
+        )
+    settings, solution = model.settings, _as_solution(model, result)
+    folder, stopwatch = OutputFolder(out, overwrite or settings.output.overwrite), Stopwatch()
+    stopwatch.seconds = model._seconds | {"solve": sum(each.seconds for each in solution.history)}
+    with collected_warnings() as warnings:
+        warnings += model._warnings
+        saved = Reconstruction.of(model, solution)
+        if model.data.frames.leads:
+            settings = replace(settings, solver=solution.settings or settings.solver)
+            with folder.working(), folder.drafts() as drafts:
+                write_results(drafts, saved, settings, stopwatch, IN_MEMORY, warnings)
+    return saved
+
+
+def _as_solution(model: Model, result: Solution | Tensor) -> Solution:
+    data = model.data
+    if isinstance(result, Solution):
+        if result.shape != data.shape:
+            raise ReconError(
+                f"The solution has the shape {result.shape}, and this model {data.shape}. Is it another's?"
+            )
+        return result
+    x, frames = model._checked(result).detach().flatten(0, 1), data.frames.new_store()
+    if not x.isfinite().all():
+        raise ReconError("The image holds NaN or infinity, so nothing is written.")
+    for frame in data.frames.owned:
+        frames[frame] = x[frame].to(data.device, torch.complex64, copy=True).resolve_conj()
+    return Solution(frames, data.shape, [], "elsewhere", "none", 0, 0)

@@ -1,0 +1,125 @@
+"""The files that a reconstruction is written as."""
+
+import json
+import logging
+import platform
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from recon.export.cine import write_cine
+from recon.export.dicom import write_dicom
+from recon.io.diagnostics import write_diagnostics
+from recon.io.formats.cfl import write_cfl
+from recon.io.nifti import Image, write_image
+from recon.io.tables import write_readouts, write_triggers
+from recon.plain_data import plain_settings
+from recon.report import write_report
+from recon.report.run_folder import FORMAT_VERSION, read_run_folder
+from recon.runs.results import Reconstruction
+from recon.runtime import machine
+from recon.runtime.watching import Stopwatch
+from recon.settings import RunSettings
+from recon.versions import VERSIONS
+
+log = logging.getLogger(__name__)
+
+IN_MEMORY = "a scan in memory"
+
+
+def write_results(
+    folder: Path,
+    result: Reconstruction,
+    settings: RunSettings,
+    stopwatch: Stopwatch,
+    name: str,
+    warnings: list[str],
+    tuning: dict[str, Any] | None = None,
+    digest: str | None = None,
+) -> None:
+    """``name`` and ``digest`` are those of the input."""
+    target = plain_settings(settings.regularizer)[0].get("_target_") or ""
+    if target.startswith("__main__.") or "<locals>" in target:
+        log.warning(
+            "config.yaml cannot repeat this run until the class %s lies in a module of its own.", target
+        )
+    not_in_config = [*plain_settings(settings)[1], *result.facts["not_in_config"]]
+    facts: dict[str, Any] = {
+        "input": name,
+        "input_digest": digest,
+        "warnings": list(dict.fromkeys([*result.gating.warnings, *warnings])),
+    }
+    result = replace(result, facts=result.facts | {"not_in_config": not_in_config})
+    if tuning:
+        facts["tuning"] = tuning
+        chosen = settings.choices()
+        write_config(
+            folder / "weights.yaml",
+            {key: chosen[key] for key in ("regularizer", "background") if key in chosen},
+        )
+    gating, geometry = result.gating, result.scan.geometry
+    layout = result.frame, gating.shape, geometry
+    with stopwatch("write"):
+        write_image(folder / "image.nii.gz", *layout, gating.cardiac_bin_s)
+        if gating.shape != (1, 1):
+            write_cine(
+                folder / "cine.nii.gz", Image(geometry, gating.shape, gating.cardiac_bin_s, result.frame)
+            )
+        if settings.output.complex:
+            write_image(folder / "image_complex.nii.gz", *layout, gating.cardiac_bin_s, complex_valued=True)
+        if settings.output.cfl:
+            write_cfl(folder / "image.cfl", *layout)
+        write_readouts(folder / "readouts.csv", result.scan, gating)
+        write_triggers(folder / "triggers.csv", gating.triggers_s)
+        maps = None if result.coil_maps is None else result.coil_maps.cpu().numpy()
+        write_diagnostics(folder / "diagnostics.npz", gating, maps)
+        write_config(
+            folder / "config.yaml",
+            settings.for_repeating() | ({"not_in_config": not_in_config} if not_in_config else {}),
+        )
+    _write_record(folder, result, stopwatch, facts)
+    if settings.output.dicom:
+        with stopwatch("dicom"):
+            write_dicom(folder / "dicom", read_run_folder(folder))
+        _write_record(folder, result, stopwatch, facts)
+    if settings.output.report:
+        with stopwatch("report"):
+            write_report(folder)
+        _write_record(folder, result, stopwatch, facts)
+
+
+def write_config(path: Path, values: dict[str, Any]) -> None:
+    text = yaml.safe_dump(
+        {"format_version": VERSIONS["config"]} | values, sort_keys=False, allow_unicode=True
+    )
+    path.write_text(text, "utf-8")
+
+
+def _write_record(folder: Path, result: Reconstruction, stopwatch: Stopwatch, facts: dict[str, Any]) -> None:
+    gating, solution = result.gating, result.solution
+    packages = ("recon", "torch", "numpy", "numba", result.facts["nufft_backend"])
+    record = {
+        "format_version": FORMAT_VERSION,
+        **facts,
+        **result.facts,
+        "gradient": solution.gradient,
+        "stop_reason": solution.stop_reason,
+        "peak_memory_bytes": machine.peak_bytes(),
+        "solver_state_bytes": solution.state_bytes,
+        "bytes_sent_per_iteration": solution.bytes_sent,
+        "seconds": stopwatch.seconds,
+        "versions": {"python": platform.python_version()}
+        | {name: machine.version_of(name) for name in packages},
+        "gating": {
+            "method": gating.method,
+            "cardiac_bins": gating.shape[0],
+            "respiratory_bins": gating.shape[1],
+            "cardiac_bin_s": gating.cardiac_bin_s,
+            "beats": len(gating.triggers_s),
+            "rejected_beats": gating.rejected_beats,
+        },
+        "history": [each._asdict() for each in solution.history],
+    }
+    (folder / "run.json").write_text(json.dumps(record, indent=1, default=float) + "\n")

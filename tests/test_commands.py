@@ -1,0 +1,79 @@
+"""Every command at its smallest size, so that the quick tests reach them all."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from recon.cli.arguments import make_parser
+from recon.simulation import SimulationSettings
+from tests.ball import ball_scan
+from tests.test_cli import PLAIN, recon, record
+
+BRIEF = [*PLAIN, "solver.max_iterations=2", "output.progress=false", "corrections.delays=false"]
+FRAMES = ["simulation.cardiac_frames=3", "simulation.respiratory_frames=1"]
+
+
+@pytest.fixture
+def scan(tmp_path):
+    ball = ball_scan(spokes=300)
+    np.savez(tmp_path / "scan.npz", kspace=ball.samples, trajectory=ball.trajectory)
+    return tmp_path / "scan.npz"
+
+
+def test_no_command_is_forgotten():
+    here = {"demo", "tune", "train", "study", "doctor"}
+    in_quick_tests_of_their_own = {"run", "info", "simulate", "report", "export", "measure"}
+    assert (
+        set(re.search("{(.*?)}", make_parser().format_usage())[1].split(","))
+        == here | in_quick_tests_of_their_own
+    )
+
+
+def test_demo(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "recon.cli.commands.demo_settings", lambda: SimulationSettings(matrix=12, shots=377, coils=1)
+    )
+    assert recon("demo", "-o", tmp_path, *BRIEF, "gating.cardiac_bins=3", "gating.respiratory_bins=1") == 0
+    assert record(tmp_path)["gating"]["method"] == "self"
+    assert (tmp_path / "heart.gif").read_bytes().startswith(b"GIF") and (tmp_path / "report.html").exists()
+
+
+def test_tune(scan, tmp_path):
+    assert recon("tune", scan, "-o", tmp_path / "out", *BRIEF, "tuning.trials=2", "output.report=false") == 0
+    tuned = record(tmp_path / "out")
+    assert tuned["model"]["terms"][0]["weight"] == tuned["tuning"]["weights"]["spatial"]
+
+
+def test_train(tmp_path):
+    words = [
+        "matrix=8",
+        "training.subjects=[1,2]",
+        "training.noise=[0.1]",
+        "training.epochs=1",
+        "training.iterations=2",
+    ]
+    assert recon("train", "-o", tmp_path, *BRIEF, *FRAMES, *words) == 0
+    assert json.loads((tmp_path / "weights.json").read_text())["parameters"]["logarithms"][0] != np.log(5e-4)
+
+
+def test_study(tmp_path):
+    words = [
+        "simulation.matrix=12",
+        "study.subjects=[1]",
+        "study.max_iterations=2",
+        "study.equal_iterations=1",
+    ]
+    assert recon("study", "-o", tmp_path, *FRAMES, *words, "output.progress=false") == 0
+    assert len((tmp_path / "results.csv").read_text().splitlines()) == 1 + 3 * 2
+
+
+def test_doctor(capsys):
+    assert recon("doctor", "device=nowhere") == 1
+    assert "nowhere" in capsys.readouterr().out
+
+
+def test_a_sweep(scan, tmp_path):
+    assert recon("run", "-m", scan, "-o", tmp_path / "sweep", *BRIEF, "output.report=false") == 0
+    assert ",done," in (tmp_path / "sweep/sweep.csv").read_text()
