@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from recon.runtime.processes import across_ranks
     from recon.scan.geometry import Geometry
     from recon.scan.raw import RawScan
+    from recon.scan.screening import Screening
+    from recon.screening.judging import screen
     from recon.settings import RunSettings
 
 __all__ = [
@@ -49,6 +51,7 @@ __all__ = [
     "RegionOfInterest",
     "RespiratoryMotion",
     "RunSettings",
+    "Screening",
     "across_ranks",
     "build_model",
     "estimate_coil_maps",
@@ -64,6 +67,7 @@ __all__ = [
     "reconstruct",
     "run",
     "save_run",
+    "screen",
 ]
 
 # Loaded on first use, so that `recon --help` and the readers do not wait for torch. `Model` is here for
@@ -80,6 +84,7 @@ _HOMES = {
     "RegionOfInterest": "calibration.roi",
     "RespiratoryMotion": "motion.respiratory",
     "RunSettings": "settings",
+    "Screening": "scan.screening",
     "across_ranks": "runtime.processes",
     "build_model": "pipeline",
     "estimate_coil_maps": "models.estimators",
@@ -95,6 +100,7 @@ _HOMES = {
     "reconstruct": "pipeline",
     "run": "pipeline",
     "save_run": "runs.saving",
+    "screen": "screening.judging",
 }
 _MODULES = ("evaluation", "gating", "io", "learning", "operators", "simulation", "solvers")
 

@@ -36,7 +36,7 @@ MOVED = {
     "recon.scan.coil_fit": "recon.calibration.coil_fit",
     "recon.scan.coils": "recon.calibration.channels",
     "recon.scan.delays": "recon.calibration.delays",
-    "recon.scan.faults": "recon.calibration.spikes",
+    "recon.scan.faults": "recon.screening.spikes",
     "recon.scan.sensitivities": "recon.calibration.coil_maps",
     "recon.schema": "recon.cli.schema",
     "recon.solvers.blocks": "recon.problem.blocks",

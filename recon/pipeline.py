@@ -12,7 +12,7 @@ from recon.calibration.roi import RegionOfInterest
 from recon.gating import Gating
 from recon.learning.weights import with_learned_weights
 from recon.models.gated import gate_scan as gate_scan
-from recon.models.gated import gated_scan
+from recon.models.gated import gated_scan, screened_scan
 from recon.models.given import checked
 from recon.models.model import Model
 from recon.models.recovery import within_device_memory
@@ -21,6 +21,7 @@ from recon.runs.job import open_job, solved
 from recon.runs.results import Reconstruction
 from recon.runtime.watching import Stopwatch, collected_warnings
 from recon.scan.raw import RawScan
+from recon.scan.screening import Screening
 from recon.settings import RunSettings
 
 
@@ -34,6 +35,7 @@ def build_model(
     motion: Motion | None = None,
     readout_weights: np.ndarray | Tensor | None = None,
     first_image: Tensor | np.ndarray | None = None,
+    screening: Screening | None = None,
     scratch: str | Path | None = None,
 ) -> Model:
     """The problem that a run solves for a scan. Each estimate that is not given is made from the scan.
@@ -51,13 +53,19 @@ def build_model(
         (readouts,) how much each counts, from 0 to 1. Larger ones are divided by their largest.
     first_image
         What ``Model.from_image`` takes.
+    screening
+        Which readouts and channels to leave out, in place of what ``recon.screen`` finds.
     scratch
         The folder for what does not fit the memory budget; by default the system's temporary one.
     """
     settings, stopwatch = settings or RunSettings(), Stopwatch()
     folder = None if scratch is None else Path(scratch).expanduser()
     with collected_warnings() as warnings:
-        given = checked(scan, settings, gating, coil_maps, roi, motion, readout_weights, first_image)
+        given = checked(
+            scan, settings, gating, coil_maps, roi, motion, readout_weights, first_image, screening
+        )
+        with stopwatch("screen"):
+            scan = screened_scan(scan, settings, screening)
         with stopwatch("gate"):
             gated = gated_scan(scan, settings, given)
         with stopwatch("prepare"):

@@ -20,6 +20,7 @@ _LATER_KEYS = (
     "start.image_file",
     "gating.soft_width",
     "corrections.cardiac_motion",
+    "corrections.screening",
 )
 _LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
 
@@ -114,6 +115,8 @@ class CorrectionSettings:
     cardiac_motion
         Let the cardiac phases share their detail along the heart's deformation: ``auto`` where one explains
         the beat, or false.
+    screening
+        Leave out faulty readouts and channels, spikes among them, and undo changes of a channel's gain.
     """
 
     delays: bool = True
@@ -122,6 +125,7 @@ class CorrectionSettings:
     shading: bool | str = "auto"
     motion: bool | str = "auto"
     cardiac_motion: bool | str = "auto"
+    screening: bool = True
 
     def __post_init__(self) -> None:
         self.outside = _switch("corrections.outside", self.outside)

@@ -17,6 +17,7 @@ VERSIONS = {
     "weights": 2,
     "measures": 1,
     "model": 1,
+    "files": 1,
 }
 
 

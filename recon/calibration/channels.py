@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon.calibration.spikes import spiked
 from recon.errors import ReconError
 from recon.scan.density import density_weights, in_band
 from recon.scan.raw import RawScan
@@ -89,11 +88,11 @@ def choose_channels(scan: RawScan, used: np.ndarray, settings: CoilSettings) -> 
     count = min(len(used), max(1, _SAMPLED_VALUES // math.prod(scan.samples.shape[1:])))
     rows = np.sort(np.random.default_rng(0).choice(used, count, replace=False))
     samples, trajectory, grid = scan.samples[rows], scan.trajectory[rows], scan.geometry.matrix
-    weights = density_weights(
-        trajectory, grid, in_band(trajectory, grid) & ~spiked(samples, trajectory)[:, None]
-    )
+    weights = density_weights(trajectory, grid, in_band(trajectory, grid))
     weighted = np.moveaxis(samples * np.sqrt(weights[:, None]), 1, 0).reshape(scan.coils, -1)
-    matrix = virtual_coil_matrix(weighted, scan.noise, settings, keep_all=True)
+    kept = np.setdiff1d(np.arange(scan.coils), scan.screening.channels if scan.screening else [])
+    noise = None if scan.noise is None else scan.noise[kept]
+    matrix = virtual_coil_matrix(weighted[kept], noise, settings, keep_all=True) @ np.eye(scan.coils)[kept]
     count = coils_to_keep(np.linalg.norm(matrix @ weighted, axis=1) ** 2, settings)
     gain = 1 / float(abs(weighted).max())
     matrix = (gain * matrix).astype(np.complex64)

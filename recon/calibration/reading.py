@@ -9,7 +9,6 @@ import torch
 
 from recon.calibration.channels import Channels
 from recon.calibration.delays import GradientDelays
-from recon.calibration.spikes import spiked
 from recon.calibration.spokes import Spokes
 from recon.scan.raw import RawScan
 
@@ -28,22 +27,16 @@ class FrameReader:
         scan: RawScan,
         channels: Channels,
         delays: GradientDelays,
-        reject_spikes: bool,
         weights: np.ndarray | None = None,
     ) -> None:
-        self._scan, self._channels, self.delays, self._reject_spikes = scan, channels, delays, reject_spikes
+        self._scan, self._channels, self.delays = scan, channels, delays
         self._weights, self._file = weights, threading.Lock()
 
     def read(self, rows: np.ndarray) -> Spokes:
-        """The readouts at these ascending positions, less any with a spike."""
+        """The readouts at these ascending positions, less any of no weight."""
         block = max(1, _BLOCK_VALUES // math.prod(self._scan.samples.shape[1:]))
         parts = (self._read_block(rows[start : start + block]) for start in range(0, len(rows) or 1, block))
         spokes = Spokes.joined(parts)
-        if (
-            self._reject_spikes
-            and (hit := spiked(spokes.samples.transpose(0, 1).numpy(), spokes.trajectory.numpy())).any()
-        ):
-            spokes = spokes.weighted(~hit)
         if self._weights is not None:
             spokes = spokes.weighted(self._weights[spokes.rows])
         if self._scan.density is None or not len(spokes.rows):

@@ -39,6 +39,10 @@ _ARGUMENTS: dict[str, dict[str, Any]] = {
     "--config-dir": {"metavar": "DIR", "help": "a folder of your own groups, options and experiments"},
     "--cfg": {"choices": ["job"], "help": "print the composed settings, and do nothing else"},
     "-m --multirun": {"action": "store_true", "help": "sweep over several INPUTs, and over key=a,b"},
+    "--screen": {
+        "action": "store_true",
+        "help": "also read the samples, and name faulty readouts and channels",
+    },
     "--scans": {"metavar": "FOLDER", "type": Path, "help": "use these scans, not simulated subjects"},
     "--points": {"metavar": "CSV", "type": Path, "help": "a point in each left ventricle: subject,x,y,z"},
     "--ratings": {"metavar": "CSV", "type": Path, "help": "readers' scores: subject,method,view,rating"},
@@ -66,7 +70,7 @@ def make_parser(needs_paths: bool = True) -> argparse.ArgumentParser:
     demo = command("demo", "simulate a small free-running scan and reconstruct it", _RUN_KEYS)
     demo.add_argument("-o", "--out", metavar="OUT", default="demo", help="folder for the results (demo)")
     command("run", "reconstruct a scan", _RUN_KEYS, *scan, "-o --out", "-m --multirun")
-    command("info", "describe a file, and the memory that a run needs", _RUN_KEYS, *scan)
+    command("info", "describe a file, and the memory that a run needs", _RUN_KEYS, *scan, "--screen")
     command("simulate", "write a simulated free-running scan as ISMRMRD", _SIMULATION_KEYS, "-o --out")
     folder_commands.add_to(commands)
     tables = "--scans", "--points", "--ratings"

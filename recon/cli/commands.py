@@ -18,8 +18,10 @@ from recon.io import describe
 from recon.io.formats.ismrmrd import write_scan
 from recon.models import memory
 from recon.report.animation import write_heart_gif
-from recon.runs.folder import OutputFolder
+from recon.runs.folder import finished_run, new_run
 from recon.runtime import machine
+from recon.screening.judging import screen
+from recon.screening.record import notes
 from recon.settings import RunSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.simulation.settings import demo_settings
@@ -28,6 +30,7 @@ from recon.study.settings import StudySettings
 
 log = logging.getLogger(__name__)
 
+_GIF = "heart.gif"
 _SETTINGS: dict[str, type] = {
     "simulate": SimulationSettings,
     "study": StudySettings,
@@ -70,13 +73,16 @@ def run(options: Namespace, overrides: list[str]) -> None:
 
 def demo(options: Namespace, overrides: list[str]) -> None:
     settings = _settings(options, overrides)
-    out = OutputFolder(options.out, settings.output.overwrite).path
+    with new_run(options.out, settings.output, [_GIF]) as folder:
+        out = folder.path
     machine.reuse_freed_memory()
     with TemporaryDirectory() as scratch:
         path = Path(scratch) / "demo.h5"
         write_scan(path, simulate_scan(demo_settings()).scan)
         pipeline.run(path, out, settings)
-    log.info("Open %s to see the heart beat.", write_heart_gif(out / "heart.gif"))
+    with finished_run(out) as folder, folder.drafts() as drafts:
+        write_heart_gif(drafts / _GIF, out / "image.nii.gz")
+    log.info("Open %s to see the heart beat.", out / _GIF)
 
 
 def info(options: Namespace, overrides: list[str]) -> None:
@@ -84,7 +90,12 @@ def info(options: Namespace, overrides: list[str]) -> None:
     description = describe(options.input, settings, options.trajectory)
     if description.scan is not None:
         description.facts["memory"] = memory.describe(description.scan, settings)
+        if options.screen:
+            found = notes(screen(description.scan, spikes=settings.corrections.spikes), description.scan)
+            description.facts["screening"] = "\n".join(found) or "no faults"
     print(description)
+    if options.screen and description.scan is None:
+        raise ReconError("The samples were not screened, as the scan cannot be read with these settings.")
 
 
 def doctor(options: Namespace, overrides: list[str]) -> None:

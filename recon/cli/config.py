@@ -75,9 +75,13 @@ def multirun(
     folder: Path,
     overrides: Sequence[str],
     file: str | None,
-    config_dir: str | Path | None = None,
+    config_dir: str | Path | None,
+    begin: Callable[[], None],
 ) -> list[Any]:
-    """Have Hydra's launcher call ``job(number, scan, settings, overrides)`` for each point of a sweep."""
+    """Have Hydra's launcher call ``job(number, scan, settings, overrides)`` for each point of a sweep.
+
+    ``begin`` is called once the points are known to be sound, before Hydra writes anything.
+    """
     for_hydra = [word for word in overrides if word.lstrip("+").startswith(("hydra/", "hydra."))]
     with _hydra(_SweepSettings):
         words = _words([word for word in overrides if word not in for_hydra], file, config_dir)
@@ -87,6 +91,7 @@ def multirun(
         words = [f"hydra.sweep.dir={_quoted(str(folder))}", f"scan=range({scans})", *words, *for_hydra]
         hydra = GlobalHydra.instance().hydra
         assert hydra is not None
+        begin()
         batches = hydra.multirun("sweep", partial(_call_job, job), words, with_log_configuration=False)
     return [each.return_value for batch in batches for each in batch]
 

@@ -51,9 +51,12 @@ def export(options: Namespace, overrides: list[str]) -> None:
     folder, written = _folder(options, overrides), []
     if options.bart or options.scan or options.trajectory:
         from recon.cli.rebuilding import model_of_run
-        from recon.runs.bart import export_bart
+        from recon.runs.bart import BART_FILES, write_problem
+        from recon.runs.folder import finished_run
 
-        written = export_bart(model_of_run(folder, options.scan, options.trajectory), folder / "bart")
+        with finished_run(folder) as out:
+            out.claim(f"bart/{name}" for name in BART_FILES)
+            written = write_problem(model_of_run(folder, options.scan, options.trajectory), out, "bart/")
     if dicom or not written:
         written += export_run(folder, dicom, options.like, states, options.views)
     for path in written:

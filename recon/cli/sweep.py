@@ -1,6 +1,5 @@
 """Many runs from one command, through Hydra's sweeper and launchers."""
 
-import json
 import logging
 import os
 import subprocess
@@ -8,17 +7,19 @@ import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from recon import releases
 from recon.cli.config import multirun
-from recon.cli.config_file import read_config
+from recon.cli.finished import finished_before
 from recon.errors import ReconError
-from recon.io import input_files
+from recon.folders.owner import owned
 from recon.io.tables import write_table
 from recon.runs.writing import write_config
-from recon.settings import RunSettings, deciding
+from recon.settings import RunSettings
 
 log = logging.getLogger(__name__)
+
+_HYDRAS, _LOG = "multirun.yaml", "log.txt"
 
 
 def run_sweep(
@@ -32,11 +33,14 @@ def run_sweep(
     """Run every input with every combination of the overrides, job n in the folder ``out/n``."""
     folder = Path(out).expanduser().resolve()
     job = _Job([_absolute(path) for path in inputs], trajectory and _absolute(trajectory), folder)
-    rows = multirun(job, len(inputs), folder, overrides, config, config_dir)
-    write_table(folder / "sweep.csv", rows)
+    with owned(folder, "sweep") as own:
+        own.claim(["sweep.csv", _HYDRAS])
+        rows = multirun(job, len(inputs), folder, overrides, config, config_dir, lambda: own.reserve(_HYDRAS))
+        with own.drafts() as drafts:
+            write_table(drafts / "sweep.csv", rows)
     failed = [row for row in rows if row["status"] == "failed"]
-    for row in failed:
-        log.warning("Job %s (%s) failed: %s", row["job"], row["input"], row["message"])
+    for row in filter(lambda row: row["message"], rows):
+        log.warning("Job %s (%s) %s: %s", row["job"], row["input"], row["status"], row["message"])
     if failed:
         raise ReconError(f"{len(failed)} of {len(rows)} jobs failed. {folder / 'sweep.csv'} lists them.")
 
@@ -55,34 +59,22 @@ class _Job:
         return labels | {"status": status, "message": message}
 
     def _run(self, out: Path, path: str, settings: RunSettings) -> tuple[str, str]:
-        if _is_done(out, path, settings):
-            return "done", ""
-        out.mkdir(parents=True, exist_ok=True)
-        wanted = out / "requested.yaml"
-        write_config(wanted, asdict(settings))
-        command = [sys.executable, "-m", "recon", "run", path, "-o", str(out), "--config", str(wanted)]
-        command += ["--trajectory", self.trajectory] if self.trajectory else []
-        with (out / "log.txt").open("ab") as file:
+        if (doubt := finished_before(out, path, settings, self.trajectory)) is not None:
+            return "done", doubt
+        try:
+            with owned(out, "sweep") as folder:
+                folder.reserve(_LOG)
+        except ReconError as error:
+            return "failed", str(error)
+        with TemporaryDirectory() as scratch, (out / _LOG).open("ab") as file:
+            write_config(wanted := Path(scratch) / "requested.yaml", asdict(settings))
+            command = [sys.executable, "-m", "recon", "run", path, "-o", str(out), "--config", str(wanted)]
+            command += ["--trajectory", self.trajectory] if self.trajectory else []
             status = subprocess.run(command, stderr=file, stdout=file, check=False).returncode
-        wanted.unlink()
         if not status:
             return "done", ""
-        last = (out / "log.txt").read_text(errors="replace").strip().rpartition("\n")[2]
+        last = (out / _LOG).read_text(errors="replace").strip().rpartition("\n")[2]
         return "failed", last.removeprefix("recon: error: ") if status > 0 else f"Killed by signal {-status}."
-
-
-def _is_done(out: Path, path: str, settings: RunSettings) -> bool:
-    """Whether an earlier sweep finished this very job. Any other result makes the run itself refuse."""
-    try:
-        files = input_files(path, settings)
-        same_input = json.loads((out / "run.json").read_bytes())["input"] == Path(path).name
-        unchanged = all(file.stat().st_mtime <= (out / "run.json").stat().st_mtime for file in files)
-        stored = deciding(read_config(out / "config.yaml"))
-        wanted = releases.first_choices(settings) if stored["format_version"] == 1 else settings.choices()
-        same_settings = wanted is not None and all(stored[key] == value for key, value in wanted.items())
-    except (OSError, ValueError, KeyError, TypeError):
-        return False
-    return same_input and unchanged and same_settings and not settings.output.overwrite
 
 
 def _absolute(path: str) -> str:

@@ -54,22 +54,25 @@ def write_dicom(
     return written
 
 
-def is_series(path: Path) -> bool:
-    """Whether an export gives this name to one of its folders."""
-    number, _, name = path.name.partition("_")
-    known = name in ("end_expiration", *_VIEWS) or name.removeprefix("respiratory_").isdigit()
-    return number.isdigit() and known
+def series_folders(states: Sequence[int] = (), views: bool = False) -> list[str]:
+    """The names that ``write_dicom`` gives its folders."""
+    return [f"{number}_{name}" for number, name in _numbered(sorted({0, *states}), views)]
+
+
+def _numbered(states: Sequence[int], views: bool) -> list[tuple[int, str]]:
+    of_states = [(_FIRST_STATE + s, f"respiratory_{s}" if s else "end_expiration") for s in states]
+    return of_states + list(enumerate(_VIEWS, _FIRST_VIEW)) * views
 
 
 def _series(run: RunFolder, states: Sequence[int], axes: HeartAxes | None) -> Iterator[Series]:
     image, slicing = run.image, Slicing.radiological(run.image.geometry)
-    for state in states:
-        name = f"respiratory_{state}" if state else "end_expiration"
+    numbered = _numbered(states, axes is not None)
+    for state, (number, name) in zip(states, numbered, strict=False):
         description = f"respiratory state {state}" if state else "end-expiration"
-        yield Series(name, _FIRST_STATE + state, description, one_state(image, state), slicing)
+        yield Series(name, number, description, one_state(image, state), slicing)
     if axes is not None:
         views, thickness = standard_views(one_state(image), axes), float(image.geometry.voxel_mm.max())
-        for number, name in enumerate(_VIEWS, _FIRST_VIEW):
+        for number, name in numbered[len(states) :]:
             view = views[name]
             yield Series(
                 name, number, name.replace("_", " "), view, Slicing.upright(view.geometry), thickness

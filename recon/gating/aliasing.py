@@ -28,8 +28,10 @@ def _alias_risk(scan: RawScan, si_rows: np.ndarray, time_s: np.ndarray, beats: B
     ]
     if not orders:
         return 0.0, 0.0
-    start = max(beats.triggers_s[0], np.mean(beats.triggers_s[[0, -1]]) - _SECONDS / 2)
-    rows = np.flatnonzero((time_s >= start) & (time_s < min(start + _SECONDS, beats.triggers_s[-1])))
+    start = max(beats.triggers_s[0], np.median(beats.triggers_s) - _SECONDS / 2)
+    rows = np.flatnonzero(
+        scan.passed & (time_s >= start) & (time_s < min(start + _SECONDS, beats.triggers_s[-1]))
+    )
     rows = np.setdiff1d(rows[:_READOUTS], si_rows)
     if len(rows) < 8 * _PIECES:
         return orders[0][0] * rate + orders[0][1] * heart, 1.0

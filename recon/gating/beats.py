@@ -41,6 +41,7 @@ class Beats:
     def shifted(self, phase: float) -> "Beats":
         """Return the beats with every trigger moved by ``phase``, which lies between -1/2 and 1/2."""
         lengths = np.diff(_extended(self.triggers_s))
+        lengths = np.where(_is_gap(lengths), np.median(lengths), lengths)
         knee = self._knee(lengths)
         # A trigger sits a little after the R wave, so a small step back stays within the beat that it starts.
         if phase > -0.1:
@@ -65,6 +66,21 @@ class Beats:
     def _knee(self, lengths_s: np.ndarray) -> np.ndarray:
         """The share of each beat that the first half of the phase takes."""
         return np.clip(_KNEE * (lengths_s / np.median(lengths_s)) ** (self.stretch - 1), 0.1, 0.8)
+
+
+def beat_lengths(triggers_s: np.ndarray) -> np.ndarray:
+    """The times from trigger to trigger, without those that span a gap in the scan."""
+    lengths = np.diff(triggers_s)
+    return lengths[~_is_gap(lengths)] if len(lengths) else lengths
+
+
+def beats_per_minute(triggers_s: np.ndarray) -> float:
+    """As a pulse is counted. In bigeminy no single beat has that rate."""
+    return 60 / float(beat_lengths(triggers_s).mean())
+
+
+def _is_gap(lengths_s: np.ndarray) -> np.ndarray:
+    return lengths_s > 3 * np.quantile(lengths_s, 0.75)
 
 
 def align(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.gating.aliasing import aliasing_verdict
-from recon.gating.beats import Beats, with_stretch
+from recon.gating.beats import Beats, beats_per_minute, with_stretch
 from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins
 from recon.gating.inputs import checked_bins, checked_signal, checked_triggers, scan_clock
 from recon.gating.respiration import binned_by, softened
@@ -15,12 +15,15 @@ from recon.gating.result import Gating, MotionSignals
 from recon.gating.settings import GatingSettings
 from recon.gating.signals import NO_CLOCK, SelfGating, signals_if_measurable
 from recon.gating.startup import startup_readouts
+from recon.scan.gaps import find_gaps, in_a_gap
 from recon.scan.navigators import Navigators, find_navigators
 from recon.scan.raw import RawScan
+from recon.screening.applying import screened
 
 log = logging.getLogger(__name__)
 
 _DOUBTFUL = 0.92
+_SLOW_BPM = 50
 
 
 def gate(
@@ -34,7 +37,7 @@ def gate(
     Parameters
     ----------
     scan
-        If it carries ``bins``, mode ``auto`` keeps them.
+        If it carries ``bins``, mode ``auto`` keeps them. It is screened first, unless it has been.
     settings
         The mode and the bins; see `GatingSettings`.
     triggers_s
@@ -56,12 +59,14 @@ def gate(
             "A respiratory signal was given, but gating=none makes a static image. Leave out one."
         )
     depth = None if respiratory_signal is None else checked_signal(respiratory_signal, scan)
+    scan = screened(scan)
     # With the user's signal, the scan's own must neither sort nor reject readouts.
     own = settings if depth is None else replace(settings, respiratory_bins=1)
     if scan.bins is not None and settings.mode == "auto" and triggers_s is None:
         gating = _prebinned(scan)
     else:
         gating = _from_data(scan, own, triggers_s, depth is not None)
+    gating = replace(gating, warnings=(*gating.warnings, *_doubts_about_the_clock(scan, gating)))
     if depth is not None:
         gating = binned_by(gating, scan, depth, int(settings.respiratory_bins))
     if settings.soft_width:
@@ -83,7 +88,9 @@ def gate(
 
 def _prebinned(scan: RawScan) -> Gating:
     cardiac, respiratory = checked_bins(scan)
-    return Gating("binned", cardiac, respiratory, (int(cardiac.max()) + 1, int(respiratory.max()) + 1))
+    return Gating(
+        "binned", cardiac, respiratory, (int(cardiac.max()) + 1, int(respiratory.max()) + 1)
+    ).without(np.flatnonzero(~scan.passed))
 
 
 def _from_data(
@@ -149,7 +156,10 @@ def _from_data(
 
     if method != "self" and beats is not None and signals is not None and signals.cardiac is not None:
         beats = with_stretch(signals.time_s, signals.cardiac, beats)
-    cardiac = _cardiac(time, beats, systole, signals, used, settings, warnings)
+    watched = signals.time_s if signals is not None and method == "self" else time
+    gaps = find_gaps(watched)
+    blind_s = (watched[gaps - 1] + watched[gaps]) / 2
+    cardiac = _cardiac(time, beats, systole, signals, blind_s, used, settings, warnings)
     used &= cardiac.index >= 0
     respiratory, count = _respiratory(time, motion, used, settings, warnings)
     return Gating(
@@ -163,6 +173,22 @@ def _from_data(
         signals,
         tuple(warnings),
     )
+
+
+def _doubts_about_the_clock(scan: RawScan, gating: Gating) -> list[str]:
+    """Where the tick is a guess, a heart that is slow, faint or lost may be one on a slow clock."""
+    if not scan.tick_assumed or gating.signals is None or scan.time_s is None:
+        return []
+    if gating.method == "self" and len(gating.triggers_s) > 1:
+        if beats_per_minute(gating.triggers_s) > _SLOW_BPM and not gating.warnings:
+            return []
+    elif gating.method not in ("self", "none"):
+        return []
+    step_ms = 1e3 * np.median(np.diff(scan.time_s))
+    return [
+        "The header has no TR, so a time stamp was taken to count 2.5 ms, which gives a readout every "
+        f"{step_ms:.3g} ms. If the stamps count milliseconds, set tick_ms=1."
+    ]
 
 
 def _has_ecg(scan: RawScan) -> bool:
@@ -185,6 +211,7 @@ def _imaging_readouts(
     used = np.ones(scan.readouts, bool) if scan.bins is None else checked_bins(scan)[0] >= 0
     if navigators is not None:
         used[navigators.rows] = False
+    used &= scan.passed
     others = used & np.asarray(scan.navigator, bool)
     if 0 < others.sum() <= used.sum() / 2:
         used &= ~others
@@ -210,6 +237,7 @@ def _cardiac(
     beats: Beats | None,
     systole: float | None,
     signals: MotionSignals | None,
+    blind_s: np.ndarray,
     used: np.ndarray,
     settings: GatingSettings,
     warnings: list[str],
@@ -218,7 +246,7 @@ def _cardiac(
         if settings.cardiac_bins != 1:
             warnings.append("No usable cardiac signal was found, so the heartbeat is not resolved.")
         return CardiacBins(np.zeros(len(time_s), int), 1, 0.0, np.zeros(0), 0)
-    bins, triggers_s = cardiac_bins(time_s, beats, settings, systole, signals), beats.triggers_s
+    bins, triggers_s = cardiac_bins(time_s, beats, settings, systole, signals, blind_s), beats.triggers_s
     total = len(triggers_s) - 1
     if settings.cardiac_bins == 1:
         return CardiacBins(np.zeros(len(time_s), int), 1, bins.length_s, triggers_s, 0)
@@ -257,6 +285,7 @@ def _respiratory(
             "dwells. The respiratory bins may be in reverse order."
         )
     depth = np.interp(time_s, motion.signals.time_s, motion.signals.respiratory)
+    used = used & ~in_a_gap(time_s, motion.signals.time_s)
     if settings.reject_sighs:
         outside = used & (np.interp(time_s, motion.signals.time_s, motion.unusual) > 0.5)
         if outside.any():
@@ -276,6 +305,6 @@ def _log(gating: Gating) -> None:
     if len(gating.triggers_s) > 1:
         lengths = np.diff(gating.triggers_s)
         message = "%d beats at %.0f a minute; %d rejected as abnormal."
-        log.info(message, len(lengths), 60 / np.median(lengths), gating.rejected_beats)
+        log.info(message, len(lengths), beats_per_minute(gating.triggers_s), gating.rejected_beats)
     for warning in gating.warnings:
         log.warning("%s", warning)

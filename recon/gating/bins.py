@@ -60,6 +60,7 @@ def cardiac_bins(
     settings: GatingSettings,
     systole: float | None = None,
     signals: MotionSignals | None = None,
+    blind_s: np.ndarray | None = None,
 ) -> CardiacBins:
     """Divide each normal beat into equal steps of phase. Readouts outside the triggers belong to no beat.
 
@@ -68,10 +69,15 @@ def cardiac_bins(
 
     In a rhythm that is irregular throughout, as in atrial fibrillation, a beat's length says little about its
     shape. There each half of an abnormal beat is kept if the cardiac signal shows that it is like the rest.
+
+    ``blind_s`` are moments at which triggers may have been missed. A long beat round one is several.
     """
     lengths = np.diff(beats.triggers_s)
     rejected = abnormal_beats(lengths, settings.rr_tolerance) & settings.reject_arrhythmia
-    mean = float(np.mean(lengths[~rejected]))
+    blind = np.histogram([] if blind_s is None else blind_s, beats.triggers_s)[0] > 0
+    several = blind & (lengths > (1 + settings.rr_tolerance) * np.median(lengths))
+    rejected |= several
+    mean = float(np.mean(lengths[~rejected] if not rejected.all() else lengths))
     count = int(settings.cardiac_bins or np.clip(round(1e3 * mean / settings.cardiac_bin_ms), 1, MAX_BINS))
     if systole is not None:
         beats = beats.shifted((systole * count % 1 - 0.5) / count)
@@ -79,8 +85,8 @@ def cardiac_bins(
     inside = (time_s >= beats.triggers_s[0]) & (time_s < beats.triggers_s[-1])
     index = np.minimum((count * phase).astype(int), count - 1)
     kept = np.stack([~rejected] * 2, 1)
-    if rejected.mean() > IRREGULAR and signals is not None and signals.cardiac is not None:
-        kept |= _like_the_normal(beats, ~rejected, signals.time_s, signals.cardiac)
+    if (rejected & ~several).mean() > IRREGULAR and signals is not None and signals.cardiac is not None:
+        kept |= _like_the_normal(beats, ~rejected, signals.time_s, signals.cardiac) & ~several[:, None]
     used, abnormal = inside & kept[beat, (phase >= 0.5).astype(int)], inside & rejected[beat]
     counts = (
         int((~kept).any(1).sum()),

@@ -148,7 +148,9 @@ def _track(
         return None
 
     beats = replace(beats, triggers_s=triggers)
-    inside = (time >= triggers[0]) & (time <= triggers[-1])
+    inside = (time >= triggers[0]) & (time <= triggers[-1]) & components.measured
+    if not inside.any():
+        return None
     smooth = band(signal, rate, high_hz=4 * heart_hz)[inside]
     explained = 1 - residual(beats.basis(time[inside]), smooth).var() / smooth.var()
     irregular = np.median(np.abs(np.diff(np.log(np.diff(triggers))))) > _IRREGULAR

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from recon.gating.series import band, fit, harmonics
+from recon.scan.gaps import in_a_gap
 from recon.scan.navigators import Navigators, readout_spans
 from recon.scan.raw import RawScan
 
@@ -14,6 +15,8 @@ _MAX_CHANNELS = 1536
 _COMPONENTS = 32
 _HARMONICS = 13
 _BLOCK = 128
+#: In seconds. Filters and fits reach this far from a gap into the signal.
+BESIDE_A_GAP_S = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,8 @@ class Components:
         (coils, positions) the mean projection.
     modulation
         (n, terms) the functions of the trajectory that were fitted and removed.
+    measured
+        (n,) false in and beside a gap.
     """
 
     time_s: np.ndarray
@@ -39,6 +44,7 @@ class Components:
     patterns: np.ndarray
     mean: np.ndarray
     modulation: np.ndarray
+    measured: np.ndarray
 
     @property
     def rate_hz(self) -> float:
@@ -108,7 +114,8 @@ def decompose(projections: np.ndarray, azimuth: np.ndarray, time_s: np.ndarray) 
     modulation -= modulation.mean(0)
     scores -= _modulation(scores, modulation, 1 / usual)
     shape = projections.shape[1:]
-    return Components(clock, scores, axes.T.reshape(-1, *shape), mean.reshape(shape), modulation)
+    measured = ~in_a_gap(clock, time_s, BESIDE_A_GAP_S)
+    return Components(clock, scores, axes.T.reshape(-1, *shape), mean.reshape(shape), modulation, measured)
 
 
 def _outliers(channels: np.ndarray) -> np.ndarray:

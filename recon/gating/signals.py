@@ -6,9 +6,10 @@ import numpy as np
 
 from recon.gating.breathing import Breathing, find_breathing
 from recon.gating.heartbeat import Heartbeat, find_heartbeat
-from recon.gating.projections import Components, decompose, preceding_azimuth, project
+from recon.gating.projections import BESIDE_A_GAP_S, Components, decompose, preceding_azimuth, project
 from recon.gating.result import MotionSignals
 from recon.gating.series import fit, residual
+from recon.scan.gaps import bridged, in_a_gap
 from recon.scan.navigators import Navigators
 from recon.scan.raw import RawScan
 
@@ -33,8 +34,10 @@ def measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -
     """Return the respiratory signal and the cardiac triggers; ``time_s`` is the time of each SI readout.
 
     The two motions overlap in frequency, so each is sought in what the other leaves unexplained: breathing
-    first, since it is the stronger, then the heart, then both again.
+    first, since it is the stronger, then the heart, then both again. That is done on a clock on which
+    gaps are cut short.
     """
+    true_s, time_s = time_s, bridged(time_s)
     projections = project(scan, navigators)
     combined = np.sqrt(np.einsum("ncp,ncp->np", projections, projections))
     components = decompose(projections, preceding_azimuth(scan, navigators), time_s)
@@ -56,12 +59,22 @@ def measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -
     respiratory = None if breathing is None else np.interp(time_s, components.time_s, breathing.depth)
     cardiac = None if heartbeat is None else np.interp(time_s, components.time_s, heartbeat.signal)
     return SelfGating(
-        MotionSignals(time_s, combined, respiratory, cardiac),
-        heartbeat,
+        MotionSignals(true_s, combined, respiratory, cardiac),
+        heartbeat and _on_the_true_clock(heartbeat, time_s, true_s),
         np.zeros(len(time_s))
         if breathing is None
         else np.interp(time_s, components.time_s, breathing.unusual),
         breathing is None or breathing.from_motion,
+    )
+
+
+def _on_the_true_clock(heartbeat: Heartbeat, bridged_s: np.ndarray, true_s: np.ndarray) -> Heartbeat | None:
+    """Without the triggers in and beside a gap, where the signal was made up."""
+    triggers = heartbeat.beats.triggers_s
+    triggers = triggers + np.interp(triggers, bridged_s, true_s - bridged_s)
+    triggers = triggers[~in_a_gap(triggers, true_s, BESIDE_A_GAP_S)]
+    return (
+        replace(heartbeat, beats=replace(heartbeat.beats, triggers_s=triggers)) if len(triggers) > 1 else None
     )
 
 
@@ -96,8 +109,8 @@ def signals_if_measurable(
         return "the scan has no SI readouts"
     if time_s is None:
         return NO_CLOCK
-    rows = navigators.rows[navigators.rows >= start]
-    if len(rows) < _MIN_SI_READOUTS or time_s[rows[-1]] - time_s[rows[0]] < _MIN_SECONDS:
+    rows = navigators.rows[(navigators.rows >= start) & scan.passed[navigators.rows]]
+    if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
         return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
     if not 0.002 < np.median(np.diff(time_s[rows])) < 2:
         return "the SI readouts are not between 2 ms and 2 s apart, so the time stamps look wrong"

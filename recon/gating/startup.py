@@ -21,6 +21,7 @@ def startup_readouts(scan: RawScan, rows: np.ndarray) -> int:
     a tenth of the scan, or 10 s, is given up; nothing if the signal goes on falling, as hyperpolarised
     gas does.
     """
+    rows = rows[scan.passed[rows]]
     if scan.readouts < _MIN_READOUTS or len(rows) < 64:
         return 0
     # Dense at the start, where the transient is, and sparse in the first half of the scan.

@@ -84,6 +84,7 @@ def assemble_scan(
         noise,
         ecg_triggers_s,
         revised=source.revised,
+        tick_assumed=not (protocol.tr_ms or protocol.tick_ms or settings.tr_ms or settings.tick_ms),
     )
     scan = _with_cardiac_phases(scan, table["phase"][rows].astype(int))
     scan = add_maps_and_density(scan, settings, None, kept, length, numberings)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from recon import releases
 from recon.errors import ReconError
+from recon.folders.owner import OutputFolder, owned
 from recon.io.tables import write_table
 from recon.learning.differentiable import Differentiable
 from recon.learning.examples import Example, TrainingSubject, find_subjects
@@ -40,10 +41,14 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
     Adam lowers the logarithm of each example's loss, by gradients through the solver. The loss is the
     relative error of the magnitude, or for scans that of ``tune``. The same call continues a training.
     """
-    out, settings = Path(out).expanduser(), settings or TrainSettings()
+    with owned(out, "training") as folder:
+        folder.claim(("training.json", "config.yaml", "losses.csv", "losses.png", "weights.json"))
+        _train(folder, settings or TrainSettings(), scans)
+    return folder.path / "weights.json"
+
+
+def _train(folder: OutputFolder, settings: TrainSettings, scans: str | Path | None) -> None:
     design = settings.training
-    if (out / "run.json").exists() or (out / "results.csv").exists():
-        raise ReconError(f"{out} holds a run or a study. Choose another folder.")
     if settings.weights_file or not all(settings.regularizer.weights()):
         raise ReconError("Training starts from three regularizer weights above zero, and no weights_file.")
     if type(settings.regularizer) is not Regularizer:
@@ -56,7 +61,7 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
         torch.manual_seed(design.seed)
         model = WeightModel(design.model, settings.regularizer)
     optimiser = _optimiser(model, design.learning_rate)
-    checkpoint = _Checkpoint(out / "training.json", subjects, settings, model, optimiser)
+    checkpoint = _Checkpoint(folder, subjects, settings, model, optimiser)
     if checkpoint.from_first_release:
         settings = releases.plain(settings)
         sides = _split(
@@ -86,12 +91,12 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
         _set_rate(optimiser, design.learning_rate / (1 + epoch) ** (0.5 if model.maps else 1))
         record["epochs"].append(_row(epoch, fmean(each.item() for each in losses), _mean(left_out, learned)))
         checkpoint.save()
-    write_config(out / "config.yaml", settings.for_repeating())
-    write_table(out / "losses.csv", record["epochs"])
-    write_loss_curves(out / "losses.png", record["epochs"], record["paper_weights_loss"])
-    model.save(out / "weights.json")
+    with folder.drafts() as drafts:
+        write_config(drafts / "config.yaml", settings.for_repeating())
+        write_table(drafts / "losses.csv", record["epochs"])
+        write_loss_curves(drafts / "losses.png", record["epochs"], record["paper_weights_loss"])
+        model.save(drafts / "weights.json")
     log.info("The paper's weights have a validation loss of %.4g.", record["paper_weights_loss"])
-    return out / "weights.json"
 
 
 def _optimiser(model: WeightModel, rate: float) -> torch.optim.Optimizer:
@@ -147,12 +152,13 @@ class _Checkpoint:
 
     def __init__(
         self,
-        path: Path,
+        folder: OutputFolder,
         subjects: list[TrainingSubject],
         settings: TrainSettings,
         model: WeightModel,
         optimiser: torch.optim.Optimizer,
     ) -> None:
+        self._folder, path = folder, folder.path / "training.json"
         choices, first = settings.choices(), releases.first_choices(settings)
         for each in filter(None, (choices, first)):
             del each["training"]["epochs"]  # so that a finished training can be extended
@@ -161,6 +167,7 @@ class _Checkpoint:
             Ledger(path, VERSIONS["training"], files, choices, None if settings.output.overwrite else first),
             model,
         )
+        folder.note_inputs(self._ledger.inputs)
         self.from_first_release = self._ledger.from_first_release
         self._optimiser, self.record = optimiser, dict[str, Any]()
         if settings.output.overwrite or not (path.exists() or path.with_name("weights.json").exists()):
@@ -174,8 +181,7 @@ class _Checkpoint:
             log.info("Resuming after epoch %d.", len(self.record["epochs"]) - 1)
 
     def save(self) -> None:
-        self._ledger.write(
-            record=self.record,
-            learning_rate=self._optimiser.param_groups[0]["lr"],
-            parameters=[{"value": each} | self._optimiser.state[each] for each in self._model.parameters()],
-        )
+        parameters = [{"value": each} | self._optimiser.state[each] for each in self._model.parameters()]
+        rate = self._optimiser.param_groups[0]["lr"]
+        with self._folder.drafts() as drafts:
+            self._ledger.write(drafts, record=self.record, learning_rate=rate, parameters=parameters)

@@ -35,7 +35,7 @@ def tune(
     They minimise sum w |F S x - b|^2 over those spokes, where x is solved without them and w is each sample's
     share of k-space. They are written to ``weights.yaml`` in ``out``.
     """
-    with open_job(path, out, settings or TuneSettings(), trajectory_file) as job:
+    with open_job(path, out, settings or TuneSettings(), trajectory_file, more=["weights.yaml"]) as job:
         with job.stopwatch("tune"):
             chosen, record = _choose(cast(TuneSettings, job.settings), job.gated, job.checkpoints)
         return job.finish(with_learned_weights, chosen, record)

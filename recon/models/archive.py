@@ -48,6 +48,8 @@ def write_tree(path: Path, tree: Any, classes: Mapping[str, type]) -> None:
             }
         if isinstance(value, dict):
             return {"dict": {key: encoded(each) for key, each in value.items()}}
+        if isinstance(value, complex):
+            return {"complex": [value.real, value.imag]}
         if isinstance(value, slice):
             return {"slice": encoded([value.start, value.stop])}
         if isinstance(value, list | tuple):
@@ -95,6 +97,8 @@ def read_tree(path: str | Path, classes: Mapping[str, type]) -> Any:
         ((tag, content),) = value.items()
         if tag in ("array", "tensor"):
             return member(content) if tag == "array" else torch.from_numpy(member(content))
+        if tag == "complex":
+            return complex(*content)
         if tag in ("tuple", "slice"):
             return tuple(decoded(content)) if tag == "tuple" else slice(*content)
         return (dict if tag == "dict" else classes[tag])(

@@ -30,6 +30,7 @@ from recon.motion.cardiac import KNOT_MM, CardiacMotion, register_phases
 from recon.motion.respiratory import RespiratoryMotion, Unsupported, register_states, supported
 from recon.motion.result import Motion
 from recon.runtime import machine, processes
+from recon.screening.record import record
 from recon.settings import BackgroundSettings, RunSettings, WeightingSettings
 from recon.solvers.checkpoint import Checkpoint
 
@@ -59,10 +60,6 @@ def assemble(
         static = posed.gridded.cpu() if region is None else region.background.static[0]
         brightness = even_out(layout, static, posed.sensing.gain, settings)
         data.tolerance_share = 1.0 if region else _heart_share(layout, static)
-    if len(posed.spiked):
-        log.warning("%d readout(s) hold a spike, and are left out.", len(posed.spiked))
-    weights = gated.weights.copy()
-    weights[posed.spiked] = 0
     corrections = {
         "delays": notes.of_delays(layout.reader.delays, settings.corrections.delays),
         "outside": notes.of_outer_volume(layout),
@@ -72,6 +69,7 @@ def assemble(
         "shifts": notes.of_shifts(gated.bulk, gated.scan),
         "fading": notes.of_drift(gated.bulk),
     }
+    is_screened = settings.corrections.screening or given.screening
     model = Model(
         scan=gated.scan,
         settings=settings,
@@ -83,11 +81,15 @@ def assemble(
         coil_maps=posed.sensing.coil_maps,
         roi=layout.roi if region else None,
         motion=Motion(gated.bulk, supported(breathing), supported(beat)),
-        readout_weights=weights,
+        readout_weights=gated.weights,
         _view=View(layout.grid, region, brightness.gain),
         _weighting=_weighting(posed, settings),
         _budget=posed.budget,
-        _notes={"heart": notes.of_heart(layout, region.grid if region else None), "corrections": corrections},
+        _notes={
+            "heart": notes.of_heart(layout, region.grid if region else None),
+            "corrections": corrections,
+            "screening": record(gated.scan) if is_screened else None,
+        },
         _given={name: digest_of(getattr(given, name)) for name in given.names},
     )
     return _started(model, given.first_image), posed.read

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from recon.calibration.delays import GradientDelays, estimate_delays
-from recon.calibration.spikes import spiked
 from recon.gating import Gating
 from recon.operators import NUFFT
 from recon.runtime.conjugate_gradients import solve_linear
@@ -21,8 +20,8 @@ from recon.solvers import Measurements
 log = logging.getLogger(__name__)
 
 _FRAMES = 3
-# Shares of the signal's energy: a residual that needs no second look, and the two that raise the alarm.
-_SMALL, _OF_THE_IMAGE, _OF_ANY_IMAGE = 0.002, 0.4, 0.05
+# Shares of the signal's energy: a residual that needs no second look, and the three that raise the alarm.
+_SMALL, _OF_THE_IMAGE, _OF_ANY_IMAGE, _OF_NO_IMAGE = 0.002, 0.4, 0.05, 1.05
 _OVER_NOISE = 4.0
 _FRAME_STEPS, _CENTRE_STEPS = 8, 30
 _WIDTH = 2.5  # fields of view that the free image covers, so that a wide chest fits
@@ -37,12 +36,14 @@ def check_fit(
     contradicted: Callable[[], float],
     energy: float | None = None,
     given_maps: bool = False,
+    faults: Callable[[], list[str]] = list,
 ) -> dict[str, Any]:
-    """Test a solution against its data, and warn if the trajectory cannot be right. All processes must call.
+    """Test a solution against its data, and name the cause if it cannot be right. All processes must call.
 
     A large residual alone proves nothing: the solver may have stopped early, and the body may be wider than
     the grid. So the alarm needs a residual, far above noise, that further steps on a frame do not remove, or
-    readouts that contradict each other in the centre of k-space, which no image of any coil would fit.
+    readouts that contradict each other in the centre of k-space, which no image of any coil would fit; or
+    a residual above the signal itself, which an empty image would beat.
 
     Parameters
     ----------
@@ -52,6 +53,8 @@ def check_fit(
         Gives the scan's ``contradiction``, where it is needed.
     energy
         The sum of |W^(1/2) b|^2 over all frames before anything was subtracted from ``data``.
+    faults
+        Gives the faults of the raw data that were not left out.
 
     Returns
     -------
@@ -93,10 +96,21 @@ def check_fit(
         cause = cause or f"{rest / signal:.0%} of the signal is left unexplained"
     if cause:
         maps = " So may be the given coil maps." if given_maps else ""
-        facts["alarms"].append(
-            f"The image does not fit its data: {cause}, far more than noise accounts for. The trajectory or "
-            f"its units are probably wrong.{maps} Check the readouts' order, trajectory.units and matrix."
+        cause += ", far more than noise accounts for"
+        blame = (
+            f"The trajectory or its units are probably wrong.{maps} Check the readouts' order, "
+            "trajectory.units and matrix."
         )
+    elif residual > _OF_NO_IMAGE * signal:
+        cause = f"it leaves {residual / signal:.2g} times their energy unexplained, more than no image would"
+        blame = (
+            "Each frame's data could be fitted, so some frames spoil the others, or the solve went astray. "
+            "Check the first image, the weights and the number of iterations."
+        )
+    if cause:
+        if found := faults():
+            blame = f"{' '.join(found)} The screening would leave that out, but is switched off or replaced."
+        facts["alarms"].append(f"The image does not fit its data: {cause}. {blame}")
         log.warning("%s", facts["alarms"][0])
     return facts
 
@@ -129,8 +143,6 @@ def contradiction(scan: RawScan, gating: Gating) -> float:
     rows = np.sort(np.random.default_rng(0).choice(used, count, replace=False))
     samples, points = scan.samples[rows], scan.trajectory[rows]
     samples = samples / (abs(samples).max() or 1)
-    sound = ~spiked(samples, points)
-    rows, samples, points = rows[sound], samples[sound], points[sound]
 
     def corrected(delays: GradientDelays) -> float:
         return _unexplained(samples, delays.correct(points, rows), 2 + (scan.geometry.matrix[2] > 1))

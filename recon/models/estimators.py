@@ -74,12 +74,9 @@ def estimate_motion(
 def estimate_readout_weights(
     scan: RawScan, gating: Gating | None = None, settings: RunSettings | None = None
 ) -> np.ndarray:
-    """(readouts,) 0 for a readout that holds a spike or fits no position of the body, and otherwise 1."""
-    layout = _layout(scan, gating, settings or RunSettings())
-    weights = layout.gated.weights.copy()
-    for rows in layout.states.frames():
-        weights[np.setdiff1d(rows, layout.reader.read(rows).rows)] = 0
-    return weights
+    """(readouts,) 0 for a readout that is faulty or fits no position of the body, and otherwise 1."""
+    settings = settings or RunSettings()
+    return gated_scan(scan, settings, checked(scan, settings, gating)).weights
 
 
 def _layout(

@@ -1,4 +1,4 @@
-"""The first estimates: bulk motion, and then the gating."""
+"""The first estimates: the screening, bulk motion, and then the gating."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,12 +12,15 @@ from recon.models.given import Given
 from recon.motion.bulk import BulkMotion, estimate_bulk_motion
 from recon.runtime import processes
 from recon.scan.raw import RawScan
+from recon.scan.screening import Screening
+from recon.screening.applying import screened
+from recon.screening.judging import screen
 from recon.settings import RunSettings
 
 
 @dataclass(frozen=True, eq=False)
 class GatedScan:
-    """A scan whose ``bulk`` motion is undone, its gating as it went in, and the estimates that were given."""
+    """A screened scan with its ``bulk`` motion undone, its gating as it went in, and what was given."""
 
     scan: RawScan
     gating: Gating
@@ -26,10 +29,10 @@ class GatedScan:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """(readouts,) the user's, and zero for those that fit no position of the body."""
+        """(readouts,) the user's, and zero for those that are faulty or fit no position of the body."""
         given = self.given.readout_weights
         weights = np.ones(self.scan.readouts, np.float32) if given is None else given.copy()
-        weights[self.bulk.unfit] = 0
+        weights[self.bulk.unfit] = weights[~self.scan.passed] = 0
         return weights
 
     @cached_property
@@ -46,6 +49,7 @@ class GatedScan:
 
 def gated_scan(scan: RawScan, settings: RunSettings, given: Given | None = None) -> GatedScan:
     given = given or Given()
+    scan = screened_scan(scan, settings, given.screening)
     bulk = given.motion.bulk if given.motion else None
     if not settings.corrections.motion:
         bulk = BulkMotion(obstacle="off")
@@ -55,8 +59,16 @@ def gated_scan(scan: RawScan, settings: RunSettings, given: Given | None = None)
     return GatedScan(scan, given.gating or gate_scan(scan, settings), bulk, given)
 
 
+def screened_scan(scan: RawScan, settings: RunSettings, given: Screening | None = None) -> RawScan:
+    corrections = settings.corrections
+    if given is None and scan.screening is None:
+        wanted = corrections.screening
+        given = processes.agreed(lambda: screen(scan, spikes=corrections.spikes)) if wanted else Screening()
+    return screened(scan, given)
+
+
 def gate_scan(scan: RawScan, settings: RunSettings) -> Gating:
     """With the user's triggers and respiratory signal, where the settings name their files."""
     triggers = read_triggers(settings.triggers_file) if settings.triggers_file else None
     signal = read_respiration(settings.respiratory_file) if settings.respiratory_file else None
-    return gate(scan, settings.gating, triggers, signal)
+    return gate(screened_scan(scan, settings), settings.gating, triggers, signal)

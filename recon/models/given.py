@@ -25,6 +25,7 @@ from recon.runtime import processes
 from recon.scan.geometry import Shape
 from recon.scan.grids import Grid
 from recon.scan.raw import RawScan
+from recon.scan.screening import Screening
 from recon.settings import RunSettings
 
 log = logging.getLogger(__name__)
@@ -40,6 +41,7 @@ class Given:
     motion: Motion | None = None
     readout_weights: np.ndarray | None = None
     first_image: Tensor | None = None
+    screening: Screening | None = None
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +65,7 @@ def checked(
     motion: Motion | None = None,
     readout_weights: np.ndarray | Tensor | None = None,
     first_image: Tensor | np.ndarray | None = None,
+    screening: Screening | None = None,
 ) -> Given:
     """Each in the one form that a model takes. What cannot act is refused, or draws a warning."""
     if not isinstance(scan, RawScan):
@@ -86,6 +89,8 @@ def checked(
         raise ReconError(
             "first_image and the settings under start both choose the first image. Leave one out."
         )
+    if not isinstance(screening, Screening | None):
+        raise ReconError(f"screening must be a recon.Screening, not a {type(screening).__name__}.")
     if isinstance(coil_maps, CoilMaps):
         coil_maps = replace(coil_maps, maps=_constant(coil_maps.maps))
     return Given(
@@ -95,6 +100,7 @@ def checked(
         None if motion is None else _motion(motion, scan, settings),
         None if readout_weights is None else _weights(np.asarray(_constant(readout_weights)), scan),
         None if first_image is None else torch.as_tensor(_constant(first_image)),
+        screening,
     )
 
 

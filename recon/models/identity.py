@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from recon.folders.record import WORK_FOLDER, sha256_of
 from recon.io.lazy import blocks
 from recon.solvers import Term
-
-#: Within an output folder, where checkpoints and drafts live until the run is done.
-WORK_FOLDER = "unfinished"
 
 
 def checkpoint_folder(out: Path, content: bytes, choices: dict[str, Any]) -> Path:
@@ -23,11 +21,12 @@ def checkpoint_folder(out: Path, content: bytes, choices: dict[str, Any]) -> Pat
 
 def digests(inputs: Iterable[Path]) -> bytes:
     """Of the files' whole content."""
-    content = b""
-    for path in inputs:
-        with path.open("rb") as file:
-            content += hashlib.file_digest(file, "sha256").digest()
-    return content
+    return b"".join(bytes.fromhex(sha256_of(path)) for path in inputs)
+
+
+def named_digests(inputs: Iterable[Path], content: bytes) -> list[tuple[str, str]]:
+    """Each file's name with its part of their ``digests``. A path may name the patient, and is not kept."""
+    return [(path.name, content[32 * index : 32 * (index + 1)].hex()) for index, path in enumerate(inputs)]
 
 
 def fingerprint(content: bytes, choices: dict[str, Any]) -> str:

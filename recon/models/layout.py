@@ -107,11 +107,16 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     wide, no_heart = widened(scan, used), _why_not_seek(gating, settings)
     found = Survey(wide)
     if no_heart is None or given.roi or (corrections.outside and wide.matrix != wide.header):
-        reader = FrameReader(scan, every, delays, corrections.spikes, weights)
+        reader = FrameReader(scan, every, delays, weights)
         found = processes.agreed(lambda: survey(scan, gating, reader, wide, no_heart is None, given.roi))
     no_heart = None if found.beats else no_heart or "no_beat"
     maps = given.coil_maps if scan.coil_maps is None else as_coil_maps(scan.coil_maps, scan)
     if maps is not None and maps.compression is not None:
+        if scan.screening and np.asarray(maps.compression)[:, scan.screening.channels].any():
+            raise ReconError(
+                "The given coil maps combine a channel that the screening leaves out. Estimate them again, "
+                "or give a map for each channel."
+            )
         channels = Channels((every.gain * np.asarray(maps.compression)).astype(np.complex64), every.gain)
     elif found.heart_signal is not None:
         channels = every.compressed(found.heart_signal, settings.coils)
@@ -144,7 +149,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     if found.heart is not None and not no_roi:
         roi = clipped(given.roi, grid) if given.roi else region_round(found.heart, scan.geometry, grid)
         roi = replace(roi, heart=found.heart if found.beats else None)
-    reader = FrameReader(scan, channels, delays, corrections.spikes, weights)
+    reader = FrameReader(scan, channels, delays, weights)
     obstacles = no_heart, no_motion, no_cardiac_motion
     return ModelLayout(
         gated, states, channels, reader, found, grid, outer_volume, roi, maps, signal, *obstacles

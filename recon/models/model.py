@@ -35,6 +35,8 @@ from recon.releases import migrate_config
 from recon.runtime import machine
 from recon.runtime.storage import Store
 from recon.scan.raw import RawScan
+from recon.scan.screening import Screening
+from recon.screening.applying import faults_left_in
 from recon.settings import RunSettings
 from recon.solvers import Measurements, Regularizer, Solution, Term, solve
 from recon.solvers.checkpoint import Checkpoint
@@ -58,7 +60,7 @@ class Model:
     Attributes
     ----------
     scan, settings
-        What it was built from. The scan has its bulk motion undone.
+        What it was built from. The scan is screened, and has its bulk motion undone.
     regularizer
         That of the settings, or what their ``weights_file`` gives for this scan.
     data
@@ -96,6 +98,11 @@ class Model:
     _warnings: tuple[str, ...] = ()
     _seconds: dict[str, float] = field(default_factory=dict)
     _of_readouts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def screening(self) -> Screening:
+        """What was left out of the scan, and why. ``build_model`` takes it back."""
+        return self.scan.screening or Screening()
 
     @cached_property
     def x0(self) -> Tensor:
@@ -303,13 +310,26 @@ class Model:
             self._of_readouts["contradiction"] = contradiction(self.scan, self._used)
         return self._of_readouts["contradiction"]
 
+    def _faults_left_in(self) -> list[str]:
+        """What the screening would have left out, where the user has switched off or replaced it."""
+        corrections = self.settings.corrections
+        if corrections.screening and corrections.spikes and "screening" not in self._given:
+            return []
+        if "faults" not in self._of_readouts:
+            self._of_readouts["faults"] = faults_left_in(self.scan)
+        return self._of_readouts["faults"]
+
     def _parts(self) -> dict[str, Any]:
         self._require_one_process("Storing a model")
         parts = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_budget"}
         return parts | {
             "scan": stored.without_readouts(self.scan),
             "data": stored.parts_of(self.data, self._budget.size),
-            "_of_readouts": {"digest": self._digest(), "contradiction": self._contradiction()},
+            "_of_readouts": {
+                "digest": self._digest(),
+                "contradiction": self._contradiction(),
+                "faults": self._faults_left_in(),
+            },
         }
 
     def _require_one_process(self, what: str) -> None:

@@ -23,8 +23,6 @@ class Posed:
     ----------
     gridded
         (x, y, z) the time-averaged image, on their grid.
-    spiked
-        The readouts that were left out for a spike.
     noise
         In the region, as a share of the blood's signal.
     """
@@ -33,7 +31,6 @@ class Posed:
     budget: Budget
     sensing: Sensing
     gridded: Tensor
-    spiked: np.ndarray
     read: Read
     region: Region | None = None
     noise: float | None = None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from recon.gating import Gating
 from recon.models.assembly import assemble
-from recon.models.gated import GatedScan
+from recon.models.gated import GatedScan, screened_scan
 from recon.models.given import checked
 from recon.models.model import Model
 from recon.models.posed import Read
@@ -30,7 +30,7 @@ class Prepared:
     scale
         Times a solution, it gives the image in the units of the raw data.
     gating
-        As given, less the readouts that were left out for a spike.
+        As given, less the readouts that were left out for a fault.
     read
         From positions of readouts to the arguments of ``Measurements.set_frame``, on the same scale.
     model
@@ -56,7 +56,7 @@ class Prepared:
 def prepare(
     scan: RawScan, gating: Gating, settings: RunSettings | None = None, scratch: Path | None = None
 ) -> Prepared:
-    """Whiten, compress, correct, weight, calibrate and scale a scan, on the whole of the header's grid.
+    """Screen, whiten, compress, correct, weight, calibrate and scale a scan, on all of the header's grid.
 
     It is ``build_model`` without what would take a solution off that grid: the region, motion and the bias
     field. What does not fit the memory budget goes to the folder ``scratch``, by default the system's
@@ -64,5 +64,7 @@ def prepare(
     """
     settings = settings or RunSettings()
     gating = checked(scan, settings, gating).gating or gating
-    model, read = assemble(GatedScan(scan, gating), settings, scratch, on_header=True)
+    model, read = assemble(
+        GatedScan(screened_scan(scan, settings), gating), settings, scratch, on_header=True
+    )
     return Prepared(model.data, model.gridded, model.scale, model._used, read, model=model)

@@ -50,8 +50,11 @@ class Region:
 
     def held(self, static: Tensor, state: int) -> Tensor:
         """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""
-        rim = separable([fade(size, _FADE * size) for size in self.grid.matrix])
-        return self._inside(static, state, only_moving=True) * rim
+        return self._inside(static, state, only_moving=True) * self._window
+
+    @cached_property
+    def _window(self) -> Tensor:
+        return separable([fade(size, _FADE * size) for size in self.grid.matrix])
 
     def subtracted(self, state: int) -> Tensor:
         """A state's static image, as it is taken out of the data.
@@ -92,8 +95,7 @@ class Region:
         """
         (phase, state), background, alignment = divmod(frame, self.states), self.background, self.alignment
         change = background.shown(phase, state)
-        gained = inside - self.static[state] - self._inside(change, state)
-        gained = gained * separable([fade(size, _FADE * size) for size in self.grid.matrix])
+        gained = (inside - self.static[state] - self._inside(change, state)) * self._window
         if alignment is not None:
             gained = alignment.returned(gained, state)
         part = self.grid if alignment is None else alignment.around

@@ -89,7 +89,7 @@ def in_region(
         parts = []
         for part in sorting.parts(frame):
             own = spokes.stored(part) or residual(sorting.rows_of[part], part % count)
-            parts.append((sorting.taken(frame, part, own), part % count))
+            parts.append((sorting.taken(frame, own), part % count))
         data.set_frame(frame, *measurements(parts))
 
     def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
@@ -98,9 +98,7 @@ def in_region(
     data.frames.each(set_frame)
     spokes = spokes.without_store()
     subtracted.cache_clear()
-    return Posed(
-        data, budget, sensing, region.mean.to(data.device), sorting.spiked(data.frames), read, region, noise
-    )
+    return Posed(data, budget, sensing, region.mean.to(data.device), read, region, noise)
 
 
 def _kept_length(layout: ModelLayout, roi: Grid) -> int:

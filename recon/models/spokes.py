@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from recon.calibration.outer_volume import OuterVolume, fit_outer_volume, nearest_states
 from recon.calibration.spoke_store import SpokeStore
@@ -15,7 +14,6 @@ from recon.calibration.spokes import Spokes
 from recon.models import memory
 from recon.models.layout import ModelLayout
 from recon.runtime import processes
-from recon.runtime.frames import FrameSet
 from recon.settings import RunSettings
 
 
@@ -67,7 +65,6 @@ class Sorting:
         shown, self._layout = layout.gated.used, layout
         self.shape, self.rows_of = shown.shape, layout.states.frames()
         self._shares = [shown._share_in(state) for state in range(shown.shape[1])]
-        self._spiked = np.zeros(layout.scan.readouts, np.float32)
 
     def parts(self, frame: int) -> list[int]:
         """At least one, which may be empty."""
@@ -77,9 +74,8 @@ class Sorting:
             of_phase[state]
         ]
 
-    def taken(self, frame: int, part: int, spokes: Spokes) -> Spokes:
-        """A part's spokes as they count in a frame. Those that it has lost are noted as spiked."""
-        self._spiked[np.setdiff1d(self.rows_of[part], spokes.rows)] = 1
+    def taken(self, frame: int, spokes: Spokes) -> Spokes:
+        """A part's spokes as they count in a frame."""
         return spokes.weighted(self._shares[frame % self.shape[1]][spokes.rows])
 
     def counts(self) -> list[int]:
@@ -87,10 +83,6 @@ class Sorting:
         cardiac = self._layout.states.cardiac_bin
         counts = [np.bincount(cardiac[share > 0], minlength=self.shape[0]) for share in self._shares]
         return np.stack(counts, 1).ravel().tolist()
-
-    def spiked(self, frames: FrameSet) -> np.ndarray:
-        """The readouts with a spike, once every process has taken its frames."""
-        return np.flatnonzero(frames.sum_over_processes(torch.from_numpy(self._spiked.copy())).numpy())
 
     def by_state(self, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
         """Any readouts, used or held out, in groups of one state. There is always a group."""

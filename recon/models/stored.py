@@ -23,6 +23,7 @@ from recon.motion.result import Motion
 from recon.scan.geometry import Geometry
 from recon.scan.grids import Grid
 from recon.scan.raw import RawScan
+from recon.scan.screening import Finding, Screening
 from recon.settings import RunSettings, WeightingSettings
 from recon.solvers import Measurements
 
@@ -47,6 +48,7 @@ CLASSES: dict[str, type] = {
     "bulk_motion": BulkMotion,
     "cardiac_motion": CardiacMotion,
     "coil_maps": CoilMaps,
+    "finding": Finding,
     "gating": Gating,
     "geometry": Geometry,
     "grid": Grid,
@@ -57,6 +59,7 @@ CLASSES: dict[str, type] = {
     "respiratory_motion": RespiratoryMotion,
     "roi": RegionOfInterest,
     "scan": RawScan,
+    "screening": Screening,
     "signals": MotionSignals,
     "size": memory.Size,
     "view": View,

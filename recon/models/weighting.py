@@ -49,11 +49,13 @@ class Weighting:
     def terms(self, regularizer: Regularizer) -> list[Term]:
         factor, in_time = self.factors(regularizer)
         in_beat = in_time * (self.settings.aligned_cardiac_share if self.aligned_phases > 1 else 1)
-        by_operator = {CardiacDifference: in_beat, RespiratoryDifference: in_time}
-        terms = [
-            term.scaled(next((own for kind, own in by_operator.items() if _acts_by(term, kind)), factor))
-            for term in regularizer.terms()
-        ]
+
+        def scaled(term: Term) -> Term:
+            if _acts_by(term, CardiacDifference):
+                return term.scaled(in_beat)
+            return term.scaled(in_time if _acts_by(term, RespiratoryDifference) else factor)
+
+        terms = list(map(scaled, regularizer.terms()))
         if self.couples(regularizer) and self.settings.respiratory_l2:
             terms.append(Term(RespiratoryDifference, "l2", self.settings.respiratory_l2))
         if self.aligned_phases > 1 and not is_off(regularizer.cardiac) and self.settings.cardiac_l2:

@@ -23,7 +23,7 @@ def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | No
 
     def set_frame(frame: int) -> None:
         parts = (
-            sorting.taken(frame, part, spokes.stored(part) or spokes.read(sorting.rows_of[part]))
+            sorting.taken(frame, spokes.stored(part) or spokes.read(sorting.rows_of[part]))
             for part in sorting.parts(frame)
         )
         data.set_frame(frame, *Spokes.joined(parts).measurements(grid))
@@ -37,4 +37,4 @@ def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | No
         trajectory, samples, weights = spokes.read(rows).measurements(grid)
         return trajectory, samples / sensing.bright, weights
 
-    return Posed(data, budget, sensing, gridded, sorting.spiked(data.frames), read)
+    return Posed(data, budget, sensing, gridded, read)

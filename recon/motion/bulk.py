@@ -16,6 +16,7 @@ from recon.gating.startup import startup_readouts
 from recon.motion.centres import Centres, Comparison
 from recon.motion.positions import cost_of_steps, find_steps, largest_steps, swings
 from recon.operators.diagonal import phase_ramp
+from recon.scan.gaps import bridged
 from recon.scan.navigators import find_navigators
 from recon.scan.raw import RawScan
 
@@ -95,6 +96,9 @@ def estimate_bulk_motion(scan: RawScan) -> BulkMotion:
     if time is None or navigators is None:
         return BulkMotion(obstacle="not_free_running")
     rows = np.setdiff1d(np.arange(startup_readouts(scan, navigators.rows), scan.readouts), navigators.rows)
+    rows = rows[scan.passed[rows]]
+    # The windows are taken to be evenly spaced.
+    time = time + np.interp(time, time[rows], bridged(time[rows]) - time[rows]) if len(rows) else time
     centres = Centres.read(scan, rows) if np.ptp(time) >= _LEAST_SECONDS else None
     if centres is None:
         return BulkMotion(obstacle="too_few_readouts")

@@ -53,8 +53,8 @@ def _convergence(run: RunFolder) -> Iterator[str]:
 def _rhythm(run: RunFolder) -> Iterator[str]:
     if len(run.rr_s) < 2 or not (usual := np.median(run.rr_s)) > 0:
         return
-    if not PLAUSIBLE_BPM[0] <= 60 / usual <= PLAUSIBLE_BPM[1]:
-        yield f"The triggers give {60 / usual:.0f} beats a minute. Compare that with the pulse."
+    if not PLAUSIBLE_BPM[0] <= (rate := 60 / run.rr_s.mean()) <= PLAUSIBLE_BPM[1]:
+        yield f"The triggers give {rate:.0f} beats a minute. Compare that with the pulse."
     if (odd := np.mean(np.abs(run.rr_s / usual - 1) > 0.3)) > 0.1:
         yield (
             f"{100 * odd:.0f} % of the RR intervals are more than 30 % from the median. Either the rhythm is "

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
+from recon.gating.beats import beat_lengths
 from recon.io.diagnostics import Diagnostics, read_diagnostics
 from recon.io.nifti import Image, read_image
 from recon.io.tables import read_table
@@ -50,7 +51,7 @@ class RunFolder:
 
     @property
     def rr_s(self) -> np.ndarray:
-        return np.diff(self.triggers_s)
+        return beat_lengths(self.triggers_s)
 
 
 def read_run_folder(folder: Path, with_measures: bool = True) -> RunFolder:

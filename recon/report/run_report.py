@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
+from recon.folders.owner import OutputFolder, owned
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
 from recon.report.image_checks import image_doubts
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import Picture, data_uri, render, write_page
-from recon.report.run_folder import RunFolder, blaming, read_run_folder
+from recon.report.run_folder import RunFolder, blaming, read_record, read_run_folder
+from recon.report.screening_figure import screening_figure
 from recon.report.survey import survey
 from recon.report.viewer import viewer
 
+REPORT = "report.html"
 GATING_METHODS = {
     "self": "Self-gated",
     "ecg": "Recorded ECG",
@@ -35,6 +38,19 @@ STOP_REASONS = {
 def write_report(out_folder: str | Path) -> Path:
     """Build ``report.html`` from the files in a run's folder, and return its path."""
     folder = Path(out_folder).expanduser()
+    read_record(folder)
+    with owned(folder, "run") as out:
+        renew_report(out)
+    return folder / REPORT
+
+
+def renew_report(out: OutputFolder) -> None:
+    out.claim([REPORT])
+    with out.drafts() as drafts:
+        draw_report(out.path, drafts / REPORT)
+
+
+def draw_report(folder: Path, path: Path) -> None:
     run = read_run_folder(folder)
     seen = survey(run)
     try:
@@ -46,9 +62,7 @@ def write_report(out_folder: str | Path) -> Path:
             f"The records in {folder} are damaged ({error!r}). Repeat the run to write them again."
         ) from error
     content["warnings"] = [*image_doubts(seen.mean, run.image.geometry), *content["warnings"]]
-    return write_page(
-        folder / "report.html", "run.html", shown=viewer(run, seen), config=run.config, **content
-    )
+    write_page(path, "run.html", shown=viewer(run, seen), config=run.config, **content)
 
 
 def preview(folder: Path) -> str:
@@ -81,6 +95,8 @@ def _content(run: RunFolder) -> dict[str, Any]:
             for name, entry in (record.get("corrections") or {}).items()
         ],
         "motion": run_figures.motion_figure(record.get("corrections") or {}),
+        "screening": record.get("screening"),
+        "faults": screening_figure(record.get("screening") or {}),
         "diverged": record["stop_reason"] == "diverged",
         "summary": _summary(run),
         "projections": signals and run_figures.gating_figure(signals, run.triggers_s),
@@ -107,7 +123,7 @@ def _summary(run: RunFolder) -> dict[str, str]:
         "Gating": GATING_METHODS.get(gating.get("method"), gating.get("method", "Unknown")),
     }
     if len(run.rr_s) and np.median(run.rr_s) > 0:
-        facts["Heart rate"] = f"{60 / np.median(run.rr_s):.0f} a minute"
+        facts["Heart rate"] = f"{60 / run.rr_s.mean():.0f} a minute"
         facts["Beats"] = f"{gating.get('beats', len(run.rr_s))}, {gating.get('rejected_beats', 0)} rejected"
     if run.counts is not None and run.readouts:
         facts["Readouts used"] = f"{100 * run.counts.sum() / run.readouts:.0f} % of {run.readouts:,}"

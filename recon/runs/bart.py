@@ -8,9 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from recon.folders.owner import OutputFolder, owned
 from recon.io.formats.cfl import write_cfl_frames
 from recon.models.model import Model
-from recon.runs.replacing import draft_folder, put_in_place
 from recon.solvers import Term
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,6 @@ BART_FILES = (*(f"{name}.{suffix}" for name in _ARRAYS for suffix in ("cfl", "hd
 _FLAGS = {"SpatialDifference": 7, "CardiacDifference": 1024, "RespiratoryDifference": 2048}
 
 
-@torch.no_grad()
 def export_bart(model: Model, folder: str | Path) -> list[Path]:
     """Write the binned k-space, trajectory, weights, coil maps and first image; return their paths.
 
@@ -29,8 +28,15 @@ def export_bart(model: Model, folder: str | Path) -> list[Path]:
     in dimensions 10 and 11. Frames are filled up to one length with samples of no weight. ``model.json`` has
     ``model.describe()``, a ``bart pics`` command, and what that command leaves out.
     """
+    with owned(folder, "run") as out:
+        return write_problem(model, out)
+
+
+@torch.no_grad()
+def write_problem(model: Model, out: OutputFolder, within: str = "") -> list[Path]:
     model._require_one_process("An export")
-    folder, data = Path(folder).expanduser(), model.data
+    out.claim(within + name for name in BART_FILES)
+    data = model.data
     longest = max(data.samples.shape_of(frame)[1] for frame in data.frames.owned)
 
     def padded(values: Tensor) -> Tensor:
@@ -55,14 +61,14 @@ def export_bart(model: Model, folder: str | Path) -> list[Path]:
     record = model.describe() | _command(model)
     if data._deforms:
         log.warning("BART's model has no deformation, so its solution shows each frame in its own shape.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with draft_folder(folder) as drafts:
+    with out.drafts() as root:
+        (drafts := root / within).mkdir(exist_ok=True)
         for name, frame in frames.items():
             shape = (1, 1) if name == "maps" else data.frames.shape
             values = (frame(c * shape[1] + r).cpu().numpy() for r in range(shape[1]) for c in range(shape[0]))
             write_cfl_frames(drafts / f"{name}.cfl", values, shape)
         (drafts / "model.json").write_text(json.dumps(record, indent=1) + "\n")
-        return put_in_place(drafts, folder, [drafts / name for name in BART_FILES])
+    return [out.path / within / name for name in BART_FILES]
 
 
 def _command(model: Model) -> dict[str, object]:

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from recon.export.cine import write_cine
-from recon.export.dicom import is_series, write_dicom
+from recon.export.dicom import series_folders, write_dicom
 from recon.export.study import study_like
 from recon.report.run_folder import read_run_folder
-from recon.runs.measuring import measure_run
-from recon.runs.replacing import draft_folder, put_in_place
+from recon.runs.folder import finished_run
+from recon.runs.measuring import measure_in
+
+_CINE = "cine.nii.gz"
 
 
 def export_run(
@@ -32,17 +34,18 @@ def export_run(
         Also write the short-axis stack and the long-axis views, about the axes in ``measures.json``.
         A run that has none is measured first.
     """
-    run = read_run_folder(folder, with_measures=views)
-    study = study_like(like) if like is not None else None
-    if views and not run.measures:
-        measure_run(folder)
-        run = read_run_folder(folder)
-    axes = run.measures.axes if run.measures else None
-    with draft_folder(folder) as drafts:
-        written, outdated = [drafts / "cine.nii.gz"], []
-        if dicom:
-            states = range(run.image.shape[1]) if states is None else states
-            written += write_dicom(drafts / "dicom", run, study, states, axes)
-            outdated = list(filter(is_series, (folder / "dicom").glob("*")))
-        write_cine(written[0], run.image)
-        return put_in_place(drafts, folder, written, outdated)
+    with finished_run(folder) as out:
+        run = read_run_folder(folder, with_measures=views)
+        study = study_like(like) if like is not None else None
+        states = range(run.image.shape[1]) if states is None else states
+        series = [f"dicom/{name}" for name in series_folders(states, views)] * dicom
+        outdated = out.listed("dicom/") * dicom
+        out.claim([_CINE, *series, *outdated])
+        if views and not run.measures:
+            measure_in(out)
+            run = read_run_folder(folder)
+        with out.drafts(outdated) as drafts:
+            if dicom:
+                write_dicom(drafts / "dicom", run, study, states, run.measures.axes if run.measures else None)
+            write_cine(drafts / _CINE, run.image)
+    return [folder / name for name in (_CINE, *series)]

@@ -1,7 +1,8 @@
 """A run into a folder: its scan, its checkpoints, and what it writes."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,17 +10,18 @@ from typing import Any
 
 from recon import releases
 from recon.errors import ReconError
+from recon.folders.owner import OutputFolder
 from recon.gating import Gating
 from recon.io import input_files, read_scan
 from recon.io.files import existing
 from recon.models import memory
-from recon.models.gated import GatedScan, gated_scan
+from recon.models.gated import GatedScan, gated_scan, screened_scan
 from recon.models.given import checked
-from recon.models.identity import checkpoint_folder, digest_of, digests, fingerprint
+from recon.models.identity import checkpoint_folder, digest_of, digests, fingerprint, named_digests
 from recon.models.model import Model
 from recon.models.recovery import within_device_memory
 from recon.plain_data import plain_settings
-from recon.runs.folder import OutputFolder
+from recon.runs.folder import new_run, replacing_the_run
 from recon.runs.results import Reconstruction
 from recon.runs.writing import IN_MEMORY, write_results
 from recon.runtime import processes
@@ -40,7 +42,8 @@ class Job:
 
     gated: GatedScan
     settings: RunSettings
-    folder: OutputFolder
+    # Only the leading process has the folder.
+    folder: OutputFolder | None
     checkpoints: Path
     stopwatch: Stopwatch
     warnings: list[str]
@@ -51,9 +54,11 @@ class Job:
         self, build: Builder, settings: RunSettings, tuning: dict[str, Any] | None = None
     ) -> Reconstruction:
         """Solve, and write the results."""
-        result = solved(build, self.gated, settings, self.stopwatch, self.folder.work, self.checkpoints)
-        if processes.leads():
-            with self.folder.drafts() as drafts:
+        result = solved(
+            build, self.gated, settings, self.stopwatch, self.checkpoints.parent, self.checkpoints
+        )
+        if self.folder is not None:
+            with replacing_the_run(self.folder) as drafts:
                 write_results(
                     drafts, result, settings, self.stopwatch, self.name, self.warnings, tuning, self.digest
                 )
@@ -67,9 +72,10 @@ def open_job(
     settings: RunSettings,
     trajectory_file: str | Path | None,
     gating: Gating | None = None,
+    more: Sequence[str] = (),
 ) -> Iterator[Job]:
-    """The job's settings are those given, unless the first release began it."""
-    folder, stopwatch = OutputFolder(out, settings.output.overwrite), Stopwatch()
+    """The job's settings are those given, unless the first release began it. It may write ``more`` files."""
+    stopwatch = Stopwatch()
     if isinstance(source, RawScan) and trajectory_file is not None:
         raise ReconError(
             "A scan in memory has its trajectory already. Give trajectory_file to recon.read_scan."
@@ -78,25 +84,28 @@ def open_job(
         if not processes.all_have(str(out)):
             # Ranks with folders of their own are no one job, but a trainer's, say.
             stack.enter_context(processes.alone())
+        folder = processes.by_the_leader(lambda: stack.enter_context(new_run(out, settings.output, more)))
         with stopwatch("read"):
             scan = source if isinstance(source, RawScan) else read_scan(source, settings, trajectory_file)
-            given = checked(scan, settings, gating)
+            given, files = checked(scan, settings, gating), files_of(source, settings, trajectory_file)
             memory.refuse_if_hopeless(scan, settings)
-        with stopwatch("gate"):
-            gated = gated_scan(scan, settings, given)
-        with folder.working():
+        # Both stream the whole file, which so comes from the disk only once.
+        with ThreadPoolExecutor(1) as pool:
+            of_files = pool.submit(digests, files)
+            with stopwatch("screen"):
+                scan = screened_scan(scan, settings)
             with stopwatch("read"):
-                inputs = content_of(source, settings, trajectory_file)
-                content = inputs + b"".join(digest_of(each).encode() for each in _in_memory(gating, settings))
-                continued, checkpoints = _continued(folder, content, settings, scan)
-            if continued.corrections.motion != settings.corrections.motion:
-                gated = gated_scan(scan, continued, given)
-            named = (
-                (IN_MEMORY, None)
-                if isinstance(source, RawScan)
-                else (Path(source).name, fingerprint(inputs, {}))
-            )
-            yield Job(gated, continued, folder, checkpoints, stopwatch, warnings, *named)
+                inputs = _of_scan_in_memory(source) + of_files.result()
+        content = inputs + b"".join(digest_of(each).encode() for each in _in_memory(gating, settings))
+        continued, checkpoints = _continued(Path(out).expanduser(), content, settings, scan)
+        with stopwatch("gate"):
+            gated = gated_scan(scan, continued, given)
+        if folder is not None:
+            folder.note_inputs(named_digests(files, of_files.result()))
+        named = (
+            (IN_MEMORY, None) if isinstance(source, RawScan) else (Path(source).name, fingerprint(inputs, {}))
+        )
+        yield Job(gated, continued, folder, checkpoints, stopwatch, warnings, *named)
 
 
 def solved(
@@ -123,20 +132,26 @@ def solved(
     return within_device_memory(attempt, settings)
 
 
-def content_of(
+def input_digest(source: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> str:
+    """``run.json["input_digest"]``: of the scan, and of the other files that decide the image."""
+    return fingerprint(digests(files_of(source, settings, trajectory_file)), {})
+
+
+def files_of(
     source: str | Path | RawScan, settings: RunSettings, trajectory_file: str | Path | None
-) -> bytes:
-    """Digests of the scan, and of the other files that decide the image."""
+) -> list[Path]:
     names = (
         settings.triggers_file,
         settings.weights_file,
         settings.respiratory_file,
         settings.start.image_file,
     )
-    others = [existing(name) for name in names if name]
-    if isinstance(source, RawScan):
-        return digest_of(source).encode() + digests(others)
-    return digests([*input_files(source, settings, trajectory_file), *others])
+    own = [] if isinstance(source, RawScan) else input_files(source, settings, trajectory_file)
+    return own + [existing(name) for name in names if name]
+
+
+def _of_scan_in_memory(source: str | Path | RawScan) -> bytes:
+    return digest_of(source).encode() if isinstance(source, RawScan) else b""
 
 
 def _in_memory(gating: Gating | None, settings: RunSettings) -> list[Any]:
@@ -147,11 +162,11 @@ def _in_memory(gating: Gating | None, settings: RunSettings) -> list[Any]:
 
 
 def _continued(
-    folder: OutputFolder, content: bytes, settings: RunSettings, scan: RawScan
+    folder: Path, content: bytes, settings: RunSettings, scan: RawScan
 ) -> tuple[RunSettings, Path]:
     """The settings to run, and their checkpoints. What the first release began ends as it would have."""
     first = releases.first_choices(settings)
-    begun = None if first is None else checkpoint_folder(folder.path, content, first)
+    begun = None if first is None else checkpoint_folder(folder, content, first)
     if begun and begun.exists() and scan.revised:
         log.warning("An earlier release began this run, but read its file wrongly. Starting over.")
     elif begun and begun.exists():
@@ -160,4 +175,4 @@ def _continued(
             "For those, run it again with output.overwrite=true."
         )
         return releases.plain(settings), begun
-    return settings, checkpoint_folder(folder.path, content, settings.choices())
+    return settings, checkpoint_folder(folder, content, settings.choices())

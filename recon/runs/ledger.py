@@ -1,14 +1,13 @@
 """What a long job has finished so far, kept so that only the same job continues from it."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.models.identity import digests, fingerprint
+from recon.models.identity import digests, fingerprint, named_digests
 
 
 class Ledger:
@@ -18,11 +17,12 @@ class Ledger:
         self,
         path: Path,
         version: int,
-        inputs: Iterable[Path],
+        inputs: Sequence[Path],
         choices: dict[str, Any],
         first_choices: dict[str, Any] | None = None,
     ) -> None:
         content = digests(inputs)
+        self.inputs = named_digests(inputs, content)
         self.path, self._version, self._fingerprint = path, version, fingerprint(content, choices)
         #: Whether the first release began this job, which then goes on with ``releases.plain`` settings.
         self.from_first_release = False
@@ -47,11 +47,11 @@ class Ledger:
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             raise self._refusal(f"cannot be continued, as its {self.path.name} is damaged or gone") from error
 
-    def write(self, **entries: Any) -> None:
-        """Tensors and arrays become lists."""
+    def write(self, drafts: Path, **entries: Any) -> None:
+        """Into the folder of drafts that stands for its own. Tensors and arrays become lists."""
         stored = {"format_version": self._version, "fingerprint": self._fingerprint} | entries
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        replace_text(self.path, json.dumps(stored, indent=1, default=lambda values: values.tolist()))
+        text = json.dumps(stored, indent=1, default=lambda values: values.tolist())
+        (drafts / self.path.name).write_text(text, "utf-8")
 
     def _refusal(self, reason: str) -> ReconError:
         remedy = "Choose another folder, or add output.overwrite=true to start again."

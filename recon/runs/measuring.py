@@ -19,14 +19,15 @@ from recon.evaluation.masks import on_grid, read_masks
 from recon.evaluation.sampling import heartbeat, vector
 from recon.evaluation.sharpness import border_sharpness
 from recon.evaluation.ventricle import function_from_masks, function_from_point
-from recon.evaluation.views import HeartAxes, standard_views
+from recon.evaluation.views import VIEWS, HeartAxes, standard_views
 from recon.export.cine import write_cine
+from recon.folders.owner import OutputFolder
 from recon.io.nifti import Image
-from recon.report import write_report
 from recon.report.checks import alarms
 from recon.report.measures import CAVITY, RECORD, REFORMATS
 from recon.report.run_folder import read_run_folder
-from recon.runs.replacing import draft_folder, put_in_place
+from recon.report.run_report import REPORT, renew_report
+from recon.runs.folder import finished_run
 from recon.scan.geometry import Geometry
 from recon.versions import VERSIONS
 
@@ -62,6 +63,22 @@ def measure_run(
     mask, label
         A NIfTI file that outlines the cavity, and its value there if it has several.
     """
+    with finished_run(folder) as out:
+        return measure_in(out, point, mask, label)
+
+
+def measure_in(
+    out: OutputFolder,
+    point: ArrayLike | None = None,
+    mask: str | Path | None = None,
+    label: int | None = None,
+) -> dict[str, Any]:
+    """``measure_run`` in a folder that is locked already."""
+    folder = out.path
+    # An outline that was corrected in place is the user's now.
+    writes_cavity = mask is None or Path(mask).expanduser().resolve() != (folder / CAVITY).resolve()
+    views = [f"{REFORMATS}/{name}.nii.gz" for name in (*VIEWS, "short_axis_stack")]
+    out.claim([RECORD, REPORT, *views, *[CAVITY] * writes_cavity])
     run = read_run_folder(folder, with_measures=False)
     image = run.image
     _require_heartbeat(image, folder)
@@ -72,20 +89,18 @@ def measure_run(
         outlined = _from_masks(cine, *read_masks(mask, label, image.geometry), image.geometry)
     record = _record(outlined, cine, image.geometry.affine)
     beat = replace(image, shape=(len(cine), 1), frame=lambda cardiac, _: cine[cardiac])
-    with draft_folder(folder) as drafts:
+    with out.drafts() as drafts:
         (drafts / REFORMATS).mkdir()
-        written = []
         for name, view in standard_views(beat, outlined.axes).items():
-            written.append(drafts / REFORMATS / f"{name}.nii.gz")
-            write_cine(written[-1], view)
-        if mask is None or Path(mask).expanduser().resolve() != (folder / CAVITY).resolve():
-            written.append(drafts / CAVITY)
-            write_cine(written[-1], replace(beat, frame=lambda cardiac, _: outlined.mask(cardiac)), np.uint8)
+            write_cine(drafts / REFORMATS / f"{name}.nii.gz", view)
+        if writes_cavity:
+            write_cine(
+                drafts / CAVITY, replace(beat, frame=lambda cardiac, _: outlined.mask(cardiac)), np.uint8
+            )
         (drafts / RECORD).write_text(json.dumps(record, indent=1) + "\n")
-        put_in_place(drafts, folder, [*written, drafts / RECORD])
     for warning in (*alarms(run), *record["warnings"]):
         log.warning("%s", warning)
-    write_report(folder)
+    renew_report(out)
     return record
 
 

@@ -73,7 +73,9 @@ class Reconstruction:
             "solved_matrix": list(data.matrix),
         }
         given_maps = "coil_maps" in model._given or model.scan.coil_maps is not None
-        fit = check_fit(data, solution.frames, model._contradiction, model._energy(), given_maps)
+        fit = check_fit(
+            data, solution.frames, model._contradiction, model._energy(), given_maps, model._faults_left_in
+        )
         facts |= {"alarms": fit.pop("alarms"), "fit": fit} | model._notes
         data.frames.gather(solved := solution.frames)
         if not view.changes_nothing:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.models.model import Model
-from recon.runs.folder import OutputFolder
+from recon.runs.folder import new_run, replacing_the_run
 from recon.runs.results import Reconstruction
 from recon.runs.writing import IN_MEMORY, write_results
 from recon.runtime.watching import Stopwatch, collected_warnings
@@ -34,14 +34,17 @@ def save_run(
             f"save_run takes a folder, a Model and a result, but the second is a {type(model).__name__}."
         )
     settings, solution = model.settings, _as_solution(model, result)
-    folder, stopwatch = OutputFolder(out, overwrite or settings.output.overwrite), Stopwatch()
+    output, stopwatch = (
+        replace(settings.output, overwrite=overwrite or settings.output.overwrite),
+        Stopwatch(),
+    )
     stopwatch.seconds = model._seconds | {"solve": sum(each.seconds for each in solution.history)}
     with collected_warnings() as warnings:
         warnings += model._warnings
         saved = Reconstruction.of(model, solution)
         if model.data.frames.leads:
             settings = replace(settings, solver=solution.settings or settings.solver)
-            with folder.working(), folder.drafts() as drafts:
+            with new_run(out, output) as folder, replacing_the_run(folder) as drafts:
                 write_results(drafts, saved, settings, stopwatch, IN_MEMORY, warnings)
     return saved
 

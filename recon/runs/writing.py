@@ -16,8 +16,8 @@ from recon.io.formats.cfl import write_cfl
 from recon.io.nifti import Image, write_image
 from recon.io.tables import write_readouts, write_triggers
 from recon.plain_data import plain_settings
-from recon.report import write_report
 from recon.report.run_folder import FORMAT_VERSION, read_run_folder
+from recon.report.run_report import REPORT, draw_report
 from recon.runs.results import Reconstruction
 from recon.runtime import machine
 from recon.runtime.watching import Stopwatch
@@ -86,7 +86,7 @@ def write_results(
         _write_record(folder, result, stopwatch, facts)
     if settings.output.report:
         with stopwatch("report"):
-            write_report(folder)
+            draw_report(folder, folder / REPORT)
         _write_record(folder, result, stopwatch, facts)
 
 

@@ -80,6 +80,20 @@ def agreed(find: Callable[[], Result]) -> Result:
     return cast(Result, found[0])
 
 
+def by_the_leader(do: Callable[[], Result]) -> Result | None:
+    """Its result in the leading process, and None in the others. A refusal stops all of them."""
+    if count() == 1:
+        return do()
+    result, refusal = None, None
+    try:
+        result = do() if leads() else None
+    except ReconError as error:
+        refusal = str(error)
+    if (refusal := agreed(lambda: refusal)) is not None:
+        raise ReconError(refusal)
+    return result
+
+
 def all_have(value: object) -> bool:
     """Whether every process that shares the work has this same value. All of them must ask."""
     if count() == 1:

@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from recon.scan.geometry import Geometry
+from recon.scan.screening import Screening
 
 MAX_BINS = 200
 
@@ -53,6 +54,10 @@ class RawScan:
     revised
         Whether the first release read other samples, positions or bins from the same file and settings. A
         solve that it began cannot go on with these.
+    tick_assumed
+        Whether nothing in the file or the settings confirms the unit of its time stamps.
+    screening
+        The screening that has been applied; None for a scan as it was read.
     """
 
     samples: Readouts
@@ -67,6 +72,8 @@ class RawScan:
     density: Readouts | None = None
     coil_maps: np.ndarray | None = None
     revised: bool = False
+    tick_assumed: bool = False
+    screening: Screening | None = None
 
     def __repr__(self) -> str:
         grid = " x ".join(map(str, self.geometry.matrix))
@@ -84,3 +91,11 @@ class RawScan:
     @property
     def coils(self) -> int:
         return self.samples.shape[1]
+
+    @property
+    def passed(self) -> np.ndarray:
+        """(readouts,) whether the screening lets it be used."""
+        passed = np.ones(self.readouts, bool)
+        if self.screening is not None:
+            passed[self.screening.readouts] = False
+        return passed

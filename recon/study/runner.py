@@ -1,17 +1,19 @@
 """A study from its subjects to its table and report. Finished solves are kept, so it can be continued."""
 
 import logging
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from recon.errors import ReconError
 from recon.evaluation import heartbeat, read_ratings
+from recon.evaluation.ratings import Rating
+from recon.folders.owner import OutputFolder, owned
 from recon.io.nifti import read_image
 from recon.io.tables import write_table
-from recon.models.gated import gate_scan
+from recon.models.gated import gate_scan, screened_scan
 from recon.models.prepare import prepare
 from recon.releases import first_choices, plain
 from recon.report.study_report import write_study_report
@@ -45,14 +47,27 @@ def run_study(
             (each.subject for each in ratings), [subject.name for subject in subjects], ratings_file
         )
         require_known((each.method for each in ratings), STUDIED, ratings_file)
-    if (out / "run.json").exists():
-        raise ReconError(f"{out} holds a run, whose report would be replaced. Choose another folder.")
-    records = [_Record(out / "subjects" / subject.name, subject, settings) for subject in subjects]
+    with owned(out, "study") as folder:
+        _study(folder, settings, subjects, find_subjects(plain(settings), scans, points), ratings)
+    return out / "report.html"
+
+
+def _study(
+    folder: OutputFolder,
+    settings: StudySettings,
+    subjects: list[Subject],
+    as_first_read: list[Subject],
+    ratings: list[Rating],
+) -> None:
+    names = ["solves.json", *(_image_name(solver, protocol) for solver in STUDIED for protocol in PROTOCOLS)]
+    own = [f"subjects/{subject.name}/{name}" for subject in subjects for name in names]
+    folder.claim(["config.yaml", "results.csv", "report.html", *own])
+    records = [_Record(folder, subject, settings) for subject in subjects]
+    folder.note_inputs(each for record in records for each in record.inputs)
     rows, pictures = [], {}
     with collected_warnings() as warnings:
         if settings.weights_file:
             log.warning("A study takes its weights from regularizer, so weights_file is not used.")
-        as_first_read = find_subjects(plain(settings), scans, points)
         for subject, as_begun, record in zip(subjects, as_first_read, records, strict=True):
             log.info("Subject %s", subject.name)
             if record.from_first_release and (settings.corrections.outside or settings.heart.find):
@@ -65,45 +80,57 @@ def run_study(
             _solve(scan, truth, record, plain(settings) if record.from_first_release else settings)
             measured, pictures[subject.name] = _measure(subject, truth, record)
             rows += measured
-    write_config(out / "config.yaml", settings.for_repeating())
-    write_table(out / "results.csv", rows)
-    return write_study_report(out / "report.html", rows, pictures, ratings, list(dict.fromkeys(warnings)))
+    with folder.drafts() as drafts:
+        write_config(drafts / "config.yaml", settings.for_repeating())
+        write_table(drafts / "results.csv", rows)
+        write_study_report(drafts / "report.html", rows, pictures, ratings, list(dict.fromkeys(warnings)))
+
+
+def _image_name(solver: str, protocol: str) -> str:
+    return f"{solver}-{protocol}.nii.gz"
 
 
 class _Record:
     """A subject's folder: its images, and the figures of the solves that have finished."""
 
-    def __init__(self, folder: Path, subject: Subject, settings: StudySettings) -> None:
+    def __init__(self, out: OutputFolder, subject: Subject, settings: StudySettings) -> None:
         choices, first = settings.choices(), None if settings.output.overwrite else first_choices(settings)
         for each in filter(None, (choices, first)):
             del each["study"]["subjects"]
+        self._out, folder = out, out.path / "subjects" / subject.name
         self.folder, self.solves = folder, dict[str, Any]()
         self._ledger = Ledger(folder / "solves.json", VERSIONS["study"], subject.files, choices, first)
-        self.from_first_release = self._ledger.from_first_release
+        self.from_first_release, self.inputs = self._ledger.from_first_release, self._ledger.inputs
         if self._ledger.path.exists() and not settings.output.overwrite:
             with self._ledger.reading() as stored:
                 self.solves = stored["solves"]
 
-    def image_path(self, solver: str, protocol: str) -> Path:
-        return self.folder / f"{solver}-{protocol}.nii.gz"
-
-    def save(self) -> None:
-        self._ledger.write(solves=self.solves)
+    @contextmanager
+    def saving(self) -> Iterator[Path]:
+        """A folder for new images. They are then put in place together with the figures."""
+        with self._out.drafts() as root:
+            (drafts := root / self.folder.relative_to(self._out.path)).mkdir(parents=True)
+            yield drafts
+            self._ledger.write(drafts, solves=self.solves)
 
 
 def _solve(scan: RawScan, truth: FrameTruth | None, record: _Record, settings: StudySettings) -> None:
     if not (missing := [name for name in STUDIED if name not in record.solves]):
         return
-    record.save()
+    with record.saving():
+        pass  # From here on, no other settings continue this subject.
+    scan = screened_scan(scan, settings)
     prepared = prepare(scan, gate_scan(scan, settings), settings, record.folder)
     first = prepared.model._start(None)
     error_of = error_against(truth, prepared) if truth else None
     # Planning and compiling must not count against whichever solver comes first.
     solve(VPAL(settings.regularizer, VPALSettings(max_iterations=1)), prepared.data, prepared.gridded)
     for name in missing:
-        path = partial(record.image_path, name)
-        record.solves[name] = run_protocols(name, prepared, first, error_of, settings, scan.geometry, path)
-        record.save()
+        with record.saving() as drafts:
+            paths = {protocol: drafts / _image_name(name, protocol) for protocol in PROTOCOLS}
+            record.solves[name] = run_protocols(
+                name, prepared, first, error_of, settings, scan.geometry, paths.__getitem__
+            )
 
 
 def _measure(
@@ -114,7 +141,7 @@ def _measure(
     true_cine = np.stack([truth.frame(cardiac, 0) for cardiac in range(truth.shape[0])]) if truth else None
     rows, views = [], {}
     for protocol in PROTOCOLS:
-        images = {name: read_image(record.image_path(name, protocol)) for name in STUDIED}
+        images = {name: read_image(record.folder / _image_name(name, protocol)) for name in STUDIED}
         cines = {name: heartbeat(image) for name, image in images.items()}
         axis, affine = truth.long_axis if truth else None, images["admm"].geometry.affine
         measures = Measures(subject.name, cines["admm"], affine, point, axis)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import twixtools
 
-from recon.calibration.spikes import spiked
 from recon.io import read_scan
+from recon.screening.spikes import spiked
 from tests.gating.patient import spokes
 
 

@@ -32,8 +32,14 @@ def spiked(samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
     power = np.zeros((len(samples), samples.shape[2]))
     for coil in range(samples.shape[1]):
         power += np.square(np.abs(samples[:, coil]), dtype=float)
-    hit = np.asarray(~np.isfinite(power).all(1))
-    power[hit] = 0
+    broken = ~np.isfinite(power).all(1)
+    power[broken] = 0
+    return broken | spiked_by_power(power, trajectory)
+
+
+def spiked_by_power(power: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    """The same from the finite (readouts, samples) power, summed over the coils."""
+    hit, power = np.zeros(len(power), bool), power.astype(float, copy=False)
     radius = np.sqrt(np.einsum("rsd,rsd->rs", trajectory, trajectory))
     excess = power / _envelope(power, radius)
     worst = excess.argmax(1)

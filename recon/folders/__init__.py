@@ -1,0 +1,1 @@
+"""The one owner of each output folder."""

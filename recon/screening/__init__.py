@@ -1,0 +1,1 @@
+"""Judging a scan's raw data, before anything is estimated from them."""

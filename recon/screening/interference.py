@@ -1,0 +1,101 @@
+"""Power that does not come from the body: bursts of interference, and noisy channels.
+
+A spoke that crosses a flat sheet of fat can hold a thousand times the usual power. But that falls towards the
+rim of k-space, lies at one place of the spoke's projection, and is on both sides of the centre. Interference
+is flat, and either white or a steady tone.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from recon.screening.measures import Measures
+
+#: The rim of a readout, and a stretch further in, as shares of its largest radius.
+RIM, _INNER = (0.7, 1.0), (0.2, 0.55)
+_SHELLS, _EXAMPLES = 16, 2048
+# Over the usual power: of a readout's quietest segment, besides the usual scatter; of a tone's, over that;
+# and of one segment with and without a twin on the other side.
+_THROUGHOUT, _TONE, _ONE_SIDED, _UNPAIRED = 5.0, 10.0, 30.0, 300.0
+# The rim's power over that further in is about 0.2 along a flat face.
+_FLAT, _BLOCK = 0.3, 64
+# In power, over the steady state's.
+_BEFORE_STEADY = 10.0
+# A channel's noise over that of the others, in power.
+_NOISY = 16.0
+
+
+def usual_power(measures: Measures) -> tuple[np.ndarray, np.ndarray]:
+    """The (shells, channels) median power by the radius, and the (readouts, segments) shell of each."""
+    shell = (measures.radius * (_SHELLS / (measures.radius.max() or 1))).astype(np.uint8)
+    some = np.random.default_rng(0).permutation(len(shell))[:_EXAMPLES]
+    usual = np.full((_SHELLS + 1, measures.power.shape[2]), np.inf, np.float32)
+    power, shells = measures.power[some], shell[some]
+    for each in np.unique(shells):
+        usual[each] = typical(power[shells == each])
+    return usual, shell
+
+
+def typical(values: np.ndarray, share: float = 0.5) -> np.ndarray:
+    """A quantile down each column, of the values that are above zero; infinity where there are none."""
+    ordered = np.sort(np.where(values > 0, values, np.inf), axis=0)
+    return ordered[(share * (values > 0).sum(0)).astype(int), np.arange(values.shape[1])]
+
+
+def raised_throughout(measures: Measures, read: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """(readouts, channels) where interference covers the whole readout. ``read`` gives suspects' samples."""
+    (usual, shell), rim, inner = usual_power(measures), measures.between(*RIM), measures.between(*_INNER)
+    scatter = np.fmin(typical(rim) / typical(rim, 0.1).clip(max=1e30), 100)
+    limit, quietest = _THROUGHOUT * scatter * usual[shell.max(1)], measures.power.min(1)
+    inner = inner - typical(inner).clip(max=1e30)
+    # Before the steady state, the whole readout is stronger.
+    strength = np.square(abs(measures.echo)).sum(1, keepdims=True)
+    limit *= (strength / typical(strength)).clip(1, _BEFORE_STEADY)
+    raised = (quietest > limit) & (rim > _FLAT * inner)
+    tone = (quietest > _TONE * limit) & (quietest > 0.6 * rim) & (rim > 0.7 * inner)
+    suspects = np.flatnonzero(raised.any(1))
+    for start in range(0, len(suspects), _BLOCK):
+        rows = suspects[start : start + _BLOCK]
+        raised[rows] &= _white_power(read(rows)) > np.maximum(limit[rows] / 2, rim[rows] / 10)
+    return raised | tone
+
+
+def _white_power(samples: np.ndarray) -> np.ndarray:
+    """(readouts, channels) the power per sample that is spread over the whole projection, at both ends."""
+    length = max(samples.shape[2] // 3, 1)
+    window = np.hanning(length + 2)[1:-1]
+    ends = np.stack([samples[..., :length], samples[..., -length:]])
+    spectra = np.square(abs(np.fft.fft(ends * (window / np.linalg.norm(window)))))
+    # A third of an exponential distribution lies below 0.405 of its mean.
+    return np.quantile(spectra, 1 / 3, axis=-1).min(0) / 0.405
+
+
+def raised_in_part(measures: Measures, channels: np.ndarray) -> np.ndarray:
+    """(readouts,) where it covers some segments, in the sum of these channels."""
+    usual, shell = usual_power(measures)
+    power, radius = measures.power @ channels.astype(np.float32), measures.radius
+    ratio = power / usual[:, channels].sum(1)[shell]
+    raised = np.zeros(len(power), bool)
+    for row, at in np.argwhere((ratio > _ONE_SIDED) & (radius > 0.25 * radius.max(1, keepdims=True))):
+        share, own = radius[row] / radius[row, at], power[row, at]
+        from_a_face = (power[row] * share**2)[(share > 0.2) & (share < 0.55)].max(initial=0)
+        if abs(share[-1 - at] - 1) < 0.25 and 2 * at + 1 != len(share):
+            alone = own > 8 * power[row, -1 - at]
+        else:
+            alone = ratio[row, at] > _UNPAIRED
+        raised[row] |= alone and own > 2 * from_a_face
+    return raised
+
+
+def noise_over_the_others(floor: np.ndarray, peak: np.ndarray) -> np.ndarray:
+    """(channels,) in amplitude for one that is far noisier, and otherwise 0.
+
+    ``floor`` is the usual power at the rim. One whose ``peak`` is as much higher only has more gain.
+    """
+    live, excess = np.isfinite(floor), np.zeros(len(floor))
+    if live.sum() > 1:
+        noise, clarity = floor[live], peak[live] ** 2 / floor[live]
+        over = noise / np.quantile(noise, 0.5, method="lower")
+        blurred = 4 * clarity < np.quantile(clarity, 0.5, method="higher")
+        excess[live] = np.where((over > _NOISY) & blurred, np.sqrt(over), 0)
+    return excess
