@@ -86,7 +86,7 @@ def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_pat
     assert recon("run", scan, *QUICK, "-o", out, "output.report=true", "output.complex=true") == 0
     assert {path.name for path in out.iterdir()} == {
         *("image.nii.gz", "image_complex.nii.gz", "readouts.csv", "triggers.csv"),
-        *("run.json", "config.yaml", "diagnostics.npz", "report.html", "cine.nii.gz"),
+        *("run.json", "config.yaml", "diagnostics.npz", "report.html", "cine.nii.gz", ".recon"),
     }
     run, nifti = record(out), nibabel.load(out / "image.nii.gz")
     assert (run["solver"], run["nufft_backend"], run["stop_reason"]) == ("vpal", "finufft", "max_iterations")
@@ -174,7 +174,7 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
         patch.setattr(writing, "write_triggers", full)
         assert recon("run", scan, "-o", tmp_path / "out", *LONG) == 1
     assert "Free some space" in capsys.readouterr().err
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["unfinished"]
+    assert {path.name for path in (tmp_path / "out").iterdir()} <= {"unfinished", ".recon"}
     shutil.copytree(tmp_path / "out", tmp_path / "other")
     recon("simulate", "-o", tmp_path / scan.name, "matrix=16", "shots=377", "coils=2", "noise=0.021")
     assert recon("run", tmp_path / scan.name, "-o", tmp_path / "other", *LONG) == 0

@@ -8,7 +8,8 @@ from hydra import compose, initialize_config_module
 
 from recon import ReconError, RunSettings
 from recon.cli.config import load_settings, register_schemas
-from recon.cli.sweep import _is_done, run_sweep
+from recon.cli.finished import finished_before
+from recon.cli.sweep import run_sweep
 from recon.io.formats.ismrmrd import write_scan
 from tests.ball import ball_scan
 
@@ -68,4 +69,5 @@ def test_a_job_that_the_first_release_finished_is_not_repeated(tmp_path):
         (row,) = csv.DictReader(file)
     assert (row["status"], sorted(row["overrides"].split())) == ("done", sorted(words))
     for other in ("heart.box=false", "regularizer=huber", "solver=admm"):
-        assert not _is_done(job, str(stored / "scan.npz"), load_settings(RunSettings, [*words, other]))
+        settings = load_settings(RunSettings, [*words, other])
+        assert finished_before(job, str(stored / "scan.npz"), settings, None) is None

@@ -5,6 +5,7 @@ A name alone proves nothing. A file counts where its content, or a record beside
 
 import gzip
 import json
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
@@ -29,6 +30,7 @@ _MARKS = {
     "sweep.csv": b"job,input,overrides,",
     "requested.yaml": b"format_version: ",
 }
+_OF_A_LOG = re.compile(rb"\A\Z|^(Trajectory: |Gating: |warning: |recon: error: |Traceback )", re.MULTILINE)
 _OF_EVERY_RUN = "run.json image.nii.gz config.yaml report.html readouts.csv triggers.csv diagnostics.npz"
 _VIEWS = "short_axis two_chamber four_chamber short_axis_stack"
 
@@ -89,7 +91,9 @@ def _of_sweep(folder: Path) -> Iterator[str]:
     if _is_hydras(folder / "multirun.yaml"):
         yield "multirun.yaml"
     if folder.name.isdigit() and _is_hydras(folder.parent / "multirun.yaml"):
-        yield from ("log.txt", "requested.yaml")
+        yield "requested.yaml"
+        if (log := folder / "log.txt").is_file() and _OF_A_LOG.search(_start(log)):
+            yield log.name
 
 
 def _is_hydras(path: Path) -> bool:

@@ -63,6 +63,13 @@ class Beats:
         follows = np.where(late, 1 - (1 - part) / (1 - knee) * (1 - self.stretch * knee), self.stretch * part)
         return beat, phase, slope / lengths[beat], follows
 
+    def whole(self, time_s: np.ndarray, measured: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which beats no gap in the ``measured`` times touches, and which times lie in those."""
+        beat = self.locate(time_s)[0]
+        whole = np.bincount(beat, ~measured, len(self.triggers_s) - 1) == 0
+        whole |= not whole.any()
+        return whole, whole[beat]
+
     def _knee(self, lengths_s: np.ndarray) -> np.ndarray:
         """The share of each beat that the first half of the phase takes."""
         return np.clip(_KNEE * (lengths_s / np.median(lengths_s)) ** (self.stretch - 1), 0.1, 0.8)
@@ -117,10 +124,11 @@ def align(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:
     return replace(beats, triggers_s=triggers[1:-1])
 
 
-def align_with_stretch(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:
+def align_with_stretch(time_s: np.ndarray, signals: np.ndarray, beats: Beats, measured: np.ndarray) -> Beats:
     """Like `align`, and let systole keep its length, in part or in full, if the beats then agree better."""
     trials = [align(time_s, signals, replace(beats, stretch=stretch)) for stretch in _STRETCHES]
-    return _most_alike(time_s, signals, beats, trials)
+    seen = beats.whole(time_s, measured)[1]
+    return _most_alike(time_s[seen], signals[seen], beats, trials)
 
 
 def with_stretch(time_s: np.ndarray, signals: np.ndarray, beats: Beats) -> Beats:

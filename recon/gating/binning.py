@@ -1,6 +1,7 @@
 """Choose how to gate a scan, and sort its readouts into frames."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from recon.scan.gaps import find_gaps, in_a_gap
 from recon.scan.navigators import Navigators, find_navigators
 from recon.scan.raw import RawScan
 from recon.screening.applying import screened
+from recon.screening.judging import OnlyZerosError
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +61,8 @@ def gate(
             "A respiratory signal was given, but gating=none makes a static image. Leave out one."
         )
     depth = None if respiratory_signal is None else checked_signal(respiratory_signal, scan)
-    scan = screened(scan)
+    with suppress(OnlyZerosError):
+        scan = screened(scan)
     # With the user's signal, the scan's own must neither sort nor reject readouts.
     own = settings if depth is None else replace(settings, respiratory_bins=1)
     if scan.bins is not None and settings.mode == "auto" and triggers_s is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -171,16 +172,18 @@ def _fitted_beats(components: Components, scores: np.ndarray, rough: Beats) -> t
     time, trials = components.time_s, []
     for polarity in (1, -1):
         beats = rough
-        for refine in (align, align, align_with_stretch, align):
+        for refine in (align, align, partial(align_with_stretch, measured=components.measured), align):
             basis = beats.basis(time)
             beats = _move_to_onset(beats, polarity * _mean_contraction(components, scores, basis))
             beats = refine(time, _beating_part(scores, basis, 3), beats)
-        if polarity == 1 and np.log(np.diff(beats.triggers_s)).std() < _VARIED:
+        whole, seen = beats.whole(time, components.measured)
+        if polarity == 1 and np.log(np.diff(beats.triggers_s)[whole]).std() < _VARIED:
             return beats, 1
         trials.append(beats)
     # Judged on the signals that suit the first.
-    signals = _beating_part(scores, trials[0].basis(time), 3)
-    usual, turned = (np.square(residual(each.basis(time), signals)).sum() for each in trials)
+    seen &= trials[0].whole(time, components.measured)[1]
+    signals = _beating_part(scores, trials[0].basis(time), 3)[seen]
+    usual, turned = (np.square(residual(each.basis(time[seen]), signals)).sum() for each in trials)
     return (trials[1], -1) if trials[1].stretch < 1 and turned < _BETTER * usual else (trials[0], 1)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -131,10 +132,25 @@ class _LocalWarp(Warp):
     def _roll_off(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """For each axis, the term that each of the longer series repeats, and its weight."""
         for axis, size, modes in zip(_SPACE, self.input_shape, self._modes, strict=True):
-            cycles = torch.arange(modes, device=like.device) - modes // 2
-            beyond = (cycles.abs().to(like.dtype.to_real()) - size / 2) / max(modes - size, 1) + 0.5
-            weights = torch.cos(math.pi / 2 * beyond.clamp(0, 1)).square() * math.sqrt(modes / size)
-            yield (cycles + size // 2) % size, weights.view(-1, *[1] * (-1 - axis))
+            index, weights = _raised_cosine(size, modes, like.device, like.dtype.to_real())
+            yield index, weights.view(-1, *[1] * (-1 - axis))
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _raised_cosine(size: int, modes: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    cycles = torch.arange(modes, device=device) - modes // 2
+    beyond = (cycles.abs().to(dtype) - size / 2) / max(modes - size, 1) + 0.5
+    weights = torch.cos(math.pi / 2 * beyond.clamp(0, 1)).square() * math.sqrt(modes / size)
+    return (cycles + size // 2) % size, weights
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _between_knots(knots: int, size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """(knots, size) the weights of linear interpolation."""
+    places = torch.linspace(0, knots - 1, size, device=device, dtype=dtype)
+    return (1 - (torch.arange(knots, device=device, dtype=dtype)[:, None] - places).abs()).clamp(min=0)
 
 
 class CardiacWarp(LinearOperator):
@@ -188,9 +204,7 @@ class CardiacWarp(LinearOperator):
         """The warp of one phase's (x, y, z) frames. The field of a ``further`` one is added to its own."""
         field = self.displacement[phase]
         for size in self.input_shape[2:]:
-            knots = torch.arange(field.shape[1], device=field.device, dtype=field.dtype)
-            places = torch.linspace(0, len(knots) - 1, size, device=field.device, dtype=field.dtype)
-            field = field.movedim(1, -1) @ (1 - (knots[:, None] - places).abs()).clamp(min=0)
+            field = field.movedim(1, -1) @ _between_knots(field.shape[1], size, field.device, field.dtype)
         field = field if further is None else field + further.displacement
         return _LocalWarp(field, self.backend, self.tolerance)
 

@@ -92,21 +92,21 @@ def read_record(folder: Path) -> dict[str, Any]:
 def _read_measures(folder: Path, image: Image) -> Measures | None:
     if not (path := folder / RECORD).exists():
         return None
-    with blaming(path, "Run recon measure"):
+    with blaming(path, "run recon measure"):
         record = json.loads(path.read_bytes())
         readable_version("measures", record["format_version"], path)
         return Measures.beside(folder, record, image)
 
 
 @contextmanager
-def blaming(path: Path, remedy: str = "Repeat the run") -> Iterator[None]:
+def blaming(path: Path, remedy: str = "repeat the run") -> Iterator[None]:
     """Turn a stumble over a record's content into a message."""
     try:
         yield
     except ReconError:
         raise
     except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ReconError(f"{path} is damaged ({error!r}). {remedy} to write it again.") from error
+        raise ReconError(f"{path} is damaged ({error!r}). Remove it, and {remedy}.") from error
 
 
 def _count_readouts(path: Path, shape: tuple[int, int]) -> tuple[np.ndarray, int]:

@@ -59,7 +59,7 @@ def draw_report(folder: Path, path: Path) -> None:
         if isinstance(error, ReconError):
             raise
         raise ReconError(
-            f"The records in {folder} are damaged ({error!r}). Repeat the run to write them again."
+            f"The records in {folder} are damaged ({error!r}). Repeat the run in another folder."
         ) from error
     content["warnings"] = [*image_doubts(seen.mean, run.image.geometry), *content["warnings"]]
     write_page(path, "run.html", shown=viewer(run, seen), config=run.config, **content)

@@ -16,11 +16,10 @@ def find_gaps(time_s: np.ndarray) -> np.ndarray:
     if not len(steps):
         return np.zeros(0, int)
     long = steps > max(_SHORTEST_S, _SHORTEST_STEPS * np.median(steps))
-    if (
-        long.sum() >= max(4, (time_s[-1] - time_s[0]) / _REGULAR_S)
-        and np.diff(np.flatnonzero(long)).std() < 1
-    ):
-        long &= steps > 3 * np.median(steps[long])
+    if long.sum() >= max(4, (time_s[-1] - time_s[0]) / _REGULAR_S):
+        apart = np.diff(np.flatnonzero(long))
+        if np.mean(abs(apart - np.median(apart)) <= 1) > 0.7:
+            long &= steps > 3 * np.median(steps[long])
     return np.flatnonzero(long) + 1
 
 

@@ -18,6 +18,10 @@ _CAUSES = ("not_finite", "empty", "noise", "burst", "no_signal", "unsteady", "sp
 _FEWEST_ALIKE = 32
 
 
+class OnlyZerosError(ReconError):
+    """A scan has nothing to judge."""
+
+
 def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
     """Judge each readout and each channel over time, against its neighbours and the other channels.
 
@@ -38,7 +42,7 @@ def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
     rows = np.arange(scan.readouts) if unbinned else np.flatnonzero(np.asarray(scan.bins).min(1) >= 0)
     if not len(rows):
         return Screening()
-    measures, unit = measure(scan, rows, spikes)
+    measures, unit = measure(scan, rows)
     is_navigator = np.array(scan.navigator, bool)
     if navigators := find_navigators(scan):
         is_navigator[navigators.rows] = True
@@ -52,7 +56,7 @@ def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
     time_s = scan.time_s if unbinned else None
     pauses = np.zeros(0, int) if time_s is None else find_gaps(time_s)
     steps = _judge_levels(table, time_s, pauses) if unbinned and measures.central.all() else []
-    table.mark("spike", measures.spiked[:, None])
+    table.mark("spike", measures.spiked[:, None] & spikes)
     if not table.passed.any():
         raise ReconError(
             "Screening finds a fault in every readout. Use corrections.screening=false to keep them."
@@ -95,7 +99,7 @@ class _Table:
         for values in (measures.power.transpose(0, 2, 1), measures.peak, measures.echo):
             values[broken] = 0
         if not measures.peak.any():
-            raise ReconError("The scan holds only zeros. Check that the file was exported with its data.")
+            raise OnlyZerosError("The scan holds only zeros. Check that the file was exported with its data.")
         self.mark("not_finite", broken)
         self.mark("empty", measures.peak == 0)
         #: (channels,) the usual power at the rim of k-space, and the usual height of the echo.
@@ -163,7 +167,9 @@ def _judge_power(table: _Table, read: Callable[[np.ndarray, np.ndarray], np.ndar
         raised = interference.raised_throughout(table.measures.of(group), partial(read, group))
         table.mark("burst", raised, group)
     for group in table.groups():
-        table.mark("burst", interference.raised_in_part(table.measures.of(group), table.kept)[:, None], group)
+        measures = table.measures.of(group)
+        raised = interference.raised_in_part(measures, table.kept) & ~measures.spiked
+        table.mark("burst", raised[:, None], group)
     return noisy
 
 

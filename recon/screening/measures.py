@@ -46,7 +46,7 @@ class Measures:
         return np.einsum("rs,rsc->rc", chosen / chosen.sum(1, keepdims=True).clip(1), self.power)
 
 
-def measure(scan: RawScan, rows: np.ndarray, spikes: bool) -> tuple[Measures, float]:
+def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
     """Of the readouts at the ascending positions ``rows``; and their unit."""
     count, (channels, length) = len(rows), scan.samples.shape[1:]
     segments = int(np.clip(length // _SHORTEST_SEGMENT, 1, _MOST_SEGMENTS))
@@ -58,7 +58,7 @@ def measure(scan: RawScan, rows: np.ndarray, spikes: bool) -> tuple[Measures, fl
         np.empty((count, channels), np.float32),
         np.empty((count, channels), np.complex64),
         np.empty(count, bool),
-        np.zeros(count, bool),
+        np.empty(count, bool),
     )
     unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
     for group in np.array_split(np.arange(count), max(1, count // _NEIGHBOURS)):
@@ -76,8 +76,7 @@ def measure(scan: RawScan, rows: np.ndarray, spikes: bool) -> tuple[Measures, fl
             found.radius[part], found.central[part] = radius @ averaging, radius.min(1) <= _CENTRAL
             found.peak[part] = np.sqrt(power.max(2))
             totals.append(np.nan_to_num(power.sum(1), posinf=0))
-        if spikes:
-            found.spiked[group] = spiked_by_power(np.concatenate(totals), np.concatenate(points))
+        found.spiked[group] = spiked_by_power(np.concatenate(totals), np.concatenate(points))
     return found, unit
 
 

@@ -123,7 +123,7 @@ def test_the_phase_of_eddy_currents_and_of_a_drifting_field_is_taken_out():
     rows, time = np.arange(scan.readouts), np.linspace(-1, 1, scan.readouts)
     phase = PHYLLOTAXIS @ [0.2, -0.1, 0.3] + 0.25 * time - 0.15 * time**2
     turned = replace(scan, samples=scan.samples * np.exp(1j * phase).astype("c8")[:, None, None])
-    reader = FrameReader(turned, Channels(np.eye(4, dtype="c8"), 1.0), corrected(turned)[0], False)
+    reader = FrameReader(turned, Channels(np.eye(4, dtype="c8"), 1.0), corrected(turned)[0])
     left = np.angle((reader.read(rows).samples.numpy().transpose(1, 0, 2) * scan.samples.conj()).sum((1, 2)))
     assert left.std() < 0.1 * phase.std()
     assert corrected(scan)[0].phase(scan.trajectory, rows) is None

@@ -10,6 +10,7 @@ import numpy as np
 
 from recon.scan.geometry import Geometry
 from recon.scan.raw import RawScan
+from recon.scan.screening import Screening
 
 TR, FOV, MATRIX = 3e-3, 240.0, 48
 
@@ -68,9 +69,13 @@ def patient(
     matrix=MATRIX,
     axes=None,
     flagged=True,
+    screened=True,
     seed=0,
 ):
-    """``dwell`` above 1 rests at expiration, below 1 at inspiration. ``axes`` turns the scan's frame."""
+    """``dwell`` above 1 rests at expiration, below 1 at inspiration. ``axes`` turns the scan's frame.
+
+    It counts as ``screened`` already, which spares computing all but its SI readouts.
+    """
     rng = np.random.default_rng(seed)
     direction = spokes(int(seconds / TR / segments), segments)
     time = np.arange(len(direction)) * TR
@@ -132,6 +137,7 @@ def patient(
         acquisition=np.arange(len(time)),
         navigator=is_si & flagged,
         time_s=time,
+        screening=Screening() if screened else None,
     )
     return Patient(scan, beats[(beats > 0) & (beats < time[-1])], depth(time), np.flatnonzero(is_si))
 

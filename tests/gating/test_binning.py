@@ -82,7 +82,7 @@ def test_without_a_signal_auto_is_static_and_self_refuses(make, cause):
 def test_a_scan_of_zeros_is_static(subject):
     shape = subject.scan.samples.shape
     zeros = OnDemand(shape, lambda rows: np.zeros((len(rows), *shape[1:]), np.complex64))
-    assert gate(replace(subject.scan, samples=zeros)).method == "none"
+    assert gate(replace(subject.scan, samples=zeros, screening=None)).method == "none"
 
 
 def test_without_si_readouts(subject):

@@ -28,7 +28,7 @@ def with_samples(subject, change):
 
 
 def test_an_ordinary_scan_is_binned_as_the_paper_describes():
-    subject = patient()
+    subject = patient(screened=False)
     gating = assert_gated(subject, jitter_ms=2)
     assert gating.shape == (17, 4)
     assert gating.cardiac_bin_s == pytest.approx(0.05, abs=0.002)
@@ -41,7 +41,7 @@ def test_an_ordinary_scan_is_binned_as_the_paper_describes():
     assert len(gating.signals.cardiac) == len(gating.signals.projections) == len(gating.signals.time_s)
 
 
-def test_only_si_readouts_are_read_and_in_blocks():
+def test_of_a_screened_scan_only_si_readouts_are_read_and_in_blocks():
     subject = patient(flagged=False)
     gate(subject.scan)
     assert subject.scan.samples.largest <= 128
@@ -149,7 +149,8 @@ def test_a_sigh_is_left_out_unless_wanted():
     assert np.mean(gate(subject.scan, GatingSettings(reject_sighs=False)).respiratory_bin[deep] == 3) > 0.85
 
 
-def test_a_dead_coil_spikes_and_lost_readouts():
+@pytest.mark.parametrize("screened", [True, False])
+def test_a_dead_coil_spikes_and_lost_readouts(screened):
     def spoil(samples, rows):
         samples[:, 2] = 0
         samples[rows % 1164 == 0, :, 40] += 30 * np.abs(samples).max()
@@ -157,7 +158,7 @@ def test_a_dead_coil_spikes_and_lost_readouts():
         samples[rows == 7200] = np.nan
         return samples
 
-    assert_gated(with_samples(patient(), spoil))
+    assert_gated(with_samples(patient(screened=screened), spoil))
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])

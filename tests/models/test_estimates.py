@@ -161,11 +161,13 @@ def test_readouts_count_by_their_weights():
     assert errors[0] < 1e-5 and errors[1] < 0.01 and errors[2] > 0.2
 
 
-def test_a_spike_gets_no_weight_and_stays_in_the_models_gating():
+def test_a_spike_gets_no_weight_unless_spikes_are_to_stay():
     ball = ball_scan()
     ball.samples[300, 0, 5] = 3 * abs(ball.samples).max()
     built = recon.build_model(ball, quick_settings())
-    assert np.flatnonzero(built.readout_weights == 0).tolist() == [300] and built.gating.cardiac_bin[300] == 0
+    assert np.flatnonzero(built.readout_weights == 0).tolist() == [300]
+    assert [finding.cause for finding in built.screening.findings] == ["spike"]
+    assert recon.screen(ball, spikes=False).findings == ()
     assert np.array_equal(recon.estimate_readout_weights(ball), built.readout_weights)
 
 

@@ -297,7 +297,8 @@ def test_a_process_group_is_used_only_where_that_is_asked_for(monkeypatch):
     assert not isinstance(recon.prepare(ball, recon.gate(ball)).data.frames, ShardedFrames)
     assert small_model().data.frames.processes == 1
     with recon.across_ranks("cpu"), pytest.raises(recon.ReconError, match="2 processes cannot share 1 frame"):
-        recon.build_model(ball, load_settings(recon.RunSettings, ["experiment=paper"]))
+        settings = load_settings(recon.RunSettings, ["experiment=paper"])
+        recon.build_model(ball, settings, screening=recon.Screening())
 
 
 def test_keys_of_the_region_say_when_they_cannot_act(caplog):

@@ -50,7 +50,7 @@ def make_run(tmp_path):
         )
         maps = np.ones((2, *matrix), "c8") if gated else None
         write_diagnostics(tmp_path / "diagnostics.npz", Gating("self", *bins.T, shape, signals=signals), maps)
-        (tmp_path / "config.yaml").write_text("solver: vpal\n")
+        (tmp_path / "config.yaml").write_text("format_version: 1\nsolver: vpal\n")
         (tmp_path / "run.json").write_text(json.dumps(RECORD | record))
         return tmp_path
 

@@ -8,7 +8,7 @@ from recon.runs.ledger import Ledger
 @pytest.fixture
 def ledger(tmp_path):
     (tmp_path / "scan").write_text("a")
-    return lambda version=1, **choices: Ledger(tmp_path / "job/l.json", version, [tmp_path / "scan"], choices)
+    return lambda version=1, **choices: Ledger(tmp_path / "l.json", version, [tmp_path / "scan"], choices)
 
 
 def read(ledger):
@@ -17,7 +17,7 @@ def read(ledger):
 
 
 def test_only_the_same_job_continues(ledger, tmp_path):
-    ledger(weight=1).write(done=torch.arange(2))
+    ledger(weight=1).write(tmp_path, done=torch.arange(2))
     assert read(ledger(weight=1)) == [0, 1]
     with pytest.raises(ReconError, match="other settings"):
         read(ledger(weight=2))
@@ -26,11 +26,11 @@ def test_only_the_same_job_continues(ledger, tmp_path):
         read(ledger(weight=1))
 
 
-def test_a_later_version_and_a_damaged_file_are_named(ledger):
-    ledger(version=2).write(done=1)
+def test_a_later_version_and_a_damaged_file_are_named(ledger, tmp_path):
+    ledger(version=2).write(tmp_path, done=1)
     with pytest.raises(ReconError, match="later release"):
         read(ledger())
-    ledger().write()
+    ledger().write(tmp_path)
     with pytest.raises(ReconError, match="damaged"):
         read(ledger())
     ledger().path.write_text('{"format_')

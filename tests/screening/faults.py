@@ -20,7 +20,7 @@ def in_memory(scan):
     every = np.arange(scan.readouts)
     arrays = {"samples": scan.samples[every], "trajectory": scan.trajectory[every]}
     arrays |= {"noise": scan.noise, "time_s": scan.time_s}
-    return replace(scan, **{name: np.array(values) for name, values in arrays.items()})
+    return replace(scan, **{name: np.array(values) for name, values in arrays.items() if values is not None})
 
 
 def white(rng, shape):
