@@ -36,6 +36,10 @@ from recon.solvers.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
+# Where the phases share their detail, the image has settled while it still changes this much more. On the
+# patient, the iterations that this spares leave its errors and its ejection fraction no better.
+_LOOSER_ALONG_THE_BEAT = 1.5
+
 
 @torch.no_grad()
 def assemble(
@@ -59,7 +63,10 @@ def assemble(
     if not on_header:
         static = posed.gridded.cpu() if region is None else region.background.static[0]
         brightness = even_out(layout, static, posed.sensing.gain, settings)
-        data.tolerance_share = 1.0 if region else _heart_share(layout, static)
+        if region is None:
+            data.tolerance_share = _heart_share(layout, static)
+        elif region.beat is not None:
+            data.tolerance_share = _LOOSER_ALONG_THE_BEAT
     corrections = {
         "delays": notes.of_delays(layout.reader.delays, settings.corrections.delays),
         "outside": notes.of_outer_volume(layout),

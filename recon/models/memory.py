@@ -32,7 +32,7 @@ _COMPLEX, _HOST = 8, torch.device("cpu")
 _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
 _TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
-_TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.2 * GB
+_TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.1 * GB
 _SPOKE_SHARE, _LARGEST_BATCH = 0.25, 3e6
 # A frame, its four neighbours, their multipliers and directions.
 _FETCHED_FRAMES = 6.0

@@ -1,7 +1,7 @@
 """Deformation of an image by a field of displacements."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
@@ -56,27 +56,35 @@ class Warp(LinearOperator):
 
     def _forward(self, x: Tensor) -> Tensor:
         # The NUFFT's exponent is negative, so it sums the series of this transform.
-        series = torch.fft.ifftn(torch.fft.ifftshift(x, _SPACE), dim=_SPACE, norm="ortho")
-        series = self._extended(torch.fft.fftshift(series, _SPACE))
-        parts = zip(self._samplers(), self._states(series), strict=True)
-        return torch.stack([sampler(part) for sampler, part in parts], -2).reshape(x.shape)
+        series = torch.fft.ifftn(x, dim=_SPACE, norm="ortho")
+        for axis, size, modes in zip(_SPACE, self.input_shape[-3:], self._modes, strict=True):
+            series = torch.cat([series.narrow(axis, *run) for run in _runs(size, modes)], axis)
+        parts = zip(self._samplers(), self._states(series.mul_(self._weights(series))), strict=True)
+        sampled = [sampler(part) for sampler, part in parts]
+        return (torch.stack(sampled, -2) if len(sampled) > 1 else sampled[0]).reshape(x.shape)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         parts = zip(self._samplers(), self._states(y), strict=True)
-        series = torch.stack([sampler.adjoint(part.flatten(-3)) for sampler, part in parts], -4)
-        image = torch.fft.fftn(torch.fft.ifftshift(self._folded(series), _SPACE), dim=_SPACE, norm="ortho")
-        return torch.fft.fftshift(image, _SPACE).reshape(y.shape)
+        spread = [sampler.adjoint(part.flatten(-3)) for sampler, part in parts]
+        series = torch.stack(spread, -4) if len(spread) > 1 else spread[0]
+        series = series * self._weights(series, conjugate=True)
+        for axis, size, modes in zip(_SPACE, self.input_shape[-3:], self._modes, strict=True):
+            runs, sizes = _runs(size, modes), list(series.shape)
+            sizes[axis] = size
+            pieces, series = series.split([length for _, length in runs], axis), series.new_zeros(sizes)
+            for run, piece in zip(runs, pieces, strict=True):
+                series.narrow(axis, *run).add_(piece)
+        return torch.fft.fftn(series, dim=_SPACE, norm="ortho").reshape(y.shape)
 
     @property
     def _modes(self) -> tuple[int, ...]:
         """How many terms the series has along each axis."""
         return self.input_shape[-3:]
 
-    def _extended(self, series: Tensor) -> Tensor:
-        return series
-
-    def _folded(self, series: Tensor) -> Tensor:
-        return series
+    def _weights(self, like: Tensor, conjugate: bool = False) -> Tensor:
+        sizes = zip(self.input_shape[-3:], self._modes, strict=True)
+        x, y, z = (_term_weights(size, modes, conjugate, like.device, like.dtype) for size, modes in sizes)
+        return (x[:, None] * y)[..., None] * z
 
     def _states(self, values: Tensor) -> tuple[Tensor, ...]:
         return values.unbind(-4) if len(self.input_shape) == 4 else (values,)
@@ -87,13 +95,12 @@ class Warp(LinearOperator):
         if max(matrix) < 2:
             raise ReconError("Warp needs an image of several voxels.")
         for field in self.displacement.reshape(-1, 3, *matrix):
-            turns = []
-            for axis, size in enumerate(matrix):
-                if size > 1:
-                    voxels = torch.arange(size, device=field.device) - size // 2
-                    turns.append((field[axis] + voxels.view(-1, *[1] * (2 - axis))).flatten() / size)
-            points = torch.stack(turns)
-            points = 2 * math.pi * (points - points.detach().round())
+            axes = [axis for axis, size in enumerate(matrix) if size > 1]
+            points = field.clone() if len(axes) == 3 else field[axes]
+            for index, axis in enumerate(axes):
+                voxels = torch.arange(matrix[axis], device=field.device) - matrix[axis] // 2
+                points[index].add_(voxels.view(-1, *[1] * (2 - axis))).div_(matrix[axis])
+            points = points.sub_(points.detach().round()).mul_(2 * math.pi).flatten(1)
             samplers.append(NUFFT._from_points(points, self._modes, self.backend, self.tolerance))
         return samplers
 
@@ -117,32 +124,20 @@ class _LocalWarp(Warp):
     def _modes(self) -> tuple[int, ...]:
         return tuple(size + 2 * math.ceil(_ROLL_OFF * size / 2) * (size > 1) for size in self.input_shape)
 
-    def _extended(self, series: Tensor) -> Tensor:
-        for axis, (index, weights) in zip(_SPACE, self._roll_off(series), strict=True):
-            series = series.index_select(axis, index) * weights
-        return series
 
-    def _folded(self, series: Tensor) -> Tensor:
-        for axis, (index, weights) in zip(_SPACE, self._roll_off(series), strict=True):
-            sizes = list(series.shape)
-            sizes[axis] = self.input_shape[axis]
-            series = series.new_zeros(sizes).index_add_(axis, index, series * weights)
-        return series
-
-    def _roll_off(self, like: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """For each axis, the term that each of the longer series repeats, and its weight."""
-        for axis, size, modes in zip(_SPACE, self.input_shape, self._modes, strict=True):
-            index, weights = _raised_cosine(size, modes, like.device, like.dtype.to_real())
-            yield index, weights.view(-1, *[1] * (-1 - axis))
+def _runs(size: int, modes: int) -> list[tuple[int, int]]:
+    """The start and length of the two runs of an FFT's terms that make a centred series of ``modes``."""
+    return [(size - modes // 2, modes // 2), (0, modes - modes // 2)]
 
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)
-def _raised_cosine(size: int, modes: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    cycles = torch.arange(modes, device=device) - modes // 2
-    beyond = (cycles.abs().to(dtype) - size / 2) / max(modes - size, 1) + 0.5
-    weights = torch.cos(math.pi / 2 * beyond.clamp(0, 1)).square() * math.sqrt(modes / size)
-    return (cycles + size // 2) % size, weights
+def _term_weights(size: int, modes: int, conjugate: bool, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """They move the origin to the image's centre, and end a longer series in a raised cosine."""
+    cycles = torch.arange(modes, device=device, dtype=torch.float64) - modes // 2
+    beyond = (cycles.abs() - size / 2) / (modes - size) + 0.5 if modes > size else 0 * cycles
+    height = torch.cos(math.pi / 2 * beyond.clamp(0, 1)).square() * math.sqrt(modes / size)
+    return torch.polar(height, (1 if conjugate else -1) * 2 * math.pi * (size // 2) / size * cycles).to(dtype)
 
 
 @lru_cache(maxsize=32)
@@ -203,8 +198,11 @@ class CardiacWarp(LinearOperator):
     def of_phase(self, phase: int, further: Warp | None = None) -> Warp:
         """The warp of one phase's (x, y, z) frames. The field of a ``further`` one is added to its own."""
         field = self.displacement[phase]
-        for size in self.input_shape[2:]:
-            field = field.movedim(1, -1) @ _between_knots(field.shape[1], size, field.device, field.dtype)
+        x, y, z = (
+            _between_knots(knots, size, field.device, field.dtype)
+            for knots, size in zip(field.shape[1:], self.input_shape[2:], strict=True)
+        )
+        field = (x.T @ (y.T @ (field @ z)).flatten(2)).unflatten(2, self.input_shape[3:])
         field = field if further is None else field + further.displacement
         return _LocalWarp(field, self.backend, self.tolerance)
 

@@ -68,7 +68,8 @@ class Measurements:
         S, a ``Warp`` or None for each respiratory state, and a ``CardiacWarp`` or None. All frames share
         them, so one gradient reaches each.
     tolerance_share
-        A solver's tolerance is multiplied by it. It is below 1 where the heart is darker than the rest.
+        A solver's tolerance is multiplied by it. It is below 1 where the heart is darker than the rest, and
+        above 1 where the beat is compensated.
 
     Examples
     --------

@@ -20,6 +20,7 @@ _CGROUP_FILES = (
 )
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_WORTH_RETURNING = 1e7
 
 
 def choose_device(name: str) -> torch.device:
@@ -97,6 +98,7 @@ class Trimmer:
     def __call__(self) -> None:
         held = resident_bytes()
         self._least = min(self._least, held)
-        if held > min(self._limit, self._least + self._slack):
+        # What was held right after the last time is in use, and cannot be given back.
+        if held > min(max(self._limit, self._least + _WORTH_RETURNING), self._least + self._slack):
             return_freed_memory()
             self._least = resident_bytes()

@@ -70,6 +70,18 @@ def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch)
     assert 0.15e9 < max(gaps) < 0.5e9
 
 
+def test_memory_that_is_in_use_is_not_asked_back_after_every_frame(monkeypatch):
+    held, calls = [2e9], []
+    monkeypatch.setattr(machine, "resident_bytes", lambda: sum(held))
+    monkeypatch.setattr(machine, "return_freed_memory", lambda: calls.append(held.pop()))
+    tidy = machine.Trimmer(limit=1e9, slack=1e9)
+    tidy()
+    held.append(5e7)
+    tidy()
+    tidy()
+    assert calls == [5e7]
+
+
 @pytest.mark.parametrize(
     ("per_voxel", "budget", "chosen"), [(2, 100, True), (2, 1.5, False), (0.1, 100, False)]
 )

@@ -29,6 +29,7 @@ from recon.io.waveforms import Waveform, ecg_stamps
 from recon.scan.raw import RawScan
 
 _RECORD = np.dtype([("head", HEAD), ("traj", h5py.vlen_dtype("<f4")), ("data", h5py.vlen_dtype("<f4"))])
+_CACHE_BYTES = 2**21
 
 
 def _recognises(path: Path, start: bytes) -> bool:
@@ -42,6 +43,7 @@ def open_ismrmrd(path: Path) -> ScannerFile:
     """Read every readout's header, and leave samples and trajectories on disk."""
     with reading(path):
         file = open_hdf5(path)
+        _limit_cache(file)
         names = _raw_data_groups(file)
         if not names:
             raise ReconError(f"{path} is ISMRMRD but holds no readouts. Give the file with the raw data.")
@@ -66,6 +68,13 @@ def open_ismrmrd(path: Path) -> ScannerFile:
     return ScannerFile(
         FORMAT.name, [Measurement(table, protocols, reader.samples, reader.trajectory, ecg=ecg)]
     )
+
+
+def _limit_cache(file: h5py.File) -> None:
+    """HDF5 takes the samples for metadata, and would grow that cache to 90 MB of what is read only once."""
+    cache = file.id.get_mdc_config()
+    cache.min_size = cache.max_size = cache.initial_size = _CACHE_BYTES
+    file.id.set_mdc_config(cache)
 
 
 def _raw_data_groups(file: h5py.File) -> list[str]:

@@ -1,7 +1,9 @@
 """FINUFFT on the CPU and cuFINUFFT on CUDA."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +15,11 @@ from recon.operators.backends.base import Backend, Transform
 from recon.runtime import devices
 
 _FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
-# From here on, the seconds that FFTW spends on timing its plans are won back within an iteration or two.
-_MEASURED_FROM_VOXELS = 88**3
+# A plan that FFTW has timed runs up to four times faster than one that it guessed. Timing it costs about as
+# much as this many transforms, and this many voxels, so it is done once a shape has had them.
+_TIMED_AFTER, _TIMED_AFTER_VOXELS = 12, 1e7
+# A plan holds on to its points. One with more than these is cheaper to make again than to keep.
+_MOST_POINTS_KEPT = 2**19
 # A plan on a GPU holds its fine grid and the FFT's workspace, and loads kernels besides.
 _PLAN_GRIDS, _CONTEXT_BYTES = 3, 3e8
 
@@ -29,6 +34,10 @@ def _upsampling(tolerance: float) -> float:
 
 class Finufft(Backend):
     """One type-2 plan runs both directions, on as many threads as torch has in the calling thread."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._transforms = Counter[tuple[int, ...]]()
 
     def forward(self, images: Tensor, transform: Transform) -> Tensor:
         plan = self._plan(images, transform)
@@ -49,18 +58,24 @@ class Finufft(Backend):
         import finufft
 
         shape, tolerance = transform.shape, transform.tolerance
+        self._transforms[shape] += len(values)
+        timed = self._transforms[shape] >= max(_TIMED_AFTER, _TIMED_AFTER_VOXELS / math.prod(shape))
         options: dict[str, Any] = {
             "eps": tolerance,
             "isign": -1,
             "dtype": _precision(values),
             "upsampfac": _upsampling(tolerance),
             "nthreads": torch.get_num_threads(),
-            "fftw": _FFTW_MEASURE if math.prod(shape) >= _MEASURED_FROM_VOXELS else _FFTW_ESTIMATE,
+            "fftw": _FFTW_MEASURE if timed else _FFTW_ESTIMATE,
             "spread_sort": 0 if transform.ordered else 2,
             "showwarn": 0,
         }
         try:
-            plan = self._cached((shape, *options.values()), lambda: finufft.Plan(2, shape, **options))
+            make, kept = (
+                partial(finufft.Plan, 2, shape, **options),
+                transform.points.shape[1] <= _MOST_POINTS_KEPT,
+            )
+            plan = self._cached((shape, *options.values()), make) if kept else make()
             plan.setpts(*transform.points.numpy())
         except RuntimeError as error:
             raise ReconError(
