@@ -86,7 +86,8 @@ def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_pat
     assert recon("run", scan, *QUICK, "-o", out, "output.report=true", "output.complex=true") == 0
     assert {path.name for path in out.iterdir()} == {
         *("image.nii.gz", "image_complex.nii.gz", "readouts.csv", "triggers.csv"),
-        *("run.json", "config.yaml", "diagnostics.npz", "report.html", "cine.nii.gz", ".recon"),
+        *("run.json", "config.yaml", "diagnostics.npz", "report.html", "cine.nii.gz"),
+        *(".recon", "preview.gif"),
     }
     run, nifti = record(out), nibabel.load(out / "image.nii.gz")
     assert (run["solver"], run["nufft_backend"], run["stop_reason"]) == ("vpal", "finufft", "max_iterations")

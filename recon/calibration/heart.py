@@ -10,9 +10,8 @@ import torch
 from scipy.ndimage import gaussian_filter, label, map_coordinates
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
-from recon.calibration.spokes import Spokes
-from recon.operators import NUFFT
+from recon.calibration.beat import CoarseBeat
+from recon.calibration.coil_fit import magnitude
 from recon.scan.geometry import Geometry
 from recon.scan.grids import Grid, Voxels
 
@@ -21,7 +20,7 @@ from recon.scan.grids import Grid, Voxels
 _LEAST_CONTRAST = 3.0
 # Smoothing over a ventricle's size lets a heart outweigh a vessel, and further vessels count less.
 _VENTRICLE_MM, _REACH_MM = 15.0, 55.0
-_BEATING_SHARE, _BREATH_ITERATIONS = 0.06, 3
+_BEATING_SHARE = 0.06
 # The atria and the great vessels beat with at least this share of the ventricles' contrast. They reach at
 # most so many spreads of the ventricles' beat below it.
 _FAINTEST, _BELOW = 0.04, 1.0
@@ -71,14 +70,9 @@ class BeatingHeart:
         return x, y, z
 
 
-def find_heart(
-    spokes: Spokes, phase: np.ndarray, depth: np.ndarray, grid: Grid, static: Tensor, geometry: Geometry
-) -> BeatingHeart | None:
-    """From spokes, and their (coils, x, y, z) mean image on a grid.
-
-    Each spoke has a cardiac ``phase`` in turns, and a ``depth`` of inspiration in any unit.
-    """
-    power, chance = _beat_power(spokes, phase, depth, grid, static)
+def find_heart(coarse: CoarseBeat, geometry: Geometry) -> BeatingHeart | None:
+    """None if nothing beats clearly."""
+    (power, chance), grid, static = coarse.power(), coarse.grid, coarse.static
     voxel_mm = geometry.voxel_mm * np.divide(grid.extent, grid.matrix)
     axes = np.ix_(*(grid.positions(axis).numpy() for axis in range(3)))
     in_view = math.prod(abs(each) <= n / 2 for each, n in zip(axes, grid.header, strict=True))
@@ -111,33 +105,3 @@ def find_heart(
     # A still septum can part the ventricles. A speck of noise counts for little.
     shares = np.bincount(parts.ravel(), weights.ravel())
     return BeatingHeart(grid, beating, centre, spread, (shares >= 0.1 * shares.max())[parts])
-
-
-def _beat_power(
-    spokes: Spokes, phase: np.ndarray, depth: np.ndarray, grid: Grid, static: Tensor
-) -> tuple[np.ndarray, np.ndarray]:
-    """The power of the beat's first harmonic in each voxel, and that which chance alone gives."""
-    trajectory, samples, weights = spokes.measurements(grid)
-    nufft, wanted = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE), spokes.in_band(grid)
-    # Left in, the streaks of bright tissue that stands still would outshine the beat.
-    moving = samples - nufft(static)
-    # So would those of fat that breathes.
-    if np.ptp(depth):
-        level = torch.from_numpy((depth - depth.mean()) / depth.std()).float()
-        level = level.where(level.abs() > 1e-3, 1e-3)[:, None].expand(wanted.shape)[wanted]
-        breath = NormalEquations.of(trajectory, moving / level, weights * level.square(), grid.matrix)
-        moving -= level * nufft(breath.solve(_BREATH_ITERATIONS, support_of(static)))
-    moving *= weights * taper(trajectory, grid)
-
-    def power(turns: np.ndarray) -> np.ndarray:
-        angle = torch.from_numpy(2 * np.pi * turns).float()[:, None].expand(wanted.shape)[wanted]
-        waves = [wave - wave.mean() for wave in (angle.cos(), angle.sin())]
-        return np.sum([magnitude(nufft.adjoint(moving * wave)).square().numpy() for wave in waves], 0)
-
-    return power(phase), power(np.random.default_rng(0).permutation(phase))
-
-
-def taper(trajectory: Tensor, grid: Grid) -> Tensor:
-    """A window that falls to zero at the edge of the grid's band."""
-    radius = (trajectory / torch.tensor(grid.matrix)).norm(dim=-1)
-    return torch.cos(math.pi * radius.clamp(max=0.5))

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.calibration.beat import CoarseBeat, taper
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
-from recon.calibration.heart import BeatingHeart, find_heart, taper
+from recon.calibration.heart import BeatingHeart, find_heart
 from recon.calibration.reading import FrameReader
 from recon.calibration.roi import RegionOfInterest, holds, middle_of
 from recon.calibration.spokes import Spokes
@@ -40,9 +41,11 @@ class Survey:
         The share of the signal's energy that lies outside the header's grid.
     heart, heart_signal, body, grid
         If a heart was sought and found: it, (coils, voxels) what each coil sees of it, and the magnitude of
-        the whole body on a coarse grid.
+        the whole body; and the coarse grid of the look.
     beats
         False if the middle of the user's region stands in for the heart.
+    cine
+        If a heart was sought: (phases, x, y, z) the beat in the voxels of ``grid`` within the field of view.
     """
 
     wide: Grid
@@ -52,6 +55,7 @@ class Survey:
     body: Tensor | None = None
     grid: Grid | None = None
     beats: bool = False
+    cine: Tensor | None = None
 
 
 def widened(scan: RawScan, used: np.ndarray) -> Grid:
@@ -93,19 +97,22 @@ def survey(
     phase = gating.cardiac_bin[spokes.rows] / gating.shape[0]
     signal = breathing_signal(scan, gating)
     depth = (gating.respiratory_bin if signal is None else signal)[spokes.rows]
-    heart = roi.heart if roi else None
+    heart, cine = roi.heart if roi else None, None
     if heart is None and seek_heart:
-        heart = find_heart(strongest, phase, depth, grid, static, scan.geometry)
+        beat = CoarseBeat(strongest, phase, depth, grid, static)
+        heart = find_heart(beat, scan.geometry)
+        x, y, z = (grid.positions(axis).abs() <= n / 2 for axis, n in enumerate(grid.header))
+        cine = beat.cine(gating.shape[0])[:, x][:, :, y][:, :, :, z]
     beats = heart is not None and (roi is None or holds(roi, heart))
     if roi is not None and not beats:
         heart = middle_of(roi, grid)
     if heart is None:
-        return Survey(wide, share)
+        return Survey(wide, share, grid=grid, cine=cine)
     trajectory, samples, weights = spokes.measurements(grid)
     nufft, weights = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE), weights * taper(trajectory, grid)
     within = heart.mask(grid).numpy()
     seen = np.stack([nufft.adjoint(coil * weights).numpy()[within] for coil in samples])
-    return Survey(wide, share, heart, seen, magnitude(static), grid, beats)
+    return Survey(wide, share, heart, seen, magnitude(static), grid, beats, cine)
 
 
 def _outside_share(images: Tensor, grid: Grid) -> float:

@@ -19,6 +19,7 @@ from recon.io.formats.ismrmrd import write_scan
 from recon.models import memory
 from recon.report.animation import write_heart_gif
 from recon.runs.folder import finished_run, new_run
+from recon.runs.preview import PREVIEW
 from recon.runtime import machine
 from recon.screening.judging import screen
 from recon.screening.record import notes
@@ -73,7 +74,7 @@ def run(options: Namespace, overrides: list[str]) -> None:
 
 def demo(options: Namespace, overrides: list[str]) -> None:
     settings = _settings(options, overrides)
-    with new_run(options.out, settings.output, [_GIF]) as folder:
+    with new_run(options.out, settings.output, [_GIF, PREVIEW]) as folder:
         out = folder.path
     machine.reuse_freed_memory()
     with TemporaryDirectory() as scratch:

@@ -1,10 +1,12 @@
 """The first estimates: the screening, bulk motion, and then the gating."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
+from recon.calibration.survey import Survey
 from recon.errors import ReconError
 from recon.gating import Gating, gate
 from recon.io.tables import read_respiration, read_triggers
@@ -26,6 +28,8 @@ class GatedScan:
     gating: Gating
     bulk: BulkMotion = field(default_factory=lambda: BulkMotion(obstacle="off"))
     given: Given = field(default_factory=Given)
+    #: Is shown the coarse look at the scan, as soon as that is made.
+    on_survey: Callable[[Survey], None] = field(default=lambda _: None)
 
     @cached_property
     def weights(self) -> np.ndarray:

@@ -109,6 +109,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     if no_heart is None or given.roi or (corrections.outside and wide.matrix != wide.header):
         reader = FrameReader(scan, every, delays, weights)
         found = processes.agreed(lambda: survey(scan, gating, reader, wide, no_heart is None, given.roi))
+        gated.on_survey(found)
     no_heart = None if found.beats else no_heart or "no_beat"
     maps = given.coil_maps if scan.coil_maps is None else as_coil_maps(scan.coil_maps, scan)
     if maps is not None and maps.compression is not None:

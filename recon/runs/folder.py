@@ -34,9 +34,9 @@ def new_run(out: str | Path, output: OutputSettings, more: Sequence[str] = ()) -
 
 
 @contextmanager
-def replacing_the_run(folder: OutputFolder) -> Iterator[Path]:
-    """Drafts that take the place of the earlier run, and of all that was made from it."""
-    with folder.drafts(outdated=folder.listed()) as drafts:
+def replacing_the_run(folder: OutputFolder, kept: Sequence[str] = ()) -> Iterator[Path]:
+    """Drafts that take the place of the earlier run, and of all that was made from it but ``kept``."""
+    with folder.drafts(outdated=[name for name in folder.listed() if name not in kept]) as drafts:
         yield drafts
     folder.remove_checkpoints()
 

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from recon.models.model import Model
 from recon.models.recovery import within_device_memory
 from recon.plain_data import plain_settings
 from recon.runs.folder import new_run, replacing_the_run
+from recon.runs.preview import PREVIEW, Preview
 from recon.runs.results import Reconstruction
 from recon.runs.writing import IN_MEMORY, write_results
 from recon.runtime import processes
@@ -42,8 +43,9 @@ class Job:
 
     gated: GatedScan
     settings: RunSettings
-    # Only the leading process has the folder.
+    # Only the leading process has these two.
     folder: OutputFolder | None
+    preview: Preview | None
     checkpoints: Path
     stopwatch: Stopwatch
     warnings: list[str]
@@ -58,7 +60,8 @@ class Job:
             build, self.gated, settings, self.stopwatch, self.checkpoints.parent, self.checkpoints
         )
         if self.folder is not None:
-            with replacing_the_run(self.folder) as drafts:
+            kept = [PREVIEW] * (self.preview is not None and self.preview.is_written)
+            with replacing_the_run(self.folder, kept) as drafts:
                 write_results(
                     drafts, result, settings, self.stopwatch, self.name, self.warnings, tuning, self.digest
                 )
@@ -84,7 +87,9 @@ def open_job(
         if not processes.all_have(str(out)):
             # Ranks with folders of their own are no one job, but a trainer's, say.
             stack.enter_context(processes.alone())
-        folder = processes.by_the_leader(lambda: stack.enter_context(new_run(out, settings.output, more)))
+        folder = processes.by_the_leader(
+            lambda: stack.enter_context(new_run(out, settings.output, [PREVIEW, *more]))
+        )
         with stopwatch("read"):
             scan = source if isinstance(source, RawScan) else read_scan(source, settings, trajectory_file)
             given, files = checked(scan, settings, gating), files_of(source, settings, trajectory_file)
@@ -100,12 +105,14 @@ def open_job(
         continued, checkpoints = _continued(Path(out).expanduser(), content, settings, scan)
         with stopwatch("gate"):
             gated = gated_scan(scan, continued, given)
+        preview = None
         if folder is not None:
             folder.note_inputs(named_digests(files, of_files.result()))
+            gated = replace(gated, on_survey=(preview := Preview(folder, gated)))
         named = (
             (IN_MEMORY, None) if isinstance(source, RawScan) else (Path(source).name, fingerprint(inputs, {}))
         )
-        yield Job(gated, continued, folder, checkpoints, stopwatch, warnings, *named)
+        yield Job(gated, continued, folder, preview, checkpoints, stopwatch, warnings, *named)
 
 
 def solved(

@@ -78,8 +78,8 @@ def test_a_users_files_under_every_name_that_the_project_writes_stay_as_they_are
         assert recon(*words, out) == 0
         written[name] = files(out) - there[name]
     # Before the scan is read, nobody knows that it has no heartbeat.
-    written["run"].add("cine.nii.gz")
-    written["tune"].add("cine.nii.gz")
+    for name in ("run", "tune", "demo"):
+        written[name] |= {"cine.nii.gz", "preview.gif"}
     every = set().union(*written.values()) | {"unfinished/notes.txt", "dicom/12_four_chamber/1.dcm"}
     assert {"image.nii.gz", "measures.json", "0/log.txt", "weights.json", "bart/maps.cfl"} < every
 
