@@ -45,7 +45,7 @@ class NUFFT(FixedOperator):
 
     _points: Tensor
     _trajectory: Tensor
-    _ordered = _moving = False
+    _ordered = _repeated = _moving = False
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class NUFFT(FixedOperator):
         """Wrap points from ``to_points``, in their ``local_order``, without a pass over them."""
         operator = cls.__new__(cls)
         operator._set_up(points, shape, backend, tolerance)
-        operator._ordered = True
+        operator._ordered = operator._repeated = True
         return operator
 
     def _set_up(self, points: Tensor, shape: Sequence[int], backend: str, tolerance: float) -> None:
@@ -114,7 +114,7 @@ class NUFFT(FixedOperator):
             )
         doubled = [2 * size if size > 1 else 1 for size in self.input_shape]
         wide = NUFFT._from_points(self.points, doubled, self.backend, self.tolerance)
-        wide._ordered = self._ordered
+        wide._ordered, wide._repeated = self._ordered, False
         spread = wide.adjoint(weights * (self._scale**2 / wide._scale))
         # The lag -N has no mirror image and is never used; taking the real part changes only that one.
         return torch.fft.fftn(torch.fft.ifftshift(spread)).real.contiguous()
@@ -123,7 +123,7 @@ class NUFFT(FixedOperator):
         # The very same tensor where possible, by which a back end knows points that it has sorted already.
         points = self.points.detach() if self._moving or self._points.requires_grad else self._points
         points = points.to(values.device, values.dtype.to_real())
-        return Transform(points, self._grid, self.tolerance, self._ordered)
+        return Transform(points, self._grid, self.tolerance, self._ordered, self._repeated)
 
 
 class _ApplyAtPoints(torch.autograd.Function):

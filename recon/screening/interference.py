@@ -8,6 +8,8 @@ is flat, and either white or a steady tone.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.spatial import KDTree
 
 from recon.screening.measures import Measures
 
@@ -19,6 +21,8 @@ _SHELLS, _EXAMPLES = 16, 2048
 _THROUGHOUT, _TONE, _ONE_SIDED, _UNPAIRED = 5.0, 10.0, 30.0, 300.0
 # The rim's power over that further in is about 0.2 along a flat face.
 _FLAT, _BLOCK = 0.3, 64
+# The body raises all spokes of about one direction, whenever they are taken, and few of so many in a row.
+_NEARBY, _OVER_ITS_DIRECTION, _LASTING = 4, 5.0, 25
 # In power, over the steady state's.
 _BEFORE_STEADY = 10.0
 # A channel's noise over that of the others, in power.
@@ -57,7 +61,19 @@ def raised_throughout(measures: Measures, read: Callable[[np.ndarray], np.ndarra
     for start in range(0, len(suspects), _BLOCK):
         rows = suspects[start : start + _BLOCK]
         raised[rows] &= _white_power(read(rows)) > np.maximum(limit[rows] / 2, rim[rows] / 10)
-    return raised | tone
+    raised |= tone
+    # A lasting burst raises its neighbours in direction too.
+    lasting = uniform_filter1d(raised.any(1).astype(float), _LASTING) > 0.5
+    if len(rows := np.flatnonzero(raised.any(1) & ~lasting)):
+        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _least_nearby(rim, measures.end, rows)
+    return raised
+
+
+def _least_nearby(power: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(rows, channels) the least power of the readouts that run most nearly as each of these does."""
+    distances, nearest = KDTree(np.concatenate([ends, -ends])).query(ends[rows], _NEARBY + 1)
+    # Among repeats of one readout, the nearest are any few, which may share a burst.
+    return power[nearest[:, 1:] % len(ends)].min(1) * (distances[:, -1:] > 0)
 
 
 def _white_power(samples: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ class Measures:
         segments) their distance from the centre of k-space.
     peak, echo
         (readouts, channels) the largest magnitude, and the sample nearest to that centre.
+    end
+        (readouts, 3) its point in k-space that lies furthest from there.
     central, spiked
         (readouts,) whether it passes through the centre, and whether it holds a spike.
     """
@@ -33,6 +35,7 @@ class Measures:
     radius: np.ndarray
     peak: np.ndarray
     echo: np.ndarray
+    end: np.ndarray
     central: np.ndarray
     spiked: np.ndarray
 
@@ -57,6 +60,7 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
         np.empty((count, segments), np.float32),
         np.empty((count, channels), np.float32),
         np.empty((count, channels), np.complex64),
+        np.empty((count, 3), np.float32),
         np.empty(count, bool),
         np.empty(count, bool),
     )
@@ -74,6 +78,7 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
                 found.echo[part] = samples[np.arange(len(part)), :, radius.argmin(1)] / unit
             found.power[part] = by_segment.reshape(len(part), channels, -1).transpose(0, 2, 1)
             found.radius[part], found.central[part] = radius @ averaging, radius.min(1) <= _CENTRAL
+            found.end[part] = points[-1][np.arange(len(part)), radius.argmax(1)]
             found.peak[part] = np.sqrt(power.max(2))
             totals.append(np.nan_to_num(power.sum(1), posinf=0))
         found.spiked[group] = spiked_by_power(np.concatenate(totals), np.concatenate(points))

@@ -146,6 +146,7 @@ FAULTS = {
     "strong bursts": burst(1000),
     "bursts in SI readouts": burst(1, 12, "si"),
     "a burst of two seconds": burst(1, 700, "run"),
+    "a faint burst of eight seconds": burst(0.1, 2800, "run"),
     "bursts in one channel": burst(1, channels=2),
     "bursts at one end": burst(3, part=slice(0, 8)),
     "a tone": tone,

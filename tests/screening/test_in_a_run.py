@@ -33,8 +33,9 @@ def test_the_gating_is_that_of_the_clean_scan(clean, clean_gating, name):
     used, before = gating.cardiac_bin >= 0, clean_gating.cardiac_bin >= 0
     assert used.sum() > 0.9 * before.sum() - len(expected.readouts)
     both, phases = used & before, gating.shape[0]
-    apart = (gating.cardiac_bin - clean_gating.cardiac_bin)[both] % phases
-    assert np.mean(np.minimum(apart, phases - apart) <= 1) > 0.99
+    # Systole is put into the middle of a bin, which may be the next one.
+    apart = np.exp(2j * np.pi * (gating.cardiac_bin - clean_gating.cardiac_bin)[both] / phases).mean()
+    assert abs(apart) > 0.98 and abs(np.angle(apart)) < 1.2 * 2 * np.pi / phases
     assert np.corrcoef(gating.respiratory_bin[both], clean_gating.respiratory_bin[both])[0, 1] > 0.9
 
 

@@ -8,6 +8,7 @@ import pytest
 import recon
 from recon.io import ReadSettings
 from recon.screening.applying import screened
+from recon.simulation import SimulationSettings, simulate_scan
 from tests.ball import ball_scan
 from tests.dense import relative_error
 from tests.gating.patient import patient
@@ -58,6 +59,12 @@ def test_a_channel_with_more_gain_or_far_from_the_body_is_no_fault(clean):
 )
 def test_deep_breaths_drift_and_eddy_currents_are_no_fault(options):
     assert recon.screen(patient(seconds=20, matrix=24, screened=False, **options).scan).findings == ()
+
+
+@pytest.mark.parametrize(("matrix", "fov_mm", "noise"), [(20, 260, 0.02), (12, 220, 0.0)])
+def test_a_thin_wall_of_fat_in_a_coarse_scan_is_no_burst(matrix, fov_mm, noise):
+    settings = SimulationSettings(matrix=matrix, fov_mm=fov_mm, shots=258, coils=2, noise=noise, body="wide")
+    assert recon.screen(simulate_scan(settings).scan).findings == ()
 
 
 def test_the_samples_are_read_once(clean):

@@ -22,12 +22,15 @@ class Transform:
         (dimensions, samples) in radians per voxel, with the device and precision of the values.
     ordered
         Whether neighbours in k-space are already neighbours in memory.
+    repeated
+        Whether it is a solver's, and so will be run many times.
     """
 
     points: Tensor
     shape: tuple[int, ...]
     tolerance: float
     ordered: bool
+    repeated: bool = False
 
 
 class Backend(ABC):

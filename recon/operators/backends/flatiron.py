@@ -15,9 +15,10 @@ from recon.operators.backends.base import Backend, Transform
 from recon.runtime import devices
 
 _FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
-# A plan that FFTW has timed runs up to four times faster than one that it guessed. Timing it costs about as
-# much as this many transforms, and this many voxels, so it is done once a shape has had them.
-_TIMED_AFTER, _TIMED_AFTER_VOXELS = 12, 1e7
+# A plan that FFTW has timed runs up to four times faster than one that it guessed, and costs about this many
+# transforms. It also rounds differently from run to run, which the estimates amplify and a solver does not.
+# So a solver's shapes get one from the first size on, and others only from the second.
+_TIMED_AFTER, _SOLVED_VOXELS, _LARGE_VOXELS = 12, 40**3, 88**3
 # A plan holds on to its points. One with more than these is cheaper to make again than to keep.
 _MOST_POINTS_KEPT = 2**19
 # A plan on a GPU holds its fine grid and the FFT's workspace, and loads kernels besides.
@@ -58,8 +59,9 @@ class Finufft(Backend):
         import finufft
 
         shape, tolerance = transform.shape, transform.tolerance
-        self._transforms[shape] += len(values)
-        timed = self._transforms[shape] >= max(_TIMED_AFTER, _TIMED_AFTER_VOXELS / math.prod(shape))
+        worth_it = math.prod(shape) >= (_SOLVED_VOXELS if transform.repeated else _LARGE_VOXELS)
+        self._transforms[shape] += len(values) * worth_it
+        timed = worth_it and self._transforms[shape] >= _TIMED_AFTER
         options: dict[str, Any] = {
             "eps": tolerance,
             "isign": -1,
