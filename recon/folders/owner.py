@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 
 from recon.errors import ReconError
 from recon.folders.record import CHECKPOINT, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
-from recon.folders.unlisted import recognised
+from recon.folders.unlisted import caught_up, recognised
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,8 @@ def owned(path: str | Path, kind: str) -> Iterator["OutputFolder"]:
             for left in _named(own, _DRAFTS):
                 shutil.rmtree(left, ignore_errors=True)
             has_record = os.path.lexists(own / RECORD)
-            yield OutputFolder(path, kind, Record.read(own / RECORD) if has_record else recognised(path))
+            record = caught_up(Record.read(own / RECORD), path) if has_record else recognised(path)
+            yield OutputFolder(path, kind, record)
         finally:
             if not os.path.lexists(own / RECORD):
                 lock.unlink(missing_ok=True)

@@ -45,6 +45,15 @@ def recognised(folder: Path) -> Record:
     return record
 
 
+def caught_up(record: Record, folder: Path) -> Record:
+    """With what such a release has measured there since. It leaves new measures, and a report drawn again."""
+    page, entry = folder / "report.html", record.files.get("report.html")
+    names = [] if "measures.json" in record.files else list(_of_measuring(folder))
+    if names and _is_marked(page) and not (entry and entry.is_unchanged(page)):
+        record.files |= {name: Entry("run", [Content.of(folder / name)]) for name in [*names, "report.html"]}
+    return record
+
+
 def _of_run(folder: Path) -> Iterator[str]:
     # Drafts were left only by a run that was stopped while it moved them into place.
     drafts = folder / WORK_FOLDER / "drafts"
@@ -59,16 +68,20 @@ def _of_run(folder: Path) -> Iterator[str]:
     yield from ["image.cfl", "image.hdr"] * bool(output.get("cfl"))
     yield from ["weights.yaml"] * ("tuning" in run) + ["heart.gif"] * (run.get("input") == "demo.h5")
     yield from ["cine.nii.gz"] * _is_cine(folder / "cine.nii.gz")
-    if _stored(folder / "measures.json", "ejection_fraction"):
-        yield "measures.json"
-        images = ["cavity.nii.gz", *(f"reformats/{view}.nii.gz" for view in _VIEWS.split())]
-        yield from (name for name in images if _is_cine(folder / name))
+    yield from _of_measuring(folder)
     if "command" in _stored(folder / "bart/model.json", "objective", versioned=False):
         arrays = ("kspace", "trajectory", "weights", "maps", "x0")
         yield from ["bart/model.json", *(f"bart/{name}.{end}" for name in arrays for end in ("cfl", "hdr"))]
     for path in folder.glob("dicom/9[05][0-9][0-9]_*/*.dcm"):
         if path.is_file() and b"Made by recon." in _start(path, 8 * _START_BYTES):
             yield path.relative_to(folder).as_posix()
+
+
+def _of_measuring(folder: Path) -> Iterator[str]:
+    if _stored(folder / "measures.json", "ejection_fraction"):
+        yield "measures.json"
+        images = ["cavity.nii.gz", *(f"reformats/{view}.nii.gz" for view in _VIEWS.split())]
+        yield from (name for name in images if _is_cine(folder / name))
 
 
 def _of_study(folder: Path) -> Iterator[str]:

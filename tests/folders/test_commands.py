@@ -155,3 +155,12 @@ def test_a_folder_of_an_earlier_release_is_replaced_when_asked_and_the_users_fil
     assert recon(*words, "output.overwrite=true") == 0
     assert (out / "run.json").read_bytes() != Path(stored, "run.json").read_bytes()
     assert_kept(out, contents)
+
+
+def test_what_an_earlier_release_measures_in_a_recorded_folder_is_the_projects_too(folder):
+    shutil.copytree(folder, other := folder.with_name(f"{folder.name}-measured"))
+    assert recon("report", folder) == recon("measure", other) == 0
+    shutil.copy(other / "report.html", folder)
+    assert recon("report", folder) == 1
+    shutil.copy(other / "measures.json", folder)
+    assert recon("report", folder) == recon("measure", folder) == 0

@@ -120,3 +120,15 @@ print(torch.get_num_threads(), psutil.Process().num_threads())"""
     limit, running = map(int, python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").split())
     assert limit == 1
     assert running <= 4  # with tqdm's monitor, and torch's own for the tasks that torchkbnufft forks
+
+
+def test_a_solvers_timed_plan_leaves_the_rounding_of_other_transforms_as_it_was():
+    generator, shape = torch.Generator().manual_seed(0), (48, 48, 48)
+    plain = NUFFT(40 * torch.rand(100, 3, generator=generator) - 20, shape)
+    image = torch.randn(shape, dtype=torch.complex64, generator=generator)
+    before = plain(image)
+    timed = NUFFT._from_points(plain.points, shape, "auto", 1e-3)(image.expand(12, *shape))
+    assert torch.allclose(timed[0], before, atol=1e-4)
+    for size in range(8, 16, 2):  # so that the plan is made again
+        NUFFT(torch.zeros(1, 3), (size,) * 3)(torch.ones(size, size, size))
+    assert torch.equal(plain(image), before)

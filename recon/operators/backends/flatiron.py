@@ -14,11 +14,13 @@ from recon.errors import ReconError
 from recon.operators.backends.base import Backend, Transform
 from recon.runtime import devices
 
-_FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
+# The first has FFTW_DESTROY_INPUT besides. That is nothing to a transform in place, but it keeps what FFTW
+# learns by timing out of the plans that it guesses, which so stay the same throughout a process.
+_FFTW_MEASURE, _FFTW_ESTIMATE = 1, 64
 # A plan that FFTW has timed runs up to four times faster than one that it guessed, and costs about this many
 # transforms. It also rounds differently from run to run, which the estimates amplify and a solver does not.
 # So a solver's shapes get one from the first size on, and others only from the second.
-_TIMED_AFTER, _SOLVED_VOXELS, _LARGE_VOXELS = 12, 40**3, 88**3
+_TIMED_AFTER, _SOLVED_VOXELS, _LARGE_VOXELS = 12, 40**3, 160**3
 # A plan holds on to its points. One with more than these is cheaper to make again than to keep.
 _MOST_POINTS_KEPT = 2**19
 # A plan on a GPU holds its fine grid and the FFT's workspace, and loads kernels besides.
