@@ -23,7 +23,7 @@ class CoarseBeat:
     def __init__(
         self, spokes: Spokes, phase: np.ndarray, depth: np.ndarray, grid: Grid, static: Tensor
     ) -> None:
-        self.grid, self.static, self._phase = grid, static, phase
+        self.grid, self.static, self._phase, self._rows = grid, static, phase, spokes.rows
         trajectory, samples, weights = spokes.measurements(grid)
         self._nufft, self._wanted = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE), spokes.in_band(grid)
         # Left in, the streaks of bright tissue that stands still would outshine the beat.
@@ -39,8 +39,8 @@ class CoarseBeat:
 
     def power(self) -> tuple[np.ndarray, np.ndarray]:
         """That of the first harmonic in each voxel, and that which chance alone gives."""
-        shuffled = self._harmonic(np.random.default_rng(0).permutation(self._phase))
-        own, chance = (sum(magnitude(part).square() for part in each) for each in (self._first, shuffled))
+        by_chance = self._harmonic(np.random.default_rng(1).random(self._rows.max() + 1)[self._rows])
+        own, chance = (sum(magnitude(part).square() for part in each) for each in (self._first, by_chance))
         return np.asarray(own), np.asarray(chance)
 
     def cine(self, phases: int) -> Tensor:

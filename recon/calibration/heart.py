@@ -16,7 +16,7 @@ from recon.scan.geometry import Geometry
 from recon.scan.grids import Grid, Voxels
 
 # These were fitted to phantoms of a torso, and checked on a chest from CT.
-# The beat must be this many times stronger than what a shuffled cardiac phase gives.
+# The beat must be this many times stronger than what a random cardiac phase gives.
 _LEAST_CONTRAST = 3.0
 # Smoothing over a ventricle's size lets a heart outweigh a vessel, and further vessels count less.
 _VENTRICLE_MM, _REACH_MM = 15.0, 55.0

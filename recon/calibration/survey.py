@@ -84,7 +84,8 @@ def survey(
 ) -> Survey:
     """``reader`` gives all channels, the strongest first. A given ``roi`` always gets a heart."""
     used, header = np.flatnonzero(gating.cardiac_bin >= 0), np.array(wide.header)
-    rows = np.sort(np.random.default_rng(0).choice(used, min(len(used), _READOUTS), replace=False))
+    # Each readout has its own lot, so that leaving out a few does not change which others are drawn.
+    rows = np.sort(used[np.random.default_rng(0).random(scan.readouts)[used].argsort()[:_READOUTS]])
     size = _SIZE_3D if header.min() > 1 else _SIZE_2D
     grid = wide.coarsened(np.minimum(header, size) * (wide.matrix // header))
     central = reader.read(rows[:: len(rows) // 64 + 1]).central_part(grid)
