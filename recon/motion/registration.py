@@ -76,5 +76,11 @@ def _minimised(cost: Callable[[Tensor], Tensor], first: Tensor, steps: int) -> T
             return float(value.detach()), torch.autograd.grad(value, values)[0].double().numpy()
 
     options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5}
-    found = minimize(with_gradient, first.flatten().numpy(), jac=True, method="L-BFGS-B", options=options)
+    # Taking turns this quickly, the threads of SciPy's BLAS and of torch would wait for each other.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        found = minimize(with_gradient, first.flatten().numpy(), jac=True, method="L-BFGS-B", options=options)
+    finally:
+        torch.set_num_threads(threads)
     return torch.from_numpy(found.x).float().view(first.shape)
