@@ -13,7 +13,7 @@ from recon.runtime.conjugate_gradients import solve_linear
 from recon.scan.geometry import Shape
 
 #: Of the transforms for all but the heart itself. The models that they serve err by some per cent.
-TOLERANCE = 5e-3
+TOLERANCE = 1e-2
 # Relative to the brightest tissue: what the fit may put where it saw nothing, and where it stops favouring.
 _FLOOR, _BRIGHT_QUANTILE = 0.05, 0.97
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators import NUFFT
-from recon.operators.backends import ADAPTERS, runs_on, why_unusable
+from recon.operators.backends import ADAPTERS, package_of, runs_on, why_unusable
 from recon.operators.backends.cuda_libraries import LIBRARIES
 from recon.runtime import devices, fusion, machine
 from recon.runtime.frames import FrameSet
@@ -76,7 +76,7 @@ def _checks(device: torch.device, reference: Tensor) -> Iterator[tuple[str, Chec
 
 def _transform(device: torch.device, backend: str) -> tuple[bool | None, str]:
     if reason := why_unusable(backend):
-        return (None if find_spec(backend) is None else False), reason
+        return (None if find_spec(package_of(backend)) is None else False), reason
     k, x, y = _random(200, _SUM_MATRIX)
     voxels = torch.cartesian_prod(*((torch.arange(n) - n // 2).double() / n for n in _SUM_MATRIX))
     dense = torch.exp(-2j * math.pi * (k.double() @ voxels.T)) / math.sqrt(len(voxels))

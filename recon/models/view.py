@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from recon.models.region import Region
-from recon.operators import Warp
+from recon.operators import LinearOperator
 from recon.scan.grids import Grid
 
 # Where the gain is below this, air was faded out, and an image says nothing about the solution.
@@ -33,7 +33,7 @@ class View:
     def changes_nothing(self) -> bool:
         return self.region is None and self.gain is None and self.grid.matrix == self.grid.header
 
-    def shown(self, frame: int, values: Tensor, warp: Warp | None) -> Tensor:
+    def shown(self, frame: int, values: Tensor, warp: LinearOperator | None) -> Tensor:
         """One frame on the header's grid. That of a region is put together on the host."""
         if warp is not None:
             values = warp(values)
@@ -42,7 +42,7 @@ class View:
         image = values[Grid.of(self.grid.header).within(self.grid)]
         return image.contiguous() if self.gain is None else image * self.gain.to(image.device)
 
-    def matched(self, frame: int, values: Tensor, image: Tensor, warp: Warp | None) -> Tensor:
+    def matched(self, frame: int, values: Tensor, image: Tensor, warp: LinearOperator | None) -> Tensor:
         """``values``, changed so that they are shown as ``image``. A real image keeps their phase."""
         shown = self.shown(frame, values, warp).cpu()
         change = (image if image.is_complex() else image * torch.polar(torch.ones(()), shown.angle())) - shown

@@ -14,7 +14,7 @@ from recon.errors import ReconError
 
 _MAP = ("forward", "adjoint", "_run", "_forward", "_adjoint")
 _OFFERS = ("as_stencil", "as_frames", "as_weights", "as_convolution")
-_IN_PRODUCTS = ("_forward_through", "_adjoint_through", "_around")
+_IN_PRODUCTS = ("_forward_through", "_adjoint_through", "_around", "_with_maps")
 
 
 @dataclass(frozen=True)
@@ -108,6 +108,10 @@ class LinearOperator(nn.Module, ABC):
 
     def _adjoint_through(self, outer: LinearOperator, y: Tensor) -> Tensor:
         return self.adjoint(outer.adjoint(y))
+
+    def _with_maps(self, maps: Tensor, values: Tensor) -> LinearOperator | None:
+        """self @ CoilSensing(maps) in one pass, if that can be had for one frame of such values."""
+        return None
 
     def _around(self, normal: LinearOperator) -> LinearOperator:
         """self^H @ normal @ self, for a self-adjoint ``normal``."""
@@ -242,6 +246,10 @@ class _Product(Composite):
 
     def _adjoint_through(self, outer: LinearOperator, y: Tensor) -> Tensor:
         return self.inner.adjoint(self.outer._adjoint_through(outer, y))
+
+    def _with_maps(self, maps: Tensor, values: Tensor) -> LinearOperator | None:
+        inner = self.inner._with_maps(maps, values) if len(self.outer.input_shape) == 1 else None
+        return None if inner is None else self.outer @ inner
 
     def _around(self, normal: LinearOperator) -> LinearOperator:
         return self.inner._around(self.outer._around(normal))

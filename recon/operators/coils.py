@@ -42,12 +42,16 @@ class CoilSensing(LinearOperator):
     def _forward_through(self, outer: LinearOperator, x: Tensor) -> Tensor:
         if len(outer.input_shape) != 3:
             return super()._forward_through(outer, x)
+        if x.ndim == 3 and (fused := outer._with_maps(self.maps, x)) is not None:
+            return fused(x)
         parts = [outer(x.unsqueeze(-4) * maps) for maps in self.maps.split(self._batch)]
         return parts[0] if len(parts) == 1 else torch.cat(parts, -1 - len(outer.output_shape))
 
     def _adjoint_through(self, outer: LinearOperator, y: Tensor) -> Tensor:
         if len(outer.input_shape) != 3:
             return super()._adjoint_through(outer, y)
+        if y.ndim == 2 and (fused := outer._with_maps(self.maps, y)) is not None:
+            return fused.adjoint(y)
         return self._combined(map(outer.adjoint, y.split(self._batch, -1 - len(outer.output_shape))))
 
     def _around(self, normal: LinearOperator) -> LinearOperator:

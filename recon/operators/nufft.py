@@ -32,7 +32,7 @@ class NUFFT(FixedOperator):
     shape
         The image matrix. A 2D image is (x, y, 1).
     backend
-        ``auto``, ``finufft``, ``torchkbnufft``, ``ducc0`` or ``cufinufft``.
+        ``auto``, ``planewise``, ``finufft``, ``torchkbnufft``, ``ducc0`` or ``cufinufft``.
     tolerance
         The relative error asked of the back end.
 
@@ -46,6 +46,7 @@ class NUFFT(FixedOperator):
     _points: Tensor
     _trajectory: Tensor
     _ordered = _repeated = _moving = False
+    _last: tuple[Transform, int] | None = None
 
     def __init__(
         self,
@@ -102,6 +103,16 @@ class NUFFT(FixedOperator):
         samples = _plain(y.reshape(-1, *self.output_shape) * self._scale)
         return backend.adjoint(samples, self._transform_for(y)).reshape(result_shape)
 
+    def _with_maps(self, maps: Tensor, values: Tensor) -> LinearOperator | None:
+        if torch.is_grad_enabled() and (maps.requires_grad or self.points.requires_grad):
+            return None
+        alike = (maps.dtype, maps.device) == (values.dtype, values.device) and self.output_shape[0] > 0
+        if alike and load_backend(self.backend, values.device).takes_maps(
+            values, self._transform_for(values)
+        ):
+            return _WithMaps(self, maps)
+        return None
+
     def as_convolution(self, weights: Tensor | None = None) -> LinearOperator:
         return Toeplitz(self._point_spread_spectrum(weights))
 
@@ -123,7 +134,29 @@ class NUFFT(FixedOperator):
         # The very same tensor where possible, by which a back end knows points that it has sorted already.
         points = self.points.detach() if self._moving or self._points.requires_grad else self._points
         points = points.to(values.device, values.dtype.to_real())
-        return Transform(points, self._grid, self.tolerance, self._ordered, self._repeated)
+        transform = Transform(points, self._grid, self.tolerance, self._ordered, self._repeated)
+        if points is not self._points or points.is_inference():
+            return transform
+        last, version = self._last or (transform, None)
+        if last.points is not points or version != points._version or last.tolerance != self.tolerance:
+            last, self._last = transform, (transform, points._version)
+        return last
+
+
+class _WithMaps(FixedOperator):
+    """``nufft @ CoilSensing(maps)`` on one frame, by a back end that takes the maps itself."""
+
+    def __init__(self, nufft: NUFFT, maps: Tensor) -> None:
+        super().__init__(nufft.input_shape, (len(maps), *nufft.output_shape))
+        self.nufft, self.maps = nufft, _plain(maps)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        backend, transform = load_backend(self.nufft.backend, x.device), self.nufft._transform_for(x)
+        return backend.forward_with_maps(_plain(x), self.maps, transform).mul_(self.nufft._scale)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        backend, transform = load_backend(self.nufft.backend, y.device), self.nufft._transform_for(y)
+        return backend.adjoint_with_maps(_plain(y * self.nufft._scale), self.maps, transform)
 
 
 class _ApplyAtPoints(torch.autograd.Function):

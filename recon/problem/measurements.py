@@ -29,10 +29,6 @@ from recon.problem.data_fit import ConvolvedFit, CoupledFit, DataFit, KSpaceFit,
 from recon.problem.samples import Samples
 from recon.runtime.frames import FrameSet
 
-# A warp that all frames have is a large part of an iteration. Its error does not reach the image, which
-# passes through the same warp as the samples do.
-_ROUGHER = 10
-
 
 class Measurements:
     """The samples b of every frame, with their positions and density weights W, and the coil maps S.
@@ -103,15 +99,14 @@ class Measurements:
         self.warps = [u if u is None else Warp(u.to(self.device), self.backend, tolerance) for u in fields]
         self.cardiac_warp: CardiacWarp | None = None
         if cardiac_displacement is not None:
-            knots = cardiac_displacement.to(self.device)
-            self.cardiac_warp = CardiacWarp(self.shape, knots, self.backend, min(_ROUGHER * tolerance, 0.1))
+            self.cardiac_warp = CardiacWarp(self.shape, cardiac_displacement.to(self.device))
 
     @property
     def _deforms(self) -> bool:
         return self.cardiac_warp is not None or any(warp is not None for warp in self.warps)
 
     @property
-    def _warp_of(self) -> Callable[[int], Warp | None]:
+    def _warp_of(self) -> Callable[[int], LinearOperator | None]:
         """Each frame's T, in a function that does not keep the samples alive."""
         return partial(_frame_warp, self.warps, self.cardiac_warp)
 
@@ -234,7 +229,9 @@ class Measurements:
         return NUFFT._from_points(self.points[frame], self.matrix, self.backend, self.tolerance)
 
 
-def _frame_warp(of_states: list[Warp | None], cardiac: CardiacWarp | None, frame: int) -> Warp | None:
+def _frame_warp(
+    of_states: list[Warp | None], cardiac: CardiacWarp | None, frame: int
+) -> LinearOperator | None:
     phase, state = divmod(frame, len(of_states))
     return of_states[state] if cardiac is None else cardiac.of_phase(phase, of_states[state])
 

@@ -113,7 +113,7 @@ class Problem:
                     store[frame] = self._zero_multiplier(index, self.data.device)
 
         def clear(store: Store, frame: int) -> None:
-            store[frame] = torch.zeros_like(self._like_frame, device=self.data.device)
+            store[frame] = self._zero_frame()
 
         # What is read most often is first to claim memory.
         self.frames.each(set_image)
@@ -181,7 +181,7 @@ class Problem:
             return self.fit.value_near(frame, state.residual[frame], offset) + of_terms
 
         def from_autograd(frame: int) -> Tensor:
-            offset = torch.zeros_like(self._like_frame, device=self.data.device)
+            offset = self._zero_frame()
             return add_whole(derivative(partial(value_near, frame), offset), frame)
 
         return from_autograd
@@ -301,6 +301,9 @@ class Problem:
             return image.to(self.data.device, self.dtype, copy=True).resolve_conj()
 
         return copy
+
+    def _zero_frame(self) -> Tensor:
+        return torch.zeros(self.data.matrix, dtype=self.dtype, device=self.data.device)
 
     def _zero_multiplier(self, index: int, device: torch.device | str) -> Tensor:
         shape = self.blocks[index].shape

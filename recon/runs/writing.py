@@ -15,6 +15,7 @@ from recon.io.diagnostics import write_diagnostics
 from recon.io.formats.cfl import write_cfl
 from recon.io.nifti import Image, write_image
 from recon.io.tables import write_readouts, write_triggers
+from recon.operators.backends import package_of
 from recon.plain_data import plain_settings
 from recon.report.run_folder import FORMAT_VERSION, read_run_folder
 from recon.report.run_report import REPORT, draw_report
@@ -99,7 +100,7 @@ def write_config(path: Path, values: dict[str, Any]) -> None:
 
 def _write_record(folder: Path, result: Reconstruction, stopwatch: Stopwatch, facts: dict[str, Any]) -> None:
     gating, solution = result.gating, result.solution
-    packages = ("recon", "torch", "numpy", "numba", result.facts["nufft_backend"])
+    packages = ("recon", "torch", "numpy", "numba", package_of(result.facts["nufft_backend"]))
     record = {
         "format_version": FORMAT_VERSION,
         **facts,

@@ -1,5 +1,7 @@
 """Arithmetic on frames: in place in an ordinary run, and as new tensors where autograd is recording."""
 
+from collections.abc import Sequence
+
 import numba
 import numpy as np
 import torch
@@ -17,6 +19,13 @@ def flat(values: Tensor) -> np.ndarray:
     """The memory of a contiguous CPU tensor, with real and imaginary parts alternating."""
     values = values.detach()
     return (torch.view_as_real(values) if values.is_complex() else values).view(-1).numpy()
+
+
+def fresh_zeros(shape: Sequence[int]) -> Tensor:
+    """Complex, on the host. NumPy asks for huge pages, which makes them several times cheaper than torch's."""
+    values = np.empty(shape, np.complex64)
+    values.fill(0)
+    return torch.from_numpy(values)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

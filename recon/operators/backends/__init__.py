@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 
 #: Name of the library: the adapter's module and class, and the device type that it is bound to.
 ADAPTERS = {
+    "planewise": ("planewise", "Planewise", "cpu"),
     "finufft": ("flatiron", "Finufft", "cpu"),
     "cufinufft": ("flatiron", "Cufinufft", "cuda"),
     "ducc0": ("ducc", "Ducc", "cpu"),
@@ -26,13 +27,15 @@ _INSTALL = 'Run `pip install ".[cuda]"` in the folder of recon, and then `recon 
 def choose_backend(name: str, device: torch.device) -> str:
     """Resolve ``auto``, and check that the library loads and runs on the device."""
     if name == "auto":
-        return "finufft" if device.type == "cpu" else _best_for(device.type)
+        return "planewise" if device.type == "cpu" else _best_for(device.type)
     if name not in ADAPTERS:
         raise ReconError(f"Unknown NUFFT back end {name!r}. Choose auto, {', '.join(ADAPTERS)}.")
     if not runs_on(name, device.type):
         raise ReconError(f"The NUFFT back end {name} does not run on {device.type}. Use nufft=auto.")
     if reason := why_unusable(name):
-        raise ReconError(f"{reason} {_INSTALL if name == 'cufinufft' else f'Run `pip install {name}`.'}")
+        raise ReconError(
+            f"{reason} {_INSTALL if name == 'cufinufft' else f'Run `pip install {package_of(name)}`.'}"
+        )
     return name
 
 
@@ -40,8 +43,13 @@ def runs_on(name: str, device_type: str) -> bool:
     return ADAPTERS[name][2] in (None, device_type)
 
 
+def package_of(name: str) -> str:
+    """The library that a back end needs."""
+    return "finufft" if name == "planewise" else name
+
+
 def why_unusable(name: str) -> str | None:
-    if find_spec(name) is None:
+    if find_spec(package_of(name)) is None:
         return f"The NUFFT back end {name} is not installed."
     if name == "cufinufft" and (cause := why_cufinufft_fails()):
         return f"The NUFFT back end {name} is installed, but does not load ({cause})."

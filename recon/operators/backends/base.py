@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
@@ -24,6 +24,8 @@ class Transform:
         Whether neighbours in k-space are already neighbours in memory.
     repeated
         Whether it is a solver's, and so will be run many times.
+    kept
+        What a back end has worked out from the points, for its next call.
     """
 
     points: Tensor
@@ -31,6 +33,7 @@ class Transform:
     tolerance: float
     ordered: bool
     repeated: bool = False
+    kept: dict[str, Any] = field(default_factory=dict)
 
 
 class Backend(ABC):
@@ -44,6 +47,17 @@ class Backend(ABC):
 
     @abstractmethod
     def adjoint(self, samples: Tensor, transform: Transform) -> Tensor: ...
+
+    def takes_maps(self, values: Tensor, transform: Transform) -> bool:
+        """Whether it offers the next two for such values, and so spares the coils' images."""
+        return False
+
+    def forward_with_maps(self, image: Tensor, maps: Tensor, transform: Transform) -> Tensor:
+        """(coils, samples) from one image and (coils, x, y, z) maps."""
+        raise NotImplementedError
+
+    def adjoint_with_maps(self, samples: Tensor, maps: Tensor, transform: Transform) -> Tensor:
+        raise NotImplementedError
 
     def _cached(self, key: Hashable, build: Callable[[], Any]) -> Any:
         """A plan of the calling thread. Frames share it, as a plan for each would outweigh their data."""

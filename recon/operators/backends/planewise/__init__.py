@@ -1,0 +1,107 @@
+"""The project's own transform of volumes on a CPU."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.operators.backends.base import Transform
+from recon.operators.backends.flatiron import Finufft
+from recon.operators.backends.planewise import transforms
+from recon.operators.backends.planewise.interpolation import sort
+from recon.operators.backends.planewise.plan import Plan, plan_for
+from recon.runtime.simd import LANES
+from recon.runtime.vectors import flat, fresh_zeros
+
+#: The kernel's width, by the least tolerance that it meets.
+_WIDTHS = {1e-2: 4, 5e-4: 6}
+_NO_MAP = np.zeros(0, np.float32)
+# A thread of its own is worth it for so many planes, and for so many voxels and samples.
+_PLANES_PER_THREAD, _WORK_PER_THREAD = 16, 2**16
+
+
+class Planewise(Finufft):
+    """Compiled loops for volumes in single precision, and FINUFFT for all else.
+
+    It uses as many threads as torch has in the calling thread, and its result does not depend on them.
+    """
+
+    def takes_maps(self, values: Tensor, transform: Transform) -> bool:
+        volume = len(transform.shape) == 3 and min(transform.shape) >= LANES
+        return volume and values.dtype == torch.complex64 and transform.tolerance >= min(_WIDTHS)
+
+    def forward(self, images: Tensor, transform: Transform) -> Tensor:
+        if not self.takes_maps(images, transform):
+            return super().forward(images, transform)
+        return self._forward([(flat(image), _NO_MAP) for image in images], transform)
+
+    def adjoint(self, samples: Tensor, transform: Transform) -> Tensor:
+        if not self.takes_maps(samples, transform):
+            return super().adjoint(samples, transform)
+        images = fresh_zeros((len(samples), *transform.shape))
+        self._adjoint(samples, [(flat(image), _NO_MAP) for image in images], transform)
+        return images
+
+    def forward_with_maps(self, image: Tensor, maps: Tensor, transform: Transform) -> Tensor:
+        return self._forward([(flat(image), flat(coil)) for coil in maps], transform)
+
+    def adjoint_with_maps(self, samples: Tensor, maps: Tensor, transform: Transform) -> Tensor:
+        image = fresh_zeros(transform.shape)
+        self._adjoint(samples, [(flat(image), flat(coil)) for coil in maps], transform)
+        return image
+
+    def _forward(self, sources: list[tuple[np.ndarray, np.ndarray]], transform: Transform) -> Tensor:
+        plan, points, run = self._prepared(transform)
+        samples = torch.from_numpy(np.empty((len(sources), transform.points.shape[1]), np.complex64))
+        for source, result in zip(sources, samples, strict=True):
+            run(transforms.into_middle, plan.x.size, *source)
+            run(transforms.middle_to_samples, plan.z.length, flat(result), points)
+        return samples
+
+    def _adjoint(
+        self, samples: Tensor, targets: list[tuple[np.ndarray, np.ndarray]], transform: Transform
+    ) -> None:
+        plan, points, run = self._prepared(transform)
+        for values, target in zip(samples, targets, strict=True):
+            run(transforms.samples_to_middle, plan.z.length, flat(values), points)
+            run(transforms.out_of_middle, plan.x.size, *target)
+
+    def _prepared(self, transform: Transform) -> tuple[Plan, tuple, Callable[..., None]]:
+        """Also gives a way to run a kernel on all of a count of planes."""
+        width = next(width for least, width in _WIDTHS.items() if transform.tolerance >= least)
+        plan = plan_for(transform.shape, width)
+        if "sorted" not in transform.kept:
+            lengths = plan.x.length, plan.y.length, plan.z.length
+            transform.kept["sorted"] = sort(transform.points.contiguous().numpy(), lengths, width)
+        work = math.prod(transform.shape) + transform.points.shape[1]
+        threads = min(torch.get_num_threads(), plan.z.length // _PLANES_PER_THREAD, work // _WORK_PER_THREAD)
+        middle = self._middle(plan)
+        spaces = [transforms.workspace_for(plan, middle) for _ in range(max(1, threads))]
+
+        def run(kernel: Callable[..., None], planes: int, *arrays: object) -> None:
+            def on_share(index: int) -> None:
+                start, stop = (planes * each // len(spaces) for each in (index, index + 1))
+                kernel(*arrays, plan, spaces[index], start, stop)
+
+            others = [_pool().submit(on_share, index) for index in range(1, len(spaces))]
+            on_share(0)
+            for other in others:
+                other.result()
+
+        return plan, transform.kept["sorted"], run
+
+    def _middle(self, plan: Plan) -> np.ndarray:
+        """The calling thread's, as fresh memory costs more than the transform. It shrinks with the need."""
+        shape, held = transforms.middle_shape(plan), getattr(self._local, "middle", _NO_MAP)
+        if not (size := math.prod(shape)) <= len(held) <= 4 * size:
+            held = self._local.middle = transforms.aligned(size)
+        return held[:size].reshape(shape)
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="planes")
