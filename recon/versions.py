@@ -11,7 +11,7 @@ VERSIONS = {
     "run": 1,
     "config": 3,
     "diagnostics": 1,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "study": 1,
     "training": 1,
     "weights": 2,

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from recon.errors import ReconError
 from recon.scan.density import density_weights, in_band
@@ -88,7 +89,7 @@ def choose_channels(scan: RawScan, used: np.ndarray, settings: CoilSettings) -> 
     count = min(len(used), max(1, _SAMPLED_VALUES // math.prod(scan.samples.shape[1:])))
     rows = np.sort(np.random.default_rng(0).choice(used, count, replace=False))
     samples, trajectory, grid = scan.samples[rows], scan.trajectory[rows], scan.geometry.matrix
-    weights = density_weights(trajectory, grid, in_band(trajectory, grid))
+    weights = density_weights(trajectory, grid, in_band(torch.tensor(trajectory), grid).numpy())
     weighted = np.moveaxis(samples * np.sqrt(weights[:, None]), 1, 0).reshape(scan.coils, -1)
     kept = np.setdiff1d(np.arange(scan.coils), scan.screening.channels if scan.screening else [])
     noise = None if scan.noise is None else scan.noise[kept]

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from recon.operators import NUFFT, Toeplitz
 from recon.runtime.conjugate_gradients import solve_linear
 from recon.scan.geometry import Shape
+from recon.scan.resampling import smoothed
 
 #: Of the transforms for all but the heart itself. The models that they serve err by some per cent.
 TOLERANCE = 1e-2
@@ -40,14 +40,20 @@ class NormalEquations:
 
 def support_of(images: Tensor) -> Tensor:
     """(x, y, z) near 1 in tissue and small in air, from (coils, x, y, z) images."""
-    smooth = torch.from_numpy(gaussian_filter(magnitude(images).numpy(), 1.5))
+    smooth = smoothed(magnitude(images), 1.5, "reflect")
     bright = float(smooth.flatten()[:: smooth.numel() // 2**20 + 1].quantile(_BRIGHT_QUANTILE))
     return (smooth / (bright or 1)).clamp_(_FLOOR, 1)
 
 
 def magnitude(images: Tensor) -> Tensor:
     """The root of the sum of squares over the first axis."""
-    return torch.view_as_real(images).square().sum((0, -1)).sqrt()
+    return power_of(images).sqrt()
+
+
+def power_of(images: Tensor) -> Tensor:
+    """The sum of squares over the first axis. A sum over an axis of two numbers would be far slower."""
+    real, imag = torch.view_as_real(images).square().sum(0).unbind(-1)
+    return real + imag
 
 
 def _dots(a: Tensor, b: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
+from recon.calibration.coil_fit import power_of
 from recon.scan.geometry import Shape
 from recon.scan.grids import Grid, shape
 from recon.scan.resampling import interpolate
@@ -57,10 +58,11 @@ def calibration_matrix(matrix: Shape) -> Shape:
     return x, y, z
 
 
-def calibration_window(trajectory: np.ndarray, matrix: Shape) -> np.ndarray:
+def calibration_window(trajectory: Tensor, matrix: Shape) -> Tensor:
     """Hann taper of the (samples, 3) positions, zero outside the calibration band."""
-    radius = np.linalg.norm(trajectory / (np.array(calibration_matrix(matrix), np.float32) / 2), axis=-1)
-    return np.where(radius < 1, np.cos(np.pi / 2 * radius) ** 2, 0).astype(np.float32)
+    x, y, z = (2 * trajectory / trajectory.new_tensor(calibration_matrix(matrix))).square().unbind(1)
+    radius = (x + y + z).sqrt()
+    return torch.where(radius < 1, torch.cos(np.pi / 2 * radius).square(), 0)
 
 
 def estimate_maps(coil_images: Tensor) -> Tensor:
@@ -79,7 +81,7 @@ def estimate_maps(coil_images: Tensor) -> Tensor:
 def resize_maps(maps: Tensor, matrix: Shape) -> Tensor:
     """Estimated maps on another grid over the same field of view, with unit norm again."""
     resized = maps.new_empty((len(maps), *matrix))
-    energy = torch.zeros(matrix)
+    energy = torch.zeros(matrix, device=maps.device)
     for source, target in zip(maps, resized, strict=True):
-        energy += target.copy_(interpolate(source, matrix)).abs().square()
+        energy += power_of(target.copy_(interpolate(source, matrix))[None])
     return resized.mul_(energy.clamp_(min=1e-12).rsqrt_())

@@ -74,7 +74,12 @@ class GradientDelays:
         middle = trajectory.shape[1] // 2
         shift = (trajectory[:, middle] - trajectory[:, middle - 1]) / fov @ self.matrix * fov
         if self.eddy:
-            shift += self.eddy * _previous_steps(self._scan.trajectory, np.asarray(rows))
+            # Most readouts follow one that is at hand.
+            follows, previous = np.diff(rows, prepend=-2) == 1, np.zeros_like(shift)
+            previous[follows] = np.roll(trajectory[:, -1] - trajectory[:, 0], 1, 0)[follows]
+            previous /= trajectory.shape[1] - 1
+            previous[~follows] = _previous_steps(self._scan.trajectory, np.asarray(rows)[~follows])
+            shift += self.eddy * previous
         return trajectory + shift[:, None].astype(trajectory.dtype)
 
 
@@ -181,7 +186,7 @@ def _read_spokes(scan: RawScan, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
     reach = _REACH
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
-        path = np.asarray(scan.trajectory[block], float)
+        samples, path = scan.samples[block], np.asarray(scan.trajectory[block], float)
         nearest = np.linalg.norm(path, axis=-1).argmin(1)
         room = int(min(nearest.min(), path.shape[1] - 1 - nearest.max()))
         reach = min(reach, room) if start == 0 else reach
@@ -195,6 +200,6 @@ def _read_spokes(scan: RawScan, rows: np.ndarray) -> tuple[np.ndarray, np.ndarra
         miss = np.linalg.norm(np.cross(near[:, reach], step), axis=1)
         if not np.all((bend < 0.02 * length) & (miss < 2 * length**2)):
             return None
-        values.append(np.take_along_axis(scan.samples[block], window[:, None], 2))
+        values.append(np.take_along_axis(samples, window[:, None], 2))
         points.append(near)
     return np.concatenate(values), np.concatenate(points)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from recon.calibration.coil_fit import power_of
 from recon.calibration.spoke_store import SpokeStore
-from recon.scan.density import sample_spacing
 from recon.scan.grids import Grid
 
 # A sample counts in full while its residual's power is within this many times the median at its radius. Noise
@@ -24,9 +24,8 @@ def noise_level(residuals: SpokeStore, grid: Grid, length: int) -> float:
             return torch.zeros(2)
         spokes = residuals[frame].narrowed(grid, length)
         trajectory, samples = spokes.flat(grid)
-        radius, power = trajectory.norm(dim=1), samples.abs().square().mean(0)
-        spacing = sample_spacing(grid.trajectory(spokes.trajectory).numpy())
-        return torch.tensor([spacing * power[radius >= radius.max() / 2].median(), 1])
+        radius, power = trajectory.norm(dim=1), power_of(samples) / len(samples)
+        return torch.tensor([spokes.spacing(grid) * float(power[radius >= radius.max() / 2].median()), 1])
 
     power, frames = residuals.frames.total(of_frame).tolist()
     return math.sqrt(power / max(frames, 1))
@@ -39,8 +38,7 @@ def streak_weights(residual: Tensor) -> Tensor:
     It is weighed as noise of that power would be. The beat leaves about as much in every direction.
     """
     if not residual.numel():
-        return torch.ones(residual.shape[1:])
-    power = torch.view_as_real(residual).square().sum((0, -1))
-    power = torch.nn.functional.avg_pool1d(power, 7, 1, 3, count_include_pad=False)
+        return torch.ones(residual.shape[1:], device=residual.device)
+    power = torch.nn.functional.avg_pool1d(power_of(residual), 7, 1, 3, count_include_pad=False)
     usual = _USUAL_POWER * power.median(0).values
     return torch.where((power > usual) & (usual > 0), usual / power, 1)

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
+from recon.calibration.batch import Batch
+from recon.calibration.coil_fit import TOLERANCE, NormalEquations, power_of, support_of
 from recon.calibration.spoke_store import SpokeStore
-from recon.calibration.spokes import Spokes, subtract
+from recon.calibration.spokes import Spokes
 from recon.gating import Gating
-from recon.operators import NUFFT
+from recon.operators import NUFFT, Toeplitz
 from recon.operators.resample import fourier_resize
 from recon.scan.grids import Grid, fast_size, separable
-from recon.scan.resampling import interpolate
+from recon.scan.resampling import interpolate, smoothed
 
 # A fit that the spokes only just determine explains away the beat, which the heart then lacks. So its grid
 # is sampled several times over, and spans only the middle of k-space, which has most of the body's signal and
@@ -39,11 +39,11 @@ class OuterVolume:
     def removed(self, spokes: Spokes) -> Spokes:
         """The spokes of one frame, used or held out, without this signal."""
         state = int(np.bincount(self.state_of[spokes.rows], minlength=1).argmax())
-        subtract([spokes], self.grid, self.images[state], TOLERANCE)
+        Batch([spokes], self.grid).subtract(self.images[state])
         return spokes
 
     def remove_from(self, store: SpokeStore) -> None:
-        store.subtract(self.grid, self.images.__getitem__, TOLERANCE)
+        store.subtract(self.grid, self.images.__getitem__)
 
 
 def fit_outer_volume(store: SpokeStore, gating: Gating, wide: Grid, kept: Grid) -> OuterVolume:
@@ -54,15 +54,16 @@ def fit_outer_volume(store: SpokeStore, gating: Gating, wide: Grid, kept: Grid) 
     support = support_of(whole.gridded)
     static = whole.solve(_ITERATIONS, support)
     del whole
-    beyond = 1 - separable([_kept_share(grid, kept, axis) for axis in range(3)])
+    beyond = 1 - separable([_kept_share(grid, kept, axis) for axis in range(3)], store.device)
     if len(states) == 1:
-        return OuterVolume(grid, [static * beyond], nearest_states(gating))
-    support, images = interpolate(support, coarse.matrix), []
-    for state in states:
+        return OuterVolume(grid, [(static * beyond).cpu()], nearest_states(gating))
+    support = interpolate(support, coarse.matrix)
+
+    def of_state(state: int) -> Tensor:
         change = _equations(store, store.of_state(state), coarse, (grid, static)).solve(_ITERATIONS, support)
-        change = torch.stack([fourier_resize(coil, grid.matrix) for coil in _where_clear(change, support)])
-        images.append(change.add_(static).mul_(beyond))
-    return OuterVolume(grid, images, nearest_states(gating))
+        return fourier_resize(_where_clear(change, support), grid.matrix).add_(static).mul_(beyond).cpu()
+
+    return OuterVolume(grid, store.each_state(of_state), nearest_states(gating))
 
 
 def nearest_states(gating: Gating) -> np.ndarray:
@@ -88,26 +89,26 @@ def _equations(
     store: SpokeStore, frames: Sequence[int], grid: Grid, less: tuple[Grid, Tensor] | None = None
 ) -> NormalEquations:
     """Of these frames and their like in other processes, ``less`` the signal of finer coil images."""
-    weights, total = store.joint_weights(frames, grid), None
-    for batch in store.batches(frames, grid):
-        trajectory, samples = store.flat(batch, grid)
+    weights, doubled = store.joint_weights(frames, grid), [2 * n if n > 1 else 1 for n in grid.matrix]
+    kernel = torch.zeros(doubled, device=store.device)
+    gridded = torch.zeros((store.coils, *grid.matrix), dtype=torch.complex64, device=store.device)
+    for group, batch in store.batches(frames, grid):
+        density = torch.cat([weights[frame] for frame in group])
+        kernel += Toeplitz.kernel_of(batch.nufft, density)
         if less:
             finer, images = less
-            gain = math.sqrt(grid.voxels / finer.voxels)
-            samples -= NUFFT(trajectory, finer.matrix, tolerance=TOLERANCE)(images).mul_(gain)
-        part = NormalEquations.of(
-            trajectory, samples, torch.cat([weights[frame] for frame in batch]), grid.matrix
-        )
-        total = part if total is None else total + part
-    if total is None:
-        nothing = torch.zeros(store.coils, 0, dtype=torch.complex64)
-        total = NormalEquations.of(torch.zeros(0, 3), nothing, torch.zeros(0), grid.matrix)
-    return NormalEquations(*map(store.frames.sum_over_processes, (total.kernel, total.gridded)))
+            signal_of = NUFFT(batch.trajectory, finer.matrix, tolerance=TOLERANCE)
+        for coil, total in enumerate(gridded):
+            samples = batch.samples(coil)
+            if less:
+                samples.sub_(signal_of(images[coil]), alpha=math.sqrt(grid.voxels / finer.voxels))
+            total += batch.nufft.adjoint(samples.mul_(density))
+    return NormalEquations(*map(store.frames.sum_over_processes, (kernel, gridded)))
 
 
 def _where_clear(change: Tensor, support: Tensor) -> Tensor:
     """Breathing changes the body at its edges. What is spread evenly over it has leaked from the beat."""
-    power = torch.from_numpy(gaussian_filter(magnitude(change).square().numpy(), 0.6))
+    power = smoothed(power_of(change), 0.6, "reflect")
     usual = power[support >= min(0.2, float(support.max()))].median()
     return change * torch.where(power > usual, 1 - usual / power, 0)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,7 @@ import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
-from recon.operators import NUFFT
-from recon.scan.density import (
-    density_weights,
-    in_band,
-)
+from recon.scan.density import in_band, sample_spacing, weights_among
 from recon.scan.grids import Grid
 
 # How far, in cycles per field of view, a sample may lie from its place on a straight and even readout.
@@ -23,7 +19,7 @@ _STRAIGHT = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Spokes:
-    """Some readouts of a scan, on the CPU.
+    """Some readouts of a scan, on any device.
 
     Attributes
     ----------
@@ -58,6 +54,9 @@ class Spokes:
             np.concatenate([p.counts for p in parts]) if weighted else None,
         )
 
+    def to(self, device: torch.device) -> Spokes:
+        return replace(self, trajectory=self.trajectory.to(device), samples=self.samples.to(device))
+
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self.rows), np.float32) if self.weights is None else self.weights
@@ -77,7 +76,26 @@ class Spokes:
         )
 
     def in_band(self, grid: Grid) -> Tensor:
-        return torch.from_numpy(in_band(grid.trajectory(self.trajectory).numpy(), grid.matrix))
+        return in_band(self.trajectory, grid.matrix, np.divide(grid.extent, grid.header))
+
+    def band(self, grid: Grid) -> Tensor:
+        """The flat indices of the samples within the grid's band."""
+        return self.in_band(grid).flatten().nonzero()[:, 0].int()
+
+    def points(self, band: Tensor) -> Tensor:
+        """(samples, 3) the trajectory at these indices."""
+        points = self.trajectory.flatten(0, 1)
+        return points if len(band) == len(points) else points.index_select(0, band)
+
+    def counts_at(self, band: Tensor) -> Tensor:
+        """(samples,) how much those at these indices count."""
+        if self.weights is None:
+            return torch.ones((), device=band.device).expand(len(band))
+        return torch.from_numpy(self.weights).to(band.device).index_select(0, band // self.samples.shape[2])
+
+    def spacing(self, grid: Grid) -> float:
+        some = self.trajectory[:: max(1, len(self.rows) // 64)]
+        return sample_spacing(grid.trajectory(some).cpu().numpy())
 
     def central_part(self, grid: Grid) -> slice:
         """The stretch of the readouts that any of them has within the grid's band."""
@@ -91,32 +109,34 @@ class Spokes:
 
     def measurements(self, grid: Grid) -> tuple[Tensor, Tensor, Tensor]:
         """The (samples, 3) trajectory, (coils, samples) data and (samples,) weights in the grid's band."""
-        trajectory, wanted = grid.trajectory(self.trajectory), self.in_band(grid)
-        counts = wanted.numpy() * self.counts[:, None]
-        weights = density_weights(trajectory.numpy(), grid.matrix, counts)[wanted.numpy()]
+        band = self.band(grid)
+        (trajectory, samples), counts = self.flat(grid, band), self.counts_at(band)
+        [weights] = weights_among([(trajectory, counts)], grid.matrix, self.spacing(grid), band.device)
         if self.density is not None:
-            given = (self.density * counts)[wanted.numpy()].astype(np.float64)
+            given = torch.tensor(self.density, dtype=torch.float64).flatten().to(band.device)[band] * counts
             # The user's weights come in any unit; the regulariser's weights assume ours.
-            weights = (given * (weights.sum() / (given.sum() or 1))).astype(np.float32)
-        return *self.flat(grid, wanted), torch.from_numpy(weights)
+            weights = (given * (weights.sum() / (float(given.sum()) or 1))).float()
+        return trajectory, samples, weights
 
-    def flat(self, grid: Grid, wanted: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def flat(self, grid: Grid, band: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """As ``measurements``, without the weights."""
-        index = (self.in_band(grid) if wanted is None else wanted).flatten().nonzero()[:, 0]
-        trajectory = self.trajectory.flatten(0, 1).index_select(0, index)
-        samples = self.samples.flatten(1).index_select(1, index)
+        band = self.band(grid) if band is None else band
+        trajectory = self.points(band)
+        samples = torch.stack([coil.flatten().index_select(0, band) for coil in self.samples])
         return grid.trajectory(trajectory), samples.mul_(grid.factor(trajectory))
 
     def narrowed(self, grid: Grid, length: int) -> Spokes:
         """Straight, even readouts cut to the ``length`` voxels of their projections round a grid's centre."""
-        count, ramp = self.samples.shape[2], grid.factor(self.trajectory)
-        if length >= count or not len(self.rows):
+        if length >= (count := self.samples.shape[2]) or not len(self.rows):
             return self
-        spectrum = torch.fft.ifft(self.samples * ramp)
+        spectrum = torch.fft.ifft(self.samples * grid.factor(self.trajectory))
         kept = torch.cat([spectrum[..., : length // 2], spectrum[..., length // 2 - length :]], -1)
         first, last = self.trajectory[:, :1], self.trajectory[:, -1:]
-        trajectory = first + (last - first) * (torch.arange(length) * (count / length / (count - 1)))[:, None]
-        samples, density = torch.fft.fft(kept) / grid.factor(trajectory), self.density
+        trajectory = (
+            first
+            + (last - first) * (torch.arange(length).to(first) * (count / length / (count - 1)))[:, None]
+        )
+        samples, density = torch.fft.fft(kept).mul_(1 / grid.factor(trajectory)), self.density
         if density is not None:
             # The mean over the stretch of each new sample, as a ramp's own value is zero at the centre.
             places = np.arange(length) * (count / length)
@@ -124,20 +144,6 @@ class Spokes:
                 :, np.rint(places).astype(int)
             ]
         return replace(self, trajectory=trajectory, samples=samples, density=density)
-
-
-def subtract(parts: Sequence[Spokes], grid: Grid, coil_images: Iterable[Tensor], tolerance: float) -> None:
-    """In place, take the signal of each coil's image on a grid out of the samples within that grid's band."""
-    indices = [part.in_band(grid).flatten().nonzero()[:, 0] for part in parts]
-    trajectory = torch.cat([part.trajectory.flatten(0, 1)[i] for part, i in zip(parts, indices, strict=True)])
-    nufft, factor = (
-        NUFFT(grid.trajectory(trajectory), grid.matrix, tolerance=tolerance),
-        grid.factor(trajectory),
-    )
-    for coil, image in enumerate(coil_images):
-        signals = nufft(image).flatten().div_(factor).split([len(index) for index in indices])
-        for part, index, signal in zip(parts, indices, signals, strict=True):
-            part.samples[coil].view(-1)[index] -= signal
 
 
 def even_step(trajectory: Tensor) -> Tensor | None:

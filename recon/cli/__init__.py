@@ -1,17 +1,20 @@
 """The command line. Paths are plain arguments; every other word is a Hydra override."""
 
 import errno
+import gc
 import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from recon.cli.arguments import make_parser
 from recon.errors import ReconError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    is_program = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     parser = make_parser(needs_paths=not any(word.partition("=")[0] == "--cfg" for word in arguments))
     options, overrides = parser.parse_known_args(arguments)
@@ -20,8 +23,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     _log_to_terminal()
     try:
         # Imported late, so that --help does not wait for torch.
-        action = "show_config" if getattr(options, "cfg", None) else options.command
-        getattr(import_module(options.module), action)(options, overrides)
+        module, action = options.module, options.command
+        if getattr(options, "cfg", None):
+            module, action = "recon.cli.commands", "show_config"
+        getattr(_imported(module, is_program), action)(options, overrides)
     except ReconError as error:
         return _fail(str(error))
     except OSError as error:
@@ -40,6 +45,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command continues from the last checkpoint.", 130)
     return 0
+
+
+def _imported(module: str, is_program: bool) -> ModuleType:
+    """What a program imports lasts as long as it does, and searching it for garbage takes a second."""
+    if not is_program:
+        return import_module(module)
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _log_to_terminal() -> None:

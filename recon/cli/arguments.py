@@ -12,7 +12,7 @@ overrides (docs/configuration.md lists them all):
   solver=vpal|vpal_paper|admm   solver.max_iterations=N   solver.tolerance=T
   regularizer=l1_temporal|l2_temporal|paper|isotropic_tv|huber|locally_low_rank
   regularizer.spatial=W   experiment=paper
-  gating=auto|self|ecg|none   nufft=auto|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
+  gating=auto|self|ecg|none   nufft=auto|planewise|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
   matrix=N   trajectory.units=auto|cycles_per_fov|cycles_per_voxel|radians
   corrections.outside=false   corrections.shading=false   heart.box=false
   device=auto|cpu|cuda   memory_gb=G   output.complex=true   output.dicom=true   output.overwrite=true"""
@@ -70,7 +70,8 @@ def make_parser(needs_paths: bool = True) -> argparse.ArgumentParser:
     demo = command("demo", "simulate a small free-running scan and reconstruct it", _RUN_KEYS)
     demo.add_argument("-o", "--out", metavar="OUT", default="demo", help="folder for the results (demo)")
     command("run", "reconstruct a scan", _RUN_KEYS, *scan, "-o --out", "-m --multirun")
-    command("info", "describe a file, and the memory that a run needs", _RUN_KEYS, *scan, "--screen")
+    info = command("info", "describe a file, and the memory that a run needs", _RUN_KEYS, *scan, "--screen")
+    info.set_defaults(module="recon.cli.info")
     command("simulate", "write a simulated free-running scan as ISMRMRD", _SIMULATION_KEYS, "-o --out")
     folder_commands.add_to(commands)
     tables = "--scans", "--points", "--ratings"

@@ -12,17 +12,14 @@ import yaml
 from recon import learning, pipeline
 from recon.cli.config import load_settings
 from recon.cli.doctor import examine
+from recon.cli.info import info as info
 from recon.cli.sweep import run_sweep
 from recon.errors import ReconError
-from recon.io import describe
 from recon.io.formats.ismrmrd import write_scan
-from recon.models import memory
 from recon.report.animation import write_heart_gif
 from recon.runs.folder import finished_run, new_run
 from recon.runs.preview import PREVIEW
 from recon.runtime import machine
-from recon.screening.judging import screen
-from recon.screening.record import notes
 from recon.settings import RunSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.simulation.settings import demo_settings
@@ -84,19 +81,6 @@ def demo(options: Namespace, overrides: list[str]) -> None:
     with finished_run(out) as folder, folder.drafts() as drafts:
         write_heart_gif(drafts / _GIF, out / "image.nii.gz")
     log.info("Open %s to see the heart beat.", out / _GIF)
-
-
-def info(options: Namespace, overrides: list[str]) -> None:
-    settings = _settings(options, overrides)
-    description = describe(options.input, settings, options.trajectory)
-    if description.scan is not None:
-        description.facts["memory"] = memory.describe(description.scan, settings)
-        if options.screen:
-            found = notes(screen(description.scan, spikes=settings.corrections.spikes), description.scan)
-            description.facts["screening"] = "\n".join(found) or "no faults"
-    print(description)
-    if options.screen and description.scan is None:
-        raise ReconError("The samples were not screened, as the scan cannot be read with these settings.")
 
 
 def doctor(options: Namespace, overrides: list[str]) -> None:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from recon.errors import ReconError
 
@@ -31,10 +31,10 @@ class BlandAltman(NamedTuple):
 def paired_t_test(first: ArrayLike, second: ArrayLike) -> PairedTest:
     """Two-sided Student's test of first - second. Where every pair is equal, t is 0 and p is 1."""
     difference = np.subtract(*_pairs(first, second))
-    mean, error = difference.mean(), stats.sem(difference) if np.ptp(difference) else 0.0
+    mean, error = difference.mean(), scipy.stats.sem(difference) if np.ptp(difference) else 0.0
     t = mean / error if error else np.copysign(np.inf, mean) if mean else 0.0
     return PairedTest(
-        float(mean), float(t), float(2 * stats.t.sf(abs(t), len(difference) - 1)), len(difference)
+        float(mean), float(t), float(2 * scipy.stats.t.sf(abs(t), len(difference) - 1)), len(difference)
     )
 
 
@@ -43,7 +43,7 @@ def linear_regression(x: ArrayLike, y: ArrayLike) -> Regression:
     x, y = _pairs(x, y)
     if not np.ptp(x):
         raise ReconError("All values of x are equal, so no line can be fitted. Give subjects that differ.")
-    fit = stats.linregress(x, y)
+    fit = scipy.stats.linregress(x, y)
     return Regression(float(fit.slope), float(fit.intercept), float(fit.rvalue**2) if np.ptp(y) else np.nan)
 
 

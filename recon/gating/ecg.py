@@ -1,8 +1,8 @@
 """R waves in the leads of an ECG that comes without triggers."""
 
 import numpy as np
+import scipy  # which loads scipy.signal on first use, as that takes half a second
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import find_peaks
 
 from recon.gating.series import band
 
@@ -21,4 +21,4 @@ def r_waves(leads: np.ndarray, step_s: float) -> np.ndarray:
     usual = np.median(energy[: len(energy) // window * window].reshape(-1, window).max(1))
     if not usual > _MIN_CONTRAST * np.median(energy) + 1e-6:
         return np.zeros(0, int)
-    return find_peaks(energy, height=0.3 * usual, distance=round(_REFRACTORY_S / step_s))[0]
+    return scipy.signal.find_peaks(energy, height=0.3 * usual, distance=round(_REFRACTORY_S / step_s))[0]

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy  # which loads scipy.signal on first use, as that takes half a second
 from scipy import linalg
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks, hilbert
 
 from recon.gating.beats import Beats, align, align_with_stretch
 from recon.gating.breathing import Breathing
@@ -107,7 +107,7 @@ def _echoes(breathing: Breathing | None, heartbeat: Heartbeat, power: float, com
     if breathing is None:
         return False
     wave = band(breathing.depth, components.rate_hz, 0.5 * breathing.rate_hz, 1.6 * breathing.rate_hz)
-    breath, beat = np.angle(hilbert(wave)), 2 * np.pi * heartbeat.beats.count(components.time_s)
+    breath, beat = np.angle(scipy.signal.hilbert(wave)), 2 * np.pi * heartbeat.beats.count(components.time_s)
     orders = range(1, 6) if power < 0.05 * breathing.power else [1]
     return any(abs(np.mean(np.exp(1j * (beat - order * breath)))) > 0.7 for order in orders)
 
@@ -115,7 +115,7 @@ def _echoes(breathing: Breathing | None, heartbeat: Heartbeat, power: float, com
 def _fundamental(signal: np.ndarray, rate_hz: float, top_hz: float) -> float | None:
     """The heart rate: the strongest spectral peak, or a clear peak at a half or a third of its frequency."""
     frequency, density = spectrum(signal, rate_hz, 8.0)
-    peaks = find_peaks(density)[0]
+    peaks = scipy.signal.find_peaks(density)[0]
     peaks = peaks[(frequency[peaks] >= SLOWEST_HZ) & (frequency[peaks] <= top_hz)]
     peaks = peaks[density[peaks] > _MIN_CONTRAST * np.median(density[frequency > SLOWEST_HZ])]
     if not len(peaks):
@@ -192,7 +192,7 @@ def _peaks(signal: np.ndarray, time_s: np.ndarray, heart_hz: float) -> np.ndarra
     step = time_s[1] - time_s[0]
     beat = 1 / (heart_hz * step)
     level = np.sqrt(np.maximum(uniform_filter1d(signal**2, round(6 * beat)), 1e-6 * np.mean(signal**2)))
-    at = find_peaks(signal / level, prominence=0.9, distance=max(0.4 * beat, 1))[0]
+    at = scipy.signal.find_peaks(signal / level, prominence=0.9, distance=max(0.4 * beat, 1))[0]
     before, top, after = signal[at - 1], signal[at], signal[at + 1]
     offset = 0.5 * (after - before) / np.maximum(2 * top - before - after, 1e-30)
     return time_s[at] + step * np.clip(offset, -0.5, 0.5)

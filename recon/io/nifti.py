@@ -1,5 +1,6 @@
 """The five-axis NIfTI image: (x, y, z, cardiac, respiratory), in RAS millimetres."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -39,7 +40,8 @@ def write_image(
     Parameters
     ----------
     frame
-        ``frame(cardiac, respiratory)`` returns an (x, y, z) array. It is called once for each frame.
+        ``frame(cardiac, respiratory)`` returns an (x, y, z) array. It is called once for each frame, with
+        the cardiac bin running fastest.
     shape
         The numbers of cardiac and respiratory bins.
     cardiac_bin_s
@@ -101,6 +103,10 @@ def read_image(path: str | Path) -> Image:
         image = nib.load(file, mmap=False, keep_file_open=True)
         if not isinstance(image, nib.Nifti1Image) or not 3 <= image.ndim <= 5:
             raise ReconError(f"{file} is not a NIfTI image of three to five axes. Give a run's image.nii.gz.")
+        if file.name.lower().endswith(".nii.gz"):
+            # isal unpacks twice as fast as zlib.
+            image = type(image).from_stream(stream := igzip.open(file))
+            weakref.finalize(image, stream.close)
     x, y, z, cardiac_bins, respiratory_bins = (*image.shape, 1, 1)[:5]
     to_lps = np.diag([-1.0, -1.0, 1.0, 1.0]) @ image.affine
     voxel_mm = np.linalg.norm(to_lps[:3, :3], axis=0)

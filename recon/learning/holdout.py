@@ -88,6 +88,7 @@ class HeldOut:
         self.data, self._held = (
             _SolvedOften(*operators, toeplitz, fields, beat) for toeplitz in (whole.toeplitz, False)
         )
+        self.data._sampling = whole._sampling
         unseen = [read(each)[:2] for each in held]
         shares = _shares_of_k_space([trajectory for trajectory, _ in unseen], whole.matrix)
         for frame, (cardiac, respiratory) in enumerate(np.ndindex(shape)):

@@ -13,6 +13,7 @@ from recon.errors import ReconError
 from recon.gating import Gating
 from recon.motion.respiratory import RespiratoryMotion
 from recon.operators import LinearOperator, PhaseRamp, Resample
+from recon.operators.resample import resampling_matrix
 from recon.scan.grids import Grid, fade, fast_size, separable
 
 # A shift by FFT wraps round, so a rim of this many voxels is faded out first.
@@ -44,8 +45,13 @@ class Alignment:
 
     def followed(self, image: Tensor, state: int) -> Tensor:
         """From an image on ``around`` to the region, at the state's place."""
-        rim = separable([fade(size, _RIM) for size in self.around.matrix])
+        rim = separable([fade(size, _RIM) for size in self.around.matrix], image.device)
         return self._following(state)(image * rim)
+
+    def following_matrix(self, axis: int, state: int) -> Tensor:
+        """What ``followed`` does along one axis."""
+        size, kept = self.around.matrix[axis], self.roi.within(self.around)[axis]
+        return resampling_matrix(size, size, -float(self.states[state, axis]))[kept] * fade(size, _RIM)
 
     def returned(self, inside: Tensor, state: int) -> Tensor:
         """From the region at the state's place to ``around``, where tissue moves with the heart."""
@@ -58,7 +64,7 @@ class Alignment:
     def within_state(self, spokes: Spokes, state: int) -> Tensor:
         """(readouts, samples) what ``undone`` does to an image that stands at the state's mean place."""
         ramp = self._ramp(spokes, self.readouts[spokes.rows] - self.states[state])
-        return ramp.adjoint(torch.ones(ramp.output_shape))
+        return ramp.adjoint(torch.ones(ramp.output_shape, device=spokes.samples.device))
 
     def _following(self, state: int) -> LinearOperator:
         return self.roi.crop_from(self.around) @ Resample(self.around.matrix, shift=-self.states[state])

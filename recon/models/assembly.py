@@ -2,6 +2,7 @@
 
 import logging
 import math
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 
 # Where the phases share their detail, the image has settled while it still changes this much more. On the
 # patient, the iterations that this spares leave its errors and its ejection fraction no better.
-_LOOSER_ALONG_THE_BEAT = 1.5
+_LOOSER_ALONG_THE_BEAT = 2.5
 
 
 @torch.no_grad()
@@ -55,18 +56,17 @@ def assemble(
     """
     given, layout = gated.given, lay_out(gated, settings, on_header)
     notes.announce(layout)
-    posed, breathing, beat = _pose(layout, settings, scratch, checkpoint)
+    posed, breathing, beat, brightness = _pose(layout, settings, scratch, checkpoint)
     machine.return_freed_memory()
     data, region = posed.data, posed.region
     alignment = region.alignment if region else None
-    brightness = Brightness(obstacle="off")
-    if not on_header:
-        static = posed.gridded.cpu() if region is None else region.background.static[0]
-        brightness = even_out(layout, static, posed.sensing.gain, settings)
-        if region is None:
+    if brightness is None:
+        brightness = Brightness(obstacle="off")
+        if not on_header:
+            brightness = even_out(layout, static := posed.gridded.cpu(), posed.sensing.gain, settings)
             data.tolerance_share = _heart_share(layout, static)
-        elif region.beat is not None:
-            data.tolerance_share = _LOOSER_ALONG_THE_BEAT
+    elif region is not None and region.beat is not None:
+        data.tolerance_share = _LOOSER_ALONG_THE_BEAT
     corrections = {
         "delays": notes.of_delays(layout.reader.delays, settings.corrections.delays),
         "outside": notes.of_outer_volume(layout),
@@ -124,7 +124,7 @@ def measure_beat(layout: ModelLayout, region: Region) -> CardiacMotion | Unsuppo
     grid = roi.coarsened((2 * (knots + knots % 2)).tolist())
     shifts = region.alignment.states[: region.states] if region.alignment else np.zeros((region.states, 3))
     return layout.gated.given.cardiac or processes.agreed(
-        lambda: register_phases(region.background.cine(grid, shifts), grid, voxel_mm)
+        lambda: register_phases(region.background.cine(grid, shifts, layout.device), grid, voxel_mm)
     )
 
 
@@ -146,26 +146,31 @@ def follow_heart(
 
 def _pose(
     layout: ModelLayout, settings: RunSettings, scratch: Path | None, checkpoint: Checkpoint | None
-) -> tuple[Posed, RespiratoryMotion | Unsupported, CardiacMotion | Unsupported]:
+) -> tuple[Posed, RespiratoryMotion | Unsupported, CardiacMotion | Unsupported, Brightness | None]:
+    """With a region, also the brightness."""
     no_beat = Unsupported(layout.no_cardiac_motion or "no_heart")
     if layout.roi is None or not layout.wants_region(moves=not layout.no_motion):
-        return on_whole_grid(layout, settings, scratch), Unsupported(layout.no_motion or "no_heart"), no_beat
+        no_breathing = Unsupported(layout.no_motion or "no_heart")
+        return on_whole_grid(layout, settings, scratch), no_breathing, no_beat, None
     spokes = correct_spokes(layout, settings, scratch, keep=True)
     assert spokes.store is not None
     coarse, sensing = coarse_problem(layout, spokes.store, settings, scratch)
     static, magnitudes = static_images(layout, spokes.store, sensing, settings, scratch)
-    breathing = measure_breathing(layout, magnitudes)
+    # Registration leaves a core free.
+    with ThreadPoolExecutor(1) as pool:
+        evening = pool.submit(even_out, layout, static[0], sensing.gain, settings)
+        breathing, brightness = measure_breathing(layout, magnitudes), evening.result()
     del magnitudes
     # Bins that came without a signal need not follow any breathing, which only their images can show.
     if not layout.wants_region(moves=layout.signal is not None or isinstance(breathing, RespiratoryMotion)):
         del spokes, coarse, sensing, static
-        return on_whole_grid(layout, settings, scratch), breathing, no_beat
+        return on_whole_grid(layout, settings, scratch), breathing, no_beat, None
 
     inner = checkpoint and Checkpoint(checkpoint.folder / "background", checkpoint.share)
     background = solve_background(layout, coarse, static, settings, inner)
     del coarse
     region, beat = follow_heart(layout, breathing, background)
-    return in_region(region, spokes, sensing, settings, scratch), breathing, beat
+    return in_region(region, spokes, sensing, settings, scratch), breathing, beat, brightness
 
 
 def _heart_share(layout: ModelLayout, static: Tensor) -> float:

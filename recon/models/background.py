@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE
+from recon.calibration.coil_fit import TOLERANCE, magnitude
 from recon.calibration.spoke_store import SpokeStore
 from recon.models import memory
 from recon.models.layout import ModelLayout
@@ -40,37 +40,34 @@ class Background:
     static: list[Tensor]
     motion: Tensor
 
-    def change(self, phase: int, state: int) -> Tensor:
-        """What a frame adds to its state's static image."""
-        return fourier_resize(self.motion[phase, state], self.grid.matrix)
-
     def shown(self, phase: int, state: int) -> Tensor:
-        """The same as it is shown round the heart, with the beat of all states together: half the noise."""
+        """What a frame adds to its state's static image, with the beat of all states: half the noise."""
+        return fourier_resize(self.coarse_change(phase, state), self.grid.matrix)
+
+    def coarse_change(self, phase: int, state: int) -> Tensor:
+        """The same on the coarse grid."""
         beat = _tapered((self.motion[phase] - self._mean).mean(0), self.grid, _BEAT_TAPER)
-        return fourier_resize(beat + self._mean[state], self.grid.matrix)
+        return beat + self._mean[state]
 
     @cached_property
     def _mean(self) -> Tensor:
         return self.motion.mean(0)
 
-    def cine(self, grid: Grid, shifts: np.ndarray) -> Tensor:
+    def cine(self, grid: Grid, shifts: np.ndarray, device: torch.device) -> Tensor:
         """(phases, x, y, z) the coarse beat's magnitude on another grid, from all states together.
 
         Each state is first moved back by its shift in (states, 3), in the header's voxels.
         """
-        coarse, total = self.motion.shape[2:], torch.zeros_like(self.motion[:, 0])
+        coarse = self.motion.shape[2:]
+        total = torch.zeros(self.motion[:, 0].shape, dtype=self.motion.dtype, device=device)
         for state, shift in enumerate(shifts):
             back = Resample(coarse, shift=-shift * np.divide(coarse, self.grid.extent))
-            total += back(self.motion[:, state] + fourier_resize(self.static[state], coarse))
+            total += back(
+                self.motion[:, state].to(device) + fourier_resize(self.static[state].to(device), coarse)
+            )
         finer = self.grid.coarsened([2 * size for size in coarse])
-        return torch.stack(
-            [
-                grid.sampled_from(
-                    fourier_resize(_tapered(each, self.grid, _BEAT_TAPER), finer.matrix).abs(), finer
-                )
-                for each in total
-            ]
-        )
+        frames = (fourier_resize(each, finer.matrix) for each in _tapered(total, self.grid, _BEAT_TAPER))
+        return torch.stack([grid.sampled_from(magnitude(each[None]), finer) for each in frames])
 
 
 def coarse_problem(
@@ -106,7 +103,7 @@ def static_images(
     """For each respiratory state its image, and a noisy magnitude of it on which motion is measured."""
     grid, count, size = layout.grid, layout.states.shape[1], _size(layout, store)
     by_state = replace(size, voxels=grid.voxels, frames=count, largest_frame=size.samples // count)
-    plan = memory.plan_for_static_images(by_state, store.batch, settings, scratch)
+    plan = memory.plan_for_static_images(by_state, store.batch, settings, scratch, store.device)
     states = FrameSet((1, count), plan.storage, plan.workers)
     images = static_states(store, states, grid, sensing.maps, settings.background.regularizer())
     machine.return_freed_memory()
@@ -125,7 +122,7 @@ def solve_background(
     if count > shown + 1:
         stores = data.points, data.root_weights, data.samples
         data.points, data.root_weights, data.samples = (_up_to(shown, each, data.frames) for each in stores)  # type: ignore[assignment]
-    blurred = [fourier_resize(image, data.matrix).to(data.device) for image in static]
+    blurred = [fourier_resize(image.to(layout.device), data.matrix).to(data.device) for image in static]
     factor = (layout.grid.voxels / blurred[0].numel()) ** (1 / 3)
     weights = on_coarser_grid(settings.background.regularizer(), factor)
     solver = VPAL(weights, VPALSettings(max_iterations=settings.background.iterations))
@@ -148,7 +145,7 @@ def _tapered(images: Tensor, finer: Grid, shares: tuple[float, float]) -> Tensor
     if (matrix := images.shape[-3:]) == finer.matrix:
         return images
     return torch.fft.ifftn(
-        torch.fft.fftn(images, dim=(-3, -2, -1)) * low_pass(matrix, *shares), dim=(-3, -2, -1)
+        torch.fft.fftn(images, dim=(-3, -2, -1)) * low_pass(matrix, *shares, images.device), dim=(-3, -2, -1)
     )
 
 

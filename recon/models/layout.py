@@ -21,6 +21,7 @@ from recon.errors import ReconError
 from recon.gating import Gating
 from recon.gating.bins import respiratory_bins
 from recon.gating.respiration import breathing_behind
+from recon.models import memory
 from recon.models.gated import GatedScan
 from recon.runtime import processes
 from recon.scan.grids import Grid, fast_size
@@ -58,6 +59,8 @@ class ModelLayout:
         (readouts,) the depth of inspiration, along which the breathing is undone.
     no_heart, no_motion, no_cardiac_motion
         Why no heart was found, and why its breathing and its deformation are not sought.
+    device
+        Where the scan is prepared.
     """
 
     gated: GatedScan
@@ -73,6 +76,7 @@ class ModelLayout:
     no_heart: str | None
     no_motion: str | None
     no_cardiac_motion: str | None
+    device: torch.device
 
     @property
     def scan(self) -> RawScan:
@@ -151,9 +155,11 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
         roi = clipped(given.roi, grid) if given.roi else region_round(found.heart, scan.geometry, grid)
         roi = replace(roi, heart=found.heart if found.beats else None)
     reader = FrameReader(scan, channels, delays, weights)
+    size = memory.Size.of(scan, [len(used)], len(channels.matrix)).on(grid.voxels, 1)
+    device = memory.preparing_device(replace(size, states=states.shape[1]), settings)
     obstacles = no_heart, no_motion, no_cardiac_motion
     return ModelLayout(
-        gated, states, channels, reader, found, grid, outer_volume, roi, maps, signal, *obstacles
+        gated, states, channels, reader, found, grid, outer_volume, roi, maps, signal, *obstacles, device
     )
 
 

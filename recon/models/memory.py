@@ -7,7 +7,6 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -33,9 +32,13 @@ _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
 _TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
 _TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.1 * GB
-_SPOKE_SHARE, _LARGEST_BATCH = 0.25, 3e6
+_SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 1.2e7
+# A batch's points in their several forms, and one coil's samples.
+_BATCH_BYTES_PER_SAMPLE = 90
 # A frame, its four neighbours, their multipliers and directions.
 _FETCHED_FRAMES = 6.0
+# Frames of the whole grid that the static images hold for each state, and the outer volume for each coil.
+_OF_STATIC_STATE, _OF_OUTER_COIL = 16, 3
 # Terms that fit any grid are tried on one of this size.
 _EDGE = 16
 # Of the host's free memory, what a device may spill into. The estimators and writing need the rest.
@@ -252,11 +255,10 @@ def empty_measurements(
     toeplitz = not frames.any(not plan.toeplitz)  # processes differ in their free memory, but must agree
     motion = displacements, cardiac_displacement
     data = Measurements(matrix, frames, maps, nufft.backend, nufft.tolerance, "cpu", toeplitz, *motion)
-    if toeplitz and data.backend == "torchkbnufft" and data.device.type != "cpu" and data._deforms:
-        warn_of_slow_path(
-            data.device,
-            "Use corrections.motion=false and corrections.cardiac_motion=false, as a warp cannot convolve.",
-        )
+    # With a beat, the breathing's field is added to its slides, which need no NUFFT.
+    interpolates = data._deforms and data.cardiac_warp is None
+    if toeplitz and data.backend == "torchkbnufft" and data.device.type != "cpu" and interpolates:
+        warn_of_slow_path(data.device, "Use corrections.motion=false, as a warp cannot convolve.")
     assert plan.budget is not None
     return data, plan.budget
 
@@ -288,18 +290,38 @@ def warn_of_slow_path(device: torch.device, otherwise: str) -> None:
     )
 
 
-def plan_for_static_images(size: Size, batch: float, settings: RunSettings, folder: Path | None) -> Plan:
-    """For one image of each respiratory state, made on the host from ``batch`` samples at a time."""
+def preparing_device(size: Size, settings: RunSettings) -> torch.device:
+    """The solver's, if it has a fast NUFFT and holds all that preparing needs at once; else the host."""
+    device = machine.choose_device(settings.device)
+    if device == _HOST or choose_backend("auto", device) == "torchkbnufft":
+        return _HOST
+    frames = _OF_STATIC_STATE * size.states + (_OF_OUTER_COIL + size.states) * size.coils
+    need = (
+        _COMPLEX * size.voxels * frames + 40 * size.samples + _per_copied_sample(size.coils) * _SMALLEST_BATCH
+    )
+    # Half is left to the batches and to the coarse problem, which is held meanwhile.
+    if 2 * need <= device_allowance(settings, device) - devices.allocated_bytes(device):
+        return device
+    log.info("Preparing would need %.3g GB of the device, and so is left to the CPU.", 2 * need / GB)
+    return _HOST
+
+
+def plan_for_static_images(
+    size: Size, batch: float, settings: RunSettings, folder: Path | None, device: torch.device
+) -> Plan:
+    """For one image of each respiratory state, made from ``batch`` samples at a time."""
+    if device != _HOST:
+        return Plan(Storage(device, spare_bytes=0), 1, False)
     machine.return_freed_memory()
     frame, budget = _COMPLEX * size.voxels, budget_bytes(settings)
     need = Need(
         state=size.frames * 8 * frame,
         fixed=machine.resident_bytes() + (size.coils + 2 * size.frames + 1) * frame + 4 * size.samples,
-        per_worker=8 * frame + (40 + 2 * _COMPLEX * size.coils) * min(batch, size.largest_frame),
+        per_worker=8 * frame + _BATCH_BYTES_PER_SAMPLE * min(batch, size.largest_frame),
         fetched=_FETCHED_FRAMES * frame,
     )
     return _fitted(
-        need, min(available_workers(_HOST, "finufft"), size.frames), _HOST, budget, budget, folder, quiet=True
+        need, min(available_workers(_HOST, "auto"), size.frames), _HOST, budget, budget, folder, quiet=True
     )
 
 
@@ -340,13 +362,23 @@ def plan_for_spokes(settings: RunSettings, folder: Path | None) -> Plan:
     machine.return_freed_memory()
     budget = budget_bytes(settings)
     room = _SPOKE_SHARE * max(0, budget - machine.resident_bytes())
-    storage = Storage(_HOST, room, room, folder, partial(machine.return_freed_memory, 0.9 * budget))
-    return Plan(storage, available_workers(_HOST, "finufft"), False)
+    storage = Storage(_HOST, room, room, folder, machine.Trimmer(0.9 * budget, math.inf))
+    return Plan(storage, available_workers(_HOST, "auto"), False)
 
 
-def samples_at_once(settings: RunSettings) -> float:
+def samples_at_once(settings: RunSettings, device: torch.device) -> float:
     """In one transform of stored spokes: enough to outweigh its FFT, and few enough to hold."""
-    return min(_LARGEST_BATCH, max(1e5, (budget_bytes(settings) - machine.resident_bytes()) / 2000))
+    room = budget_bytes(settings) - machine.resident_bytes()
+    if device != _HOST:
+        room = device_allowance(settings, device) - devices.allocated_bytes(device)
+    # A quarter of that for all workers, who may hold copies of all coils.
+    fitting = room / 4 / available_workers(device, "auto") / _per_copied_sample(settings.coils.max_virtual)
+    return min(_LARGEST_BATCH, max(_SMALLEST_BATCH, fitting))
+
+
+def _per_copied_sample(coils: int) -> int:
+    """The bytes for each sample of a batch whose spokes are copies."""
+    return _BATCH_BYTES_PER_SAMPLE + 12 + _COMPLEX * coils
 
 
 def device_allowance(settings: RunSettings, device: torch.device) -> float:

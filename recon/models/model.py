@@ -251,7 +251,7 @@ class Model:
         if self._first is not None:
             return self._first.__getitem__
         if self._view.region is not None and self.settings.start.image == "coarse":
-            return self._view.region.first
+            return partial(self._view.region.first, device=self.data.device)
         settings = replace(self.settings, regularizer=self.regularizer, weights_file=None)
         return first_image(self.data, self.gridded, settings, checkpoint)
 
@@ -288,7 +288,7 @@ class Model:
             raise ReconError("The first image holds NaN or infinity.")
         image = (image.cpu() / self.scale).to(torch.complex64 if image.is_complex() else torch.float32)
         region = self._view.region
-        near = self.gridded if region is None else region.first(frame).to(self.data.device)
+        near = self.gridded if region is None else region.first(frame, self.data.device)
         return self._view.matched(frame, near, image, self.data._warp_of(frame))
 
     def _energy(self) -> float | None:

@@ -13,6 +13,8 @@ from recon.models.background import Background
 from recon.models.static import faint_detail
 from recon.motion.cardiac import inverse
 from recon.operators import CardiacWarp, Warp
+from recon.operators.resample import fourier_resize, resampling_matrix
+from recon.runtime.axes import along_axes
 from recon.scan.grids import Grid, fade, separable
 
 # Over this share of each side, the region fades into the background.
@@ -50,28 +52,34 @@ class Region:
 
     def held(self, static: Tensor, state: int) -> Tensor:
         """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""
-        return self._inside(static, state, only_moving=True) * self._window
+        return self._inside(static, state, only_moving=True) * self._window.to(static.device)
 
     @cached_property
     def _window(self) -> Tensor:
         return separable([fade(size, _FADE * size) for size in self.grid.matrix])
 
-    def subtracted(self, state: int) -> Tensor:
+    def subtracted(self, state: int, device: torch.device) -> Tensor:
         """A state's static image, as it is taken out of the data.
 
         Faint detail outside the region is partly the heart's own, aliased. Taking it out would blur the
         heart.
         """
-        static = self.background.static[state]
+        static = self.background.static[state].to(device)
         faint = faint_detail(static)
-        faint[self.grid.within(self.background.grid)] *= 1 - separable([fade(n, 3) for n in self.grid.matrix])
+        inside = separable([fade(size, 3) for size in self.grid.matrix], device)
+        faint[self.grid.within(self.background.grid)] *= 1 - inside
         return faint.neg_().add_(static)
 
-    def first(self, frame: int) -> Tensor:
-        """The background's frame within the region; with the detail of all states, if they are aligned."""
+    def first(self, frame: int, device: torch.device | None = None) -> Tensor:
+        """The static image, with the detail of all states if they are aligned, and the background's beat.
+
+        Where a warp makes it beat, the static image alone is as good a start.
+        """
         phase, state = divmod(frame, self.states)
-        change = self.taken_in(self.background.change(phase, state), state)
-        return self.at_rest(change + (self.static[state] if self.alignment is None else self.mean), frame)
+        static = (self.static[state] if self.alignment is None else self.mean).to(device)
+        if self.beat is not None:
+            return static
+        return static + self._inside_from_coarse(self.background.motion[phase, state].to(device), state)
 
     def at_rest(self, image: Tensor, frame: int) -> Tensor:
         """From a frame's phase to the shape in which the solution holds the heart throughout the beat."""
@@ -94,12 +102,13 @@ class Region:
         The rim takes up the background's errors, and so is not shown.
         """
         (phase, state), background, alignment = divmod(frame, self.states), self.background, self.alignment
-        change = background.shown(phase, state)
-        gained = (inside - self.static[state] - self._inside(change, state)) * self._window
+        change = background.coarse_change(phase, state)
+        gained = (inside - self.static[state] - self._inside_from_coarse(change, state)) * self._window
         if alignment is not None:
             gained = alignment.returned(gained, state)
         part = self.grid if alignment is None else alignment.around
-        return part.crop_from(background.grid).adjoint(gained).add_(change).add_(background.static[state])
+        whole = fourier_resize(change, background.grid.matrix).add_(background.static[state])
+        return part.crop_from(background.grid)._add_into(whole, gained)
 
     def _undeformed(self, image: Tensor, state: int) -> Tensor:
         displacement = self.alignment.displacements[state] if self.alignment else None
@@ -110,4 +119,13 @@ class Region:
         if alignment is None:
             return self.grid.crop_from(outer)(image)
         part = alignment.around.crop_from(outer)(image)
-        return alignment.followed(part.mul_(alignment.moving) if only_moving else part, state)
+        return alignment.followed(part.mul_(alignment.moving.to(part.device)) if only_moving else part, state)
+
+    def _inside_from_coarse(self, coarse: Tensor, state: int) -> Tensor:
+        """``_inside`` of a coarse image that is resized to the whole grid, without the whole grid."""
+        outer, alignment, matrices = self.background.grid, self.alignment, []
+        for axis, span in enumerate((self.grid if alignment is None else alignment.around).within(outer)):
+            voxels = torch.arange(span.start, span.stop)[:, None] == torch.arange(outer.matrix[axis])
+            matrix = voxels.cdouble() @ resampling_matrix(coarse.shape[axis], outer.matrix[axis])
+            matrices.append(matrix if alignment is None else alignment.following_matrix(axis, state) @ matrix)
+        return along_axes(coarse, matrices)

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE
+from recon.calibration.batch import Batch
+from recon.calibration.gridding import mean_sampling
 from recon.calibration.noise import noise_level, streak_weights
-from recon.calibration.spokes import Spokes, even_step, subtract
+from recon.calibration.spokes import Spokes, even_step
 from recon.models import memory
 from recon.models.layout import ModelLayout
 from recon.models.posed import Posed
@@ -37,17 +38,18 @@ def in_region(
     layout, grid, outer, alignment = spokes.layout, region.grid, region.background.grid, region.alignment
     assert spokes.store is not None
     sorting, count, length = Sorting(layout), layout.states.shape[1], _kept_length(layout, grid)
-    subtracted, outer_coils = cache(region.subtracted), one_by_one(sensing.maps, outer.matrix)
+    subtracted, device = cache(partial(region.subtracted, device=layout.device)), layout.device
 
     def coil_images(state: int) -> Iterator[Tensor]:
-        return (coil(subtracted(state)) for coil in outer_coils)
+        return (coil.to(device)(subtracted(state)) for coil in one_by_one(sensing.maps, outer.matrix))
 
-    spokes.store.subtract(outer, coil_images, TOLERANCE)
-    put_back = [region.held(subtracted(state), state) for state in range(count)]
+    spokes.store.subtract(outer, coil_images)
+    put_back = spokes.store.each_state(lambda state: region.held(subtracted(state), state))
     subtracted.cache_clear()
     noise = noise_level(spokes.store, grid, length)
 
     maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone()
+    maps = None if maps is None else maps.to(device)
     coils = coil_sensing(maps, grid.matrix)
     size = memory.Size.of(layout.scan, sorting.counts(), spokes.store.coils)
     size = size.on(grid.voxels, length / layout.scan.samples.shape[2])
@@ -63,16 +65,14 @@ def in_region(
     def residual(rows: np.ndarray, state: int) -> Spokes:
         read = spokes.read(rows)
         read.samples.div_(sensing.bright)
-        subtract([read], outer, coil_images(state), TOLERANCE)
+        Batch([read], outer).subtract(coil_images(state))
         return read
 
     def signal_put_back(part: Spokes, state: int) -> Tensor:
-        wanted = part.in_band(grid)
-        nufft = NUFFT(
-            grid.trajectory(part.trajectory[wanted]), grid.matrix, tolerance=settings.nufft.tolerance
-        )
+        band = part.band(grid)
+        nufft = NUFFT(grid.trajectory(part.points(band)), grid.matrix, tolerance=settings.nufft.tolerance)
         signal = (nufft @ coils)(put_back[state])
-        return signal.mul_(alignment.within_state(part, state)[wanted]) if alignment else signal
+        return signal.mul_(alignment.within_state(part, state).flatten()[band]) if alignment else signal
 
     def measurements(parts: list[tuple[Spokes, int]]) -> tuple[Tensor, Tensor, Tensor]:
         """Of one frame, from its residual spokes in each state."""
@@ -81,7 +81,7 @@ def in_region(
         ]
         joined = Spokes.joined(each for each, _ in parts)
         trajectory, samples, weights = joined.measurements(grid)
-        weights *= streak_weights(joined.samples)[joined.in_band(grid)]
+        weights *= streak_weights(joined.samples).flatten()[joined.band(grid)]
         samples += torch.cat([signal_put_back(*part) for part in parts], 1)
         return trajectory, samples, weights
 
@@ -93,10 +93,12 @@ def in_region(
         data.set_frame(frame, *measurements(parts))
 
     def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        return measurements([(residual(group, state), state) for group, state in sorting.by_state(rows)])
+        groups = [(residual(group, state), state) for group, state in sorting.by_state(rows)]
+        trajectory, samples, weights = measurements(groups)
+        return trajectory.cpu(), samples.cpu(), weights.cpu()
 
     data.frames.each(set_frame)
-    spokes = spokes.without_store()
+    spokes, data._sampling = spokes.without_store(), mean_sampling(data, device)
     subtracted.cache_clear()
     return Posed(data, budget, sensing, region.mean.to(data.device), read, region, noise)
 

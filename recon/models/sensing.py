@@ -52,13 +52,15 @@ def calibrate(data: Measurements, grid: Grid, layout: ModelLayout, unit_norm: bo
     ``grid`` is the layout's, or a coarser one. The user's own maps are taken as they are, unless
     ``unit_norm``.
     """
-    factors = joint_factors(data, sample_spacing(grid.trajectory(layout.example).numpy()))
-    images = cache(lambda: coil_images(data, factors))
+    factors = joint_factors(data, sample_spacing(grid.trajectory(layout.example).numpy()), layout.device)
+    images = cache(lambda: coil_images(data, factors, layout.device))
     compression, wide = layout.channels.matrix / layout.channels.gain, layout.grid
     gain, norm = None, 1.0
     if layout.given_maps is None:
-        coarse = resize_maps(estimate_maps(images()), grid.matrix) if len(compression) > 1 else None
-        maps = coarse if coarse is None or grid == wide else resize_maps(coarse, wide.matrix)
+        coarse = maps = None
+        if len(compression) > 1:
+            coarse = resize_maps(estimate_maps(images()).to(layout.device), grid.matrix)
+            maps = (coarse if grid == wide else resize_maps(coarse, wide.matrix)).cpu()
         uniform = torch.ones((), dtype=torch.complex64).expand(1, *wide.matrix)
         coil_maps = CoilMaps(uniform if maps is None else maps, wide, compression)
     else:

@@ -27,7 +27,7 @@ class CorrectedSpokes:
 
     def read(self, rows: np.ndarray) -> Spokes:
         """From the scan: readouts of one respiratory state, used or held out."""
-        spokes = self.layout.reader.read(rows)
+        spokes = self.layout.reader.read(rows).to(self.layout.device)
         return spokes if self.outer_volume is None else self.outer_volume.removed(spokes)
 
     def stored(self, frame: int) -> Spokes | None:
@@ -46,8 +46,8 @@ def correct_spokes(
         return CorrectedSpokes(layout)
     rows_of, plan = layout.states.frames(), memory.plan_for_spokes(settings, scratch)
     frames = processes.frame_set(layout.states.shape, plan.storage, plan.workers)
-    batch = memory.samples_at_once(settings)
-    store = SpokeStore(frames, lambda frame: layout.reader.read(rows_of[frame]), layout.example, batch)
+    at_once = memory.samples_at_once(settings, layout.device), layout.device
+    store = SpokeStore(frames, lambda frame: layout.reader.read(rows_of[frame]), layout.example, *at_once)
     if not subtracts:
         return CorrectedSpokes(layout, None, store)
     outer_volume = fit_outer_volume(store, layout.states, layout.survey.wide, layout.grid)

@@ -84,7 +84,7 @@ def crop(data: Measurements, matrix: Shape) -> Measurements:
 
     def crop_frame(frame: int) -> None:
         trajectory, root = data.trajectory(frame), data.root_weights[frame]
-        kept = torch.from_numpy(in_band(trajectory.cpu().numpy(), matrix)).to(data.device) & (root > 0)
+        kept = in_band(trajectory, matrix) & (root > 0)
         root = root[kept]
         coarse.set_frame(
             frame, trajectory[kept], data.samples[frame][:, kept] * (scale / root), root.square()

@@ -7,12 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE
+from recon.calibration.coil_fit import magnitude, power_of
 from recon.calibration.spoke_store import SpokeStore
-from recon.operators import NUFFT
 from recon.operators.coils import one_by_one
 from recon.runtime.frames import FrameSet
 from recon.scan.grids import Grid, low_pass
@@ -43,7 +41,8 @@ def static_states(
     They come from proximal gradient steps, which hold nothing as large as the data.
     Density weights make A^H W A nearly the identity, so a few are enough.
     """
-    density = [store.joint_weights(store.of_state(state), grid) for state in states.owned]
+    density = store.each_state(lambda state: store.joint_weights(store.of_state(state), grid))
+    maps = None if maps is None else maps.to(store.device)
 
     def stepped(images: Sequence[Tensor | None]) -> list[Tensor]:
         steps = states.each(lambda state: _gridded_residual(store, grid, maps, density[state], images[state]))
@@ -56,8 +55,8 @@ def static_states(
     totals = store.frames.sum_over_processes(
         torch.tensor([float(sum(w.sum() for w in each.values())) for each in density])
     )
-    whole = torch.zeros(grid.matrix, dtype=torch.complex64)
-    for image, share in zip(stepped([None] * states.count), totals / totals.sum(), strict=True):
+    whole = torch.zeros(grid.matrix, dtype=torch.complex64, device=store.device)
+    for image, share in zip(stepped([None] * states.count), (totals / totals.sum()).tolist(), strict=True):
         whole += image.mul_(share)
     images = [whole] * states.count
     # In the whole problem, detail that stands still is penalised in every cardiac frame.
@@ -65,15 +64,20 @@ def static_states(
     weights = replace(weights, spatial=more * weights.spatial, respiratory=more * weights.respiratory)
     for _ in range(_PASSES):
         noisy = stepped(images)
+        del images
         images = _denoised(noisy, states, weights)
-    return images, [image.abs() for image in noisy]
+    return [image.cpu() for image in images], [magnitude(image[None]) for image in noisy]
 
 
 def faint_detail(image: Tensor) -> Tensor:
     """The fine part of a static image that is no stronger than its noise and streaks."""
-    rise = 1 - low_pass(image.shape, _DETAIL_FROM, _DETAIL_TO)
+    rise = 1 - low_pass(image.shape, _DETAIL_FROM, _DETAIL_TO, image.device)
     detail = torch.fft.ifftn(torch.fft.fftn(image).mul_(rise))
-    power = torch.from_numpy(uniform_filter(detail.abs().square_().numpy(), 3)).clamp_(min=1e-30)
+    power = power_of(detail[None])
+    for axis, size in enumerate(power.shape):
+        wider = torch.cat([power.narrow(axis, 0, 1), power, power.narrow(axis, -1, 1)], axis)
+        power.add_(wider.narrow(axis, 0, size)).add_(wider.narrow(axis, 2, size))
+    power.clamp_(min=1e-30)
     return detail.mul_((_FAINT * power[::2, ::2, ::2].median() / power).clamp_(max=1))
 
 
@@ -81,13 +85,11 @@ def _gridded_residual(
     store: SpokeStore, grid: Grid, maps: Tensor | None, weights: dict[int, Tensor], image: Tensor | None
 ) -> Tensor:
     """A^H W (b - A x) over the frames that ``weights`` has; None stands for an image of zeros."""
-    total = torch.zeros(grid.matrix, dtype=torch.complex64)
-    for frames in store.batches(list(weights), grid):
-        trajectory, samples = store.flat(frames, grid)
-        nufft = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE)
+    total = torch.zeros(grid.matrix, dtype=torch.complex64, device=store.device)
+    for frames, batch in store.batches(list(weights), grid):
         density = torch.cat([weights[frame] for frame in frames])
-        for coil, values in zip(one_by_one(maps, grid.matrix), samples.split(1), strict=True):
-            encoding = nufft @ coil
+        for index, coil in enumerate(one_by_one(maps, grid.matrix)):
+            encoding, values = batch.nufft @ coil, batch.samples(index)[None]
             if image is not None:
                 values -= encoding(image)
             total += encoding.adjoint(values.mul_(density))

@@ -81,6 +81,7 @@ def parts_of(data: Measurements, size: memory.Size) -> dict[str, Any]:
         "displacements": [warp and warp.displacement for warp in data.warps],
         "cardiac_displacement": data.cardiac_warp and data.cardiac_warp.displacement,
         "tolerance_share": data.tolerance_share,
+        "sampling": data._sampling,
         "stores": {name: getattr(data, name) for name in _STORES},
     }
 
@@ -90,7 +91,7 @@ def measurements_from(parts: dict[str, Any], settings: RunSettings) -> tuple[Mea
     shape = parts["shape"]
     operators = parts["coil_maps"], parts["displacements"], parts["cardiac_displacement"]
     data, budget = memory.empty_measurements(shape[2:], shape[:2], parts["size"], settings, None, *operators)
-    data.tolerance_share = parts["tolerance_share"]
+    data.tolerance_share, data._sampling = parts["tolerance_share"], parts.get("sampling")
     for name in _STORES:
         for frame in data.frames.owned:
             getattr(data, name)[frame] = parts["stores"][name][frame]

@@ -35,6 +35,6 @@ def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | No
 
     def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         trajectory, samples, weights = spokes.read(rows).measurements(grid)
-        return trajectory, samples / sensing.bright, weights
+        return trajectory.cpu(), (samples / sensing.bright).cpu(), weights.cpu()
 
     return Posed(data, budget, sensing, gridded, read)

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from recon.motion.registration import smoothed
 from recon.motion.respiratory import Unsupported
+from recon.motion.sampling import sampled_at
+from recon.runtime.axes import along_axes
 from recon.scan.grids import Grid, fade, separable
-from recon.scan.resampling import interpolate_at
+from recon.scan.resampling import interpolate_at, smoothed
 
 #: The field's knots lie about this far apart: less than the thickness of the ventricle's wall.
 KNOT_MM = 7.0
@@ -73,10 +73,10 @@ def register_phases(cine: Tensor, grid: Grid, header_mm: np.ndarray) -> CardiacM
     # From here on, lengths are in knots, and the first knot is the first voxel.
     with_slopes = torch.stack([cine, *torch.gradient(cine, spacing=0.5, dim=(1, 2, 3))], 1)
     knots = grid.coarsened([size // 2 for size in grid.matrix])
-    field = torch.zeros(len(cine), 3, *knots.matrix)
-    step, bases, penalty = torch.zeros_like(field), *_penalty(field.shape)
+    field = torch.zeros(len(cine), 3, *knots.matrix, device=cine.device)
+    step, bases, penalty = torch.zeros_like(field), *_penalty(field.shape, field.device)
     for _ in range(_STEPS):
-        seen = _at(with_slopes, field, 2)
+        seen = sampled_at(with_slopes, field, 2)
         residual, slopes = seen[:, :1] - seen[:, :1].mean(0), seen[:, 1:]
         # At the steepest edges a full step would overshoot.
         pull = residual * slopes / (1 + slopes.square().sum(1, keepdim=True) / (2 * _CURVATURE))
@@ -85,13 +85,13 @@ def register_phases(cine: Tensor, grid: Grid, header_mm: np.ndarray) -> CardiacM
         step = _transformed(modes, [each.T for each in bases]) - field + _MOMENTUM * step
         field = field + step
     # Interpolation averages fine noise away, which must not count as explained.
-    coarse = smoothed(cine, (0, 1, 1, 1))[:, None]
-    before, after = (float(_at(coarse, each, 2).var(0).sum()) for each in (0 * field, field))
+    coarse = smoothed(cine, 1)[:, None]
+    before, after = (float(sampled_at(coarse, each, 2).var(0).sum()) for each in (0 * field, field))
     explained = 1 - after / before if before else 0.0
     if explained < _LEAST_EXPLAINED:
         return Unsupported("unexplained_beat")
     return CardiacMotion(
-        inverse(field) * torch.from_numpy(2 * voxel_mm).float().view(3, 1, 1, 1), knots, explained
+        inverse(field).cpu() * torch.from_numpy(2 * voxel_mm).float().view(3, 1, 1, 1), knots, explained
     )
 
 
@@ -100,29 +100,21 @@ def inverse(field: Tensor) -> Tensor:
     back = -field
     for _ in range(8):
         # Half steps converge also where the tissue stretches to twice its length.
-        back = (back - _at(field, back)) / 2
+        back = (back - sampled_at(field, back)) / 2
     return back
 
 
-def _at(volumes: Tensor, field: Tensor, stride: int = 1) -> Tensor:
-    """(phases, channels, x, y, z) volumes at stride (p + u(p)), by linear interpolation."""
-    places = torch.stack(torch.meshgrid(*map(torch.arange, field.shape[2:]), indexing="ij"), -1)
-    scale = 2 * stride / (torch.tensor(volumes.shape[2:]) - 1).clamp(min=1)
-    places = (places + field.movedim(1, -1)) * scale - 1
-    return functional.grid_sample(volumes, places.flip(-1), "bilinear", "border", True)
-
-
-def _penalty(shape: torch.Size) -> tuple[list[Tensor], Tensor]:
+def _penalty(shape: torch.Size, device: torch.device) -> tuple[list[Tensor], Tensor]:
     """For the beat and for x, y and z the eigenvectors of its differences, and the penalty on each mode."""
     phases = torch.eye(shape[0], dtype=torch.float64)
     differences = [phases.roll(1, 0) - phases, *(torch.eye(n).double().diff(dim=0) for n in shape[2:])]
     values, bases = zip(*(torch.linalg.eigh(each.T @ each) for each in differences), strict=True)
     in_time = _JERK * (values[0] * (shape[0] / (2 * math.pi)) ** 2).square()
     in_space = _STRAIN * (values[1][:, None, None] + values[2][:, None] + values[3])
-    return [each.float() for each in bases], (in_time.view(-1, 1, 1, 1, 1) + in_space + _SIZE).float()
+    penalty = in_time.view(-1, 1, 1, 1, 1) + in_space + _SIZE
+    return [each.float().to(device) for each in bases], penalty.float().to(device)
 
 
 def _transformed(field: Tensor, bases: list[Tensor]) -> Tensor:
-    for axis, basis in zip((0, 2, 3, 4), bases, strict=True):
-        field = (field.movedim(axis, -1) @ basis).movedim(-1, axis)
-    return field
+    in_time, *in_space = (each.T for each in bases)
+    return along_axes((in_time @ field.flatten(1)).view(field.shape), in_space)

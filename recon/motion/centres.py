@@ -143,7 +143,11 @@ class Comparison:
 
 
 def _nearest(scan: RawScan, rows: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
-    points = np.asarray(scan.trajectory[rows], np.float32)
+    # The samples first: a file that holds both in one record is then read once.
+    samples, points = (
+        np.asarray(scan.samples[rows], np.complex64),
+        np.asarray(scan.trajectory[rows], np.float32),
+    )
     kept = np.sort(np.argpartition(np.linalg.norm(points, axis=-1), length - 1)[:, :length])
-    values = np.take_along_axis(np.asarray(scan.samples[rows], np.complex64), kept[:, None], 2)
+    values = np.take_along_axis(samples, kept[:, None], 2)
     return np.take_along_axis(points, kept[..., None], 1), values

@@ -1,20 +1,18 @@
 """Registration of small volumes, in torch. Displacements are in voxels, along the volumes' axes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
-from torch.nn import functional
+
+from recon.motion.sampling import sampled
+from recon.operators.slides import between_knots
+from recon.scan.resampling import smoothed
 
 # Edges are what lies between these two scales. Shading is smoother, and noise finer.
 _FINE_MM, _BROAD_MM = 3.0, 9.0
 _KNOT_MM, _STRAIN_WEIGHT, _EVEN_STRAIN_FREE = 22.0, 0.02, 0.85
-
-
-def smoothed(volume: Tensor, width: Sequence[float] | np.ndarray) -> Tensor:
-    return torch.from_numpy(gaussian_filter(volume.numpy(), width, mode="nearest"))
 
 
 def edges(magnitude: Tensor, voxel_mm: np.ndarray) -> Tensor:
@@ -23,18 +21,12 @@ def edges(magnitude: Tensor, voxel_mm: np.ndarray) -> Tensor:
     return smoothed(magnitude, fine) - smoothed(magnitude, np.maximum(_BROAD_MM / voxel_mm, 2 * fine))
 
 
-def sampled(volume: Tensor, displacement: Tensor) -> Tensor:
-    """volume(p + u), for a (3,) or (3, x, y, z) displacement u, by linear interpolation."""
-    voxels = torch.stack(torch.meshgrid(*map(torch.arange, volume.shape), indexing="ij"), -1)
-    places = (voxels + displacement.movedim(0, -1)) * (2 / (torch.tensor(volume.shape) - 1)) - 1
-    return functional.grid_sample(volume[None, None], places.flip(-1)[None], "bilinear", "border", True)[0, 0]
-
-
 def misfit(fixed: Tensor, moving: Tensor, weights: Tensor, displacement: Tensor) -> Tensor:
     """One less the weighted correlation of fixed(p) with moving(p + u)."""
     moved = sampled(moving, displacement)
-    energies = (weights * fixed.square()).sum() * (weights * moved.square()).sum()
-    return 1 - (weights * fixed * moved).sum() / energies.clamp(min=1e-30).sqrt()
+    weighted = (weights * moved).flatten()
+    energies = (weights * fixed).flatten().dot(fixed.flatten()) * weighted.dot(moved.flatten())
+    return 1 - weighted.dot(fixed.flatten()) / energies.clamp(min=1e-30).sqrt()
 
 
 def find_translation(fixed: Tensor, moving: Tensor, weights: Tensor, first: Tensor) -> Tensor:
@@ -55,12 +47,12 @@ def find_deformation(
     to_strain = torch.from_numpy(voxel_mm / _KNOT_MM).float().view(3, 1, 1, 1)
 
     def field(values: Tensor) -> Tensor:
-        return functional.interpolate(values[None], fixed.shape, mode="trilinear", align_corners=True)[0]
+        return between_knots(values.to(fixed.device), tuple(fixed.shape))
 
     def cost(values: Tensor) -> Tensor:
         strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
         energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
-        return misfit(fixed, moving, weights, field(values)) + _STRAIN_WEIGHT * energy
+        return misfit(fixed, moving, weights, field(values)).cpu() + _STRAIN_WEIGHT * energy
 
     return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
 

@@ -12,9 +12,11 @@ from torch import Tensor
 
 from recon.calibration.heart import BeatingHeart
 from recon.gating import Gating
-from recon.motion.registration import edges, find_deformation, find_translation, misfit, sampled, smoothed
+from recon.motion.registration import edges, find_deformation, find_translation, misfit
+from recon.motion.sampling import sampled
 from recon.operators import Resample
 from recon.scan.grids import Grid
+from recon.scan.resampling import smoothed
 
 # The states are registered in voxels of this size, this far round the region.
 _VOXEL_MM, _REACH_MM = 4.0, 12.0
@@ -100,7 +102,7 @@ def register_states(
     grid = near.coarsened(np.ceil(np.minimum(1, header_mm / _VOXEL_MM) * near.matrix).tolist())
     voxel_mm, reduce = header_mm * np.divide(grid.extent, grid.matrix), Resample(near.matrix, grid.matrix)
     outlines = [edges((reduce @ near.crop_from(outer))(image).real, voxel_mm) for image in images]
-    weights = (3 * smoothed(heart.mask(grid).float(), _ROUND_HEART_MM / voxel_mm)).clamp(max=1)
+    weights = (3 * smoothed(heart.mask(grid).to(outlines[0]), _ROUND_HEART_MM / voxel_mm)).clamp(max=1)
     shifts = [torch.zeros(3)]
     for outline in outlines[1:]:
         shifts.append(find_translation(outlines[0], outline, weights, shifts[-1]))
@@ -119,18 +121,18 @@ def register_states(
     )
     moving = torch.maximum(_moving(last - first, sampled(last, shifts[deepest]) - first, voxel_mm), weights)
     if not may_deform:
-        return RespiratoryMotion(readouts_mm, grid, moving)
+        return RespiratoryMotion(readouts_mm, grid, moving.cpu())
     back = [
         Resample(grid.matrix, shift=-mm / voxel_mm)(each).real
         for each, mm in zip(outlines, states_mm, strict=True)
     ]
     fields, size = _deformation(back, deepest, weights, voxel_mm)
     if fields is None:
-        return RespiratoryMotion(readouts_mm, grid, moving, None, size)
+        return RespiratoryMotion(readouts_mm, grid, moving.cpu(), None, size)
     # What only the deformation explains moves with the heart too.
     left_over = back[deepest] - sampled(first, fields[deepest])
     moving = torch.maximum(moving, _moving(last - first, left_over, voxel_mm))
-    return RespiratoryMotion(readouts_mm, grid, moving, _in_mm(fields, voxel_mm), size)
+    return RespiratoryMotion(readouts_mm, grid, moving.cpu(), _in_mm(fields, voxel_mm).cpu(), size)
 
 
 def _along_the_signal(
@@ -176,4 +178,4 @@ def _deformation(
 
 
 def _in_mm(field: Tensor, voxel_mm: np.ndarray) -> Tensor:
-    return field * torch.from_numpy(voxel_mm).float().view(3, 1, 1, 1)
+    return field * field.new_tensor(voxel_mm).view(3, 1, 1, 1)

@@ -42,6 +42,11 @@ class Crop(FixedOperator):
             self._in_volume += (slice(low, high),)
             self._in_box += (slice(low - start, high - start),)
 
+    def _add_into(self, volume: Tensor, box: Tensor) -> Tensor:
+        """volume += adjoint(box), in place."""
+        volume[self._in_volume] += box[self._in_box]
+        return volume
+
     def _forward(self, x: Tensor) -> Tensor:
         box = x.new_zeros((*x.shape[:-3], *self.output_shape))
         box[self._in_box] = x[self._in_volume]

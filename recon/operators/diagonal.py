@@ -105,4 +105,5 @@ def phase_ramp(trajectory: Tensor, shift: Tensor | np.ndarray) -> Tensor:
     """exp(-2 pi i k . d) for (..., samples, axes) positions k, and an (axes,) or (..., axes) shift d."""
     radians = (-2 * math.pi * torch.as_tensor(shift)).to(trajectory)
     angle = (trajectory @ radians[..., None])[..., 0]
-    return torch.polar(angle.new_ones(()), angle)
+    # Unlike torch.polar, these two use a CPU's vector units.
+    return torch.complex(angle.cos(), angle.sin())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.operators.base import FixedOperator
 from recon.operators.diagonal import phase_ramp
+from recon.runtime.axes import along_axes
 
 
 class Resample(FixedOperator):
@@ -55,18 +57,20 @@ def fourier_resize(volume: Tensor, matrix: Sequence[int]) -> Tensor:
     return Resample(volume.shape[-3:], matrix)(volume)
 
 
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def resampling_matrix(old: int, new: int, shift: float = 0.0) -> Tensor:
+    """(new, old) what ``Resample`` does along one axis."""
+    cycles = torch.arange(min(old, new), dtype=torch.float64) - min(old, new) // 2
+    before, after = (torch.arange(size, dtype=torch.float64) - size // 2 for size in (old, new))
+    to_series = torch.exp(-2j * math.pi * cycles[:, None] * (before + shift) / old) / old
+    return torch.exp(2j * math.pi * after[:, None] * cycles / new) @ to_series
+
+
 def _resized(volume: Tensor, matrix: Sequence[int]) -> Tensor:
-    for axis, old, new in zip((-3, -2, -1), volume.shape[-3:], matrix, strict=True):
-        if old == new:
-            continue
-        spectrum = torch.fft.fft(torch.fft.ifftshift(volume, axis), dim=axis, norm="forward")
-        sizes = list(spectrum.shape)
-        sizes[axis], negative = new, min(old, new) // 2
-        resized, positive = spectrum.new_zeros(sizes), min(old, new) - negative
-        resized.narrow(axis, 0, positive).copy_(spectrum.narrow(axis, 0, positive))
-        resized.narrow(axis, new - negative, negative).copy_(spectrum.narrow(axis, old - negative, negative))
-        volume = torch.fft.fftshift(torch.fft.ifft(resized, dim=axis, norm="forward"), axis)
-    return volume.contiguous()
+    """At the sizes of an image, a product with a matrix is faster than two FFTs and their copies."""
+    pairs = zip(volume.shape[-3:], matrix, strict=True)
+    return along_axes(volume, [None if old == new else resampling_matrix(old, new) for old, new in pairs])
 
 
 def _translated(volume: Tensor, voxels: Sequence[float]) -> Tensor:

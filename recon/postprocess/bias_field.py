@@ -67,10 +67,12 @@ def estimate_bias_field(
     knots = [each.shape[1] for each in bumps]
     bending, coefficients = _BENDING * _bending(knots), np.zeros(design.shape[1])
     for width in _WIDTHS:
-        weights = np.exp(-0.5 * ((difference - design @ coefficients) / width) ** 2)
-        weights = np.where(weights < _NEGLIGIBLE, 0, weights) / max(len(design), 1)
-        weighted = design.T * weights.astype(np.float32)
-        coefficients = np.linalg.solve(weighted @ design + bending, weighted @ difference)
+        weights = np.exp(-0.5 * ((difference - design @ coefficients.astype(np.float32)) / width) ** 2)
+        roots = np.sqrt(np.where(weights < _NEGLIGIBLE, 0, weights), dtype=np.float32)
+        # NumPy takes half the time for a matrix times its own transpose.
+        weighted, count = design * roots[:, None], max(len(design), 1)
+        normal, wanted = weighted.T @ weighted, (roots * difference).astype(np.float32) @ weighted
+        coefficients = np.linalg.solve(normal / count + bending, wanted / count)
     field = np.einsum("abc,ia,jb,kc->ijk", coefficients.reshape(knots), *bumps, optimize=True)
     ventricles = heart if ventricles is None else ventricles
     level = field[ventricles].mean() if ventricles.any() else 0

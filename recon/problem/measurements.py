@@ -88,6 +88,8 @@ class Measurements:
         cardiac_displacement: Tensor | None = None,
     ) -> None:
         self.toeplitz, self.tolerance_share = toeplitz, 1.0
+        # (x, y, z) the spectrum of A^H A, averaged over the frames, where a preconditioner is to use it.
+        self._sampling: Tensor | None = None
         self.matrix = tuple(matrix)
         self.frames = frames if isinstance(frames, FrameSet) else FrameSet.on_device(frames, device, backend)
         self.device = self.frames.storage.device

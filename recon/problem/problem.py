@@ -10,6 +10,7 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.problem.active import ActiveTerm
 from recon.problem.measurements import Measurements
+from recon.problem.preconditioner import Preconditioner
 from recon.problem.regularization import Regularization
 from recon.problem.state import State
 from recon.problem.sweeps import Sum, Sweeps
@@ -66,8 +67,7 @@ class Problem:
         ]
         self._factors = [term.factor for term in weighted]
         self.fit = data.fit(toeplitz)
-        self._identity = torch.eye(self.frames.count, dtype=torch.float64, device=data.device)
-        self._couplings = [blocks.coupling(self._identity, self.dtype) for blocks in self.blocks]
+        self._preconditioner = Preconditioner(self.blocks, self.frames, self.dtype, data._sampling)
 
     @property
     def knows_objective(self) -> bool:
@@ -155,12 +155,11 @@ class Problem:
 
     def frame_hessian(self, state: State, shift: float) -> Tensor | None:
         """shift I + the terms' Hessian among the frames of one voxel; None if it would be a multiple of I."""
-        terms = [
-            pair for pair in zip(self.terms(state), self._couplings, strict=True) if not pair[0].form.curved
-        ]
-        if not any(term.blocks.successor for term, _ in terms):
-            return None
-        return sum((term.curvature.mean() * coupling for term, coupling in terms), shift * self._identity)
+        return self._preconditioner.hessian(self.terms(state), shift)
+
+    def precondition(self, state: State, shift: float) -> Tensor | None:
+        """Replace the gradient g by z = P g, and return <g, z>; None where P would be a multiple of I."""
+        return self._preconditioner.apply(self.terms(state), shift, state.gradient)
 
     def gradient(self, state: State, reflected: bool = False) -> Callable[[int], Tensor]:
         """The gradient of the augmented Lagrangian with y eliminated, as a function of the frame.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from recon.models.consistency import check_fit
 from recon.models.model import Model
 from recon.models.prepare import Prepared
 from recon.plain_data import plain_settings
+from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Computed
 from recon.scan.grids import Grid
 from recon.scan.raw import RawScan
@@ -45,6 +47,8 @@ class Reconstruction:
     coil_maps: Tensor | None
     scale: float
     facts: dict[str, Any]
+    # How many frames may be put together at once.
+    _workers: int = 1
 
     @staticmethod
     def collect(
@@ -88,7 +92,9 @@ class Reconstruction:
             whole = Computed(data.frames.storage, list(solved), shown, header.matrix)
             solution = replace(solution, frames=whole, shape=(*data.frames.shape, *header.matrix))
         maps = None if data.coil_maps is None else model.coil_maps.on(header).detach()
-        return Reconstruction(model.scan, model._used, solution, maps, model.scale, facts)
+        return Reconstruction(
+            model.scan, model._used, solution, maps, model.scale, facts, data.frames.workers
+        )
 
     def __repr__(self) -> str:
         return f"Reconstruction({self.solution!r})"
@@ -97,6 +103,15 @@ class Reconstruction:
     def image(self) -> Tensor:
         """The complex (cardiac, respiratory, x, y, z) image."""
         return self.solution.image * self.scale
+
+    def _magnitudes(self) -> Iterator[np.ndarray]:
+        """Of all frames, in the order and the layout of a NIfTI file."""
+
+        def magnitude(place: tuple[int, ...]) -> np.ndarray:
+            return np.asfortranarray(abs(self.frame(*place[::-1])))
+
+        shape = self.gating.shape
+        return FrameSet(shape, workers=self._workers).in_turn(magnitude, np.ndindex(shape[::-1]))
 
     def frame(self, cardiac: int, respiratory: int) -> np.ndarray:
         """One complex (x, y, z) frame."""

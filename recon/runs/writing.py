@@ -13,7 +13,7 @@ from recon.export.cine import write_cine
 from recon.export.dicom import write_dicom
 from recon.io.diagnostics import write_diagnostics
 from recon.io.formats.cfl import write_cfl
-from recon.io.nifti import Image, write_image
+from recon.io.nifti import Image, read_image, write_image
 from recon.io.tables import write_readouts, write_triggers
 from recon.operators.backends import package_of
 from recon.plain_data import plain_settings
@@ -63,11 +63,11 @@ def write_results(
     gating, geometry = result.gating, result.scan.geometry
     layout = result.frame, gating.shape, geometry
     with stopwatch("write"):
-        write_image(folder / "image.nii.gz", *layout, gating.cardiac_bin_s)
+        magnitudes, path = result._magnitudes(), folder / "image.nii.gz"
+        write_image(path, lambda *_: next(magnitudes), gating.shape, geometry, gating.cardiac_bin_s)
         if gating.shape != (1, 1):
-            write_cine(
-                folder / "cine.nii.gz", Image(geometry, gating.shape, gating.cardiac_bin_s, result.frame)
-            )
+            written = Image(geometry, gating.shape, gating.cardiac_bin_s, read_image(path).frame)
+            write_cine(folder / "cine.nii.gz", written)
         if settings.output.complex:
             write_image(folder / "image_complex.nii.gz", *layout, gating.cardiac_bin_s, complex_valued=True)
         if settings.output.cfl:

@@ -1,6 +1,6 @@
 """The set of frames that a solver works on, and the few ways in which frames meet."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, reduce
 from threading import Barrier
@@ -9,6 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from recon.runtime.ahead import ahead
 from recon.runtime.devices import require_float64
 from recon.runtime.storage import Storage, Store
 from recon.runtime.vectors import dot
@@ -75,6 +76,12 @@ class FrameSet:
             return result
 
         return self._map(tidily, self.owned)
+
+    def in_turn(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """``map``, for which the workers keep a little ahead of the caller."""
+        return (
+            map(work, items) if self.workers == 1 else ahead(work, items, _pool(self.workers), self.workers)
+        )
 
     def total(self, work: Callable[[int], Tensor]) -> Tensor:
         """The sum of ``work`` over all frames, in an order that does not depend on the threads."""
@@ -143,6 +150,11 @@ class FrameSet:
         if self.workers == 1 or len(items) < self.workers or torch.is_grad_enabled():
             return [work(item) for item in items]
         return list(_pool(self.workers).map(work, items))
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """``map`` on the host, by as many workers as torch has threads here."""
+    return FrameSet((1, 1), workers=torch.get_num_threads())._map(work, items)
 
 
 def available_workers(device: torch.device, backend: str) -> int:

@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 import sys
+import time
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -20,7 +21,7 @@ _CGROUP_FILES = (
 )
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_WORTH_RETURNING = 1e7
+_WORTH_RETURNING, _SECONDS_BETWEEN_LOOKS = 1e7, 0.02
 
 
 def choose_device(name: str) -> torch.device:
@@ -94,9 +95,13 @@ class Trimmer:
 
     def __init__(self, limit: float, slack: float) -> None:
         self._limit, self._slack, self._least = limit, slack, resident_bytes()
+        self._due = 0.0
 
     def __call__(self) -> None:
-        held = resident_bytes()
+        # Asking the system takes as long as a sweep's work on a small frame.
+        if (now := time.monotonic()) < self._due:
+            return
+        held, self._due = resident_bytes(), now + _SECONDS_BETWEEN_LOOKS
         self._least = min(self._least, held)
         # What was held right after the last time is in use, and cannot be given back.
         if held > min(max(self._limit, self._least + _WORTH_RETURNING), self._least + self._slack):

@@ -22,7 +22,7 @@ def flat(values: Tensor) -> np.ndarray:
 
 
 def fresh_zeros(shape: Sequence[int]) -> Tensor:
-    """Complex, on the host. NumPy asks for huge pages, which makes them several times cheaper than torch's."""
+    """Complex, on the host. NumPy asks for huge pages, which are several times cheaper than torch's."""
     values = np.empty(shape, np.complex64)
     values.fill(0)
     return torch.from_numpy(values)

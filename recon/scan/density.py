@@ -1,7 +1,12 @@
-"""Density weights for any trajectory."""
+"""Density weights for any trajectory, on any device."""
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
 
 import numba
 import numpy as np
+import torch
+from torch import Tensor
 
 from recon.scan.geometry import Shape
 
@@ -31,23 +36,40 @@ def density_weights(trajectory: np.ndarray, matrix: Shape, wanted: np.ndarray | 
     -------
     (readouts, samples) float32.
     """
-    points = np.ascontiguousarray(trajectory.reshape(-1, 3), np.float32)
-    weights = np.ones(len(points), np.float32) if wanted is None else wanted.ravel().astype(np.float32)
-    most, grid = sample_spacing(trajectory) * weights, empty_density(matrix)
+    points = torch.from_numpy(np.array(trajectory.reshape(-1, 3), np.float32))
+    counts = torch.ones(len(points)) if wanted is None else torch.from_numpy(wanted.ravel().astype("f4"))
+    [weights] = weights_among([(points, counts)], matrix, sample_spacing(trajectory), points.device)
+    return weights.numpy().reshape(trajectory.shape[:-1])
+
+
+def weights_among(
+    parts: Sequence[tuple[Tensor, Tensor]],
+    matrix: Shape,
+    spacing: float,
+    device: torch.device,
+    summed: Callable[[Tensor], Tensor] = lambda density: density,
+) -> list[Tensor]:
+    """``density_weights`` for a trajectory in parts: (samples, 3) points, and how much each counts.
+
+    ``summed`` adds the density of the parts that other processes hold.
+    """
+    weights, density = [counts for _, counts in parts], empty_density(matrix, device)
     for _ in range(_ITERATIONS):
-        grid.fill(0)
-        add_density(grid, matrix, points, weights)
-        weights = divide_by_density(grid, matrix, points, weights)
-    return np.minimum(weights, most).reshape(trajectory.shape[:-1])
+        density.zero_()
+        for (points, _), own in zip(parts, weights, strict=True):
+            add_density(density, matrix, points, own)
+        density = summed(density)
+        for index, (points, _) in enumerate(parts):
+            weights[index] = divide_by_density(density, matrix, points, weights[index])
+    return [own.clamp_(max=spacing * counts) for own, (_, counts) in zip(weights, parts, strict=True)]
 
 
-def in_band(trajectory: np.ndarray, matrix: Shape) -> np.ndarray:
-    """Which samples a grid can represent. The others would wrap round to the far side of k-space."""
-    inside = np.ones(trajectory.shape[:-1], bool)
-    for axis, size in enumerate(matrix):
-        if size > 1:
-            inside &= abs(trajectory[..., axis]) <= 1.0001 * size / 2
-    return inside
+def in_band(trajectory: Tensor, matrix: Shape, zoom: Sequence[float] | np.ndarray = (1, 1, 1)) -> Tensor:
+    """Which samples a grid can represent, at ``zoom`` times these positions. The others would wrap round."""
+    limits = np.where(np.greater(matrix, 1), 1.0001 * np.divide(matrix, zoom) / 2, np.inf).astype(np.float32)
+    if not trajectory.is_cpu:
+        return (trajectory.abs() <= torch.from_numpy(limits).to(trajectory.device)).all(-1)
+    return torch.from_numpy(_within(_as_points(trajectory), limits)).view(trajectory.shape[:-1])
 
 
 def sample_spacing(trajectory: np.ndarray) -> float:
@@ -57,27 +79,64 @@ def sample_spacing(trajectory: np.ndarray) -> float:
     return min(1.0, float(np.percentile(steps, 90)) or 1.0) if steps.size else 1.0
 
 
-def empty_density(matrix: Shape) -> np.ndarray:
+def empty_density(matrix: Shape, device: torch.device) -> Tensor:
     """A grid for ``add_density``. It is periodic like k-space, so the edge of the band gets no outliers."""
-    return np.zeros([int(_REFINEMENT * size) for size in matrix], np.float32)
+    return torch.zeros([int(_REFINEMENT * size) for size in matrix], device=device)
 
 
-def add_density(grid: np.ndarray, matrix: Shape, points: np.ndarray, weights: np.ndarray) -> None:
+def add_density(grid: Tensor, matrix: Shape, points: Tensor, weights: Tensor) -> None:
     """grid += G^T w, for (samples, 3) points that may be one piece of a trajectory."""
-    _spread(points, np.divide(grid.shape, matrix), weights, grid)
+    zoom = np.divide(grid.shape, matrix)
+    if grid.is_cpu:
+        _spread(_as_points(points), zoom, weights.float().contiguous().numpy(), grid.numpy())
+        return
+    for cells, shares in _corners(points, zoom, grid.shape):
+        grid.view(-1).index_add_(0, cells, shares.mul_(weights))
 
 
-def divide_by_density(grid: np.ndarray, matrix: Shape, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def divide_by_density(grid: Tensor, matrix: Shape, points: Tensor, weights: Tensor) -> Tensor:
     """w / (G grid), in Cartesian cells."""
     zoom = np.divide(grid.shape, matrix)
-    return _divide(points, zoom, weights / np.float32(zoom.prod()), grid)
+    weights = weights.float() / zoom.prod()
+    if grid.is_cpu:
+        _divide(_as_points(points), zoom, weights.numpy(), grid.numpy())
+        return weights
+    density = torch.zeros_like(weights)
+    for cells, shares in _corners(points, zoom, grid.shape):
+        density.addcmul_(grid.view(-1).index_select(0, cells), shares)
+    return torch.where(density > 0, weights / density, 0)
+
+
+def _as_points(trajectory: Tensor) -> np.ndarray:
+    return trajectory.detach().float().reshape(-1, 3).contiguous().numpy()
+
+
+def _corners(points: Tensor, zoom: np.ndarray, shape: torch.Size) -> Iterator[tuple[Tensor, Tensor]]:
+    """For each of the eight cells round the points, its index and its share."""
+    sides = []
+    for along, factor, size in zip(points.float().unbind(1), zoom, shape, strict=True):
+        below = (place := along * factor).floor()
+        cell, beyond = below.int(), place - below
+        sides.append([(cell % size, 1 - beyond), ((cell + 1) % size, beyond)])
+    for (i, a), (j, b), (k, c) in product(*sides):
+        yield (i * shape[1] + j) * shape[2] + k, a * b * c
+
+
+@numba.njit(nogil=True, cache=True)
+def _within(points: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    inside, (x, y, z) = np.empty(len(points), np.bool_), limits
+    for i in range(len(points)):
+        inside[i] = (abs(points[i, 0]) <= x) & (abs(points[i, 1]) <= y) & (abs(points[i, 2]) <= z)
+    return inside
 
 
 @numba.njit(inline="always", cache=True)
 def _neighbours(position: float, size: int) -> tuple[int, int, float]:
     below = int(np.floor(position))
     beyond = position - below
-    below %= size
+    below += size if below < 0 else 0
+    if not 0 <= below < size:
+        below %= size
     return below, below + 1 if below + 1 < size else 0, beyond
 
 
@@ -95,7 +154,7 @@ def _spread(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.
 
 
 @numba.njit(nogil=True, fastmath=True, cache=True)
-def _divide(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _divide(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.ndarray) -> None:
     for sample in range(len(points)):
         i0, i1, a = _neighbours(points[sample, 0] * zoom[0], grid.shape[0])
         j0, j1, b = _neighbours(points[sample, 1] * zoom[1], grid.shape[1])
@@ -105,4 +164,3 @@ def _divide(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.
             for j, along_y in ((j0, 1 - b), (j1, b)):
                 density += along_x * along_y * (grid[i, j, k0] * (1 - c) + grid[i, j, k1] * c)
         weights[sample] = weights[sample] / density if density > 0 else 0
-    return weights

@@ -97,7 +97,7 @@ class Grid:
         """From cycles per header's field of view to cycles per this grid's."""
         if self.extent == self.header:
             return trajectory
-        return trajectory * (torch.tensor(self.extent) / torch.tensor(self.header))
+        return trajectory * (torch.tensor(self.extent) / torch.tensor(self.header)).to(trajectory.device)
 
     def factor(self, trajectory: Tensor) -> Tensor | float:
         """What samples at the header's positions are multiplied by to keep the image's intensities here."""
@@ -113,9 +113,9 @@ def fast_size(size: float) -> int:
     return 2 * int(next(n for n in range(least, 2 * least + 2, 2) if 30**20 % n == 0) / 2.5)
 
 
-def separable(profiles: Sequence[Tensor]) -> Tensor:
+def separable(profiles: Sequence[Tensor], device: torch.device | None = None) -> Tensor:
     """The (x, y, z) product of three profiles."""
-    x, y, z = profiles
+    x, y, z = (each.to(device) for each in profiles)
     return x[:, None, None] * y[:, None] * z
 
 
@@ -125,8 +125,8 @@ def fade(size: int, width: float) -> Tensor:
     return torch.sin(math.pi / 2 * (from_rim / max(2, width)).clamp(max=1)).square()
 
 
-def low_pass(matrix: Sequence[int], start: float, end: float) -> Tensor:
+def low_pass(matrix: Sequence[int], start: float, end: float, device: torch.device | None = None) -> Tensor:
     """In an FFT's order, a window that falls from 1 to 0 between these shares of the band's radius."""
-    squares = [(2 * torch.fft.fftfreq(size)).square() for size in matrix]
+    squares = [(2 * torch.fft.fftfreq(size, device=device)).square() for size in matrix]
     radius = (squares[0][:, None, None] + squares[1][:, None] + squares[2]).sqrt_()
     return radius.sub_(start).div_(end - start).clamp_(0, 1).mul_(math.pi / 2).cos_().square_()

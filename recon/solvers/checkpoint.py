@@ -31,10 +31,16 @@ _SCALARS = ("misfit", "objective", "change")
 _BYTES_PER_SECOND, _SHORTEST_WRITE_S = 5e8, 0.05
 # How far a residual that is kept by recurrence may lie from the true one, relative to it or to the image.
 _DRIFT = 3e-3
+# Of a larger state, only the image is kept, in 16 bits. That is a twelfth of it, and an iteration or two make
+# up for the rest.
+_LARGEST_WHOLE_BYTES, _LEVELS = 1e9, 32767
 
 
 class Checkpoint:
     """Writes a new generation of frames beside the old one, and then switches to it by renaming one file.
+
+    Up to 1 GB it holds the whole state, and a solve goes on exactly as it would have. Beyond that it holds
+    the image, from which the solver starts afresh.
 
     Parameters
     ----------
@@ -60,7 +66,7 @@ class Checkpoint:
         return (self.folder / _MANIFEST).is_file()
 
     def is_due(self, state: State) -> bool:
-        size = sum(store.nbytes for store in state.arrays().values())
+        size = _bytes(state) if _is_small(state) else state.image.nbytes / 2
         cost = self._last_write_s or size / _BYTES_PER_SECOND
         return self.share * (time.monotonic() - self._since) >= max(cost, _SHORTEST_WRITE_S)
 
@@ -68,9 +74,10 @@ class Checkpoint:
         """A failed write is reported and leaves the previous checkpoint; the solve need not stop for it."""
         began, frames = time.monotonic(), problem.frames
         generation = self.folder / f"iteration{state.iteration}"
+        whole = not frames.any(not _is_small(state))
         try:
             generation.mkdir(parents=True, exist_ok=True)
-            frames.each(lambda frame: _write_frame(generation, state, frame))
+            frames.each(lambda frame: _write_frame(generation, state, frame, whole))
             failure = None
         except OSError as error:
             failure = error
@@ -106,6 +113,8 @@ class Checkpoint:
         state, history, toeplitz, migrate = loaded
         problem.weigh(first)
         log.info("Resuming from the checkpoint after iteration %d.", state.iteration)
+        if problem.frames.owned[0] not in state.residual:
+            return _from_its_image(solver, problem, state, history, None)
         if migrate or (toeplitz == problem.data.toeplitz and not _belongs(state, problem)):
             log.info("Its problem was posed a little differently, so only its image is kept.")
             return _from_its_image(solver, problem, state, history, migrate)
@@ -129,6 +138,10 @@ class Checkpoint:
                 with np.load(self.folder / f"iteration{state.iteration}" / f"frame{frame}.npz") as arrays:
                     if name in arrays:
                         store[frame] = torch.from_numpy(arrays[name])
+                    elif name == "image":
+                        store[frame] = torch.view_as_complex(
+                            torch.from_numpy(arrays["levels"] * arrays["unit"])
+                        )
         if not migrate and any(
             state.image.shape_of(frame) != problem.data.matrix for frame in problem.frames.owned
         ):
@@ -185,8 +198,21 @@ def _from_its_image(
     return state, [each._replace(objective=gain * each.objective) for each in history]
 
 
-def _write_frame(folder: Path, state: State, frame: int) -> None:
-    arrays = {name: store.on_host(frame).numpy() for name, store in state.arrays().items() if frame in store}
+def _bytes(state: State) -> int:
+    return sum(store.nbytes for store in state.arrays().values())
+
+
+def _is_small(state: State) -> bool:
+    return _bytes(state) <= _LARGEST_WHOLE_BYTES
+
+
+def _write_frame(folder: Path, state: State, frame: int, whole: bool) -> None:
+    if whole:
+        arrays = {name: each.on_host(frame).numpy() for name, each in state.arrays().items() if frame in each}
+    else:
+        values = torch.view_as_real(state.image[frame])
+        unit = values.abs().max().clamp(min=1e-30) / _LEVELS
+        arrays = {"levels": (values / unit).round_().short().cpu().numpy(), "unit": unit.cpu().numpy()}
     with (folder / f"frame{frame}.npz").open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
         file.flush()

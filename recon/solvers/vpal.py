@@ -30,7 +30,8 @@ class VPALSettings(SolverSettings):
     damping
         The share of the full multiplier update that each iteration makes.
     preconditioner_shift
-        What stands for the data term in the preconditioner across frames; zero turns it off.
+        What stands for the data term in the preconditioner across frames; zero turns it off. In the heart's
+        region the data term's own spectrum does, and a tenth of this is added to that.
     """
 
     name: str = "vpal"
@@ -76,8 +77,9 @@ class VPAL(Solver):
 
         # With z the preconditioned gradient: <g, z>, <g, previous z> and <g, previous d>.
         product, with_previous, with_direction = problem.frames.total(replace_gradient)
-        if (matrix := self._preconditioner(problem, state)) is not None:
-            product = problem.frames.mix(matrix, state.gradient)
+        shift = self.settings.preconditioner_shift
+        if shift and (preconditioned := problem.precondition(state, shift)) is not None:
+            product = preconditioned
         beta = None if fresh else self._beta(state, product, with_previous, with_direction)
         problem.update_direction(state, beta)
 
@@ -116,10 +118,3 @@ class VPAL(Solver):
             beta = ratio(product - with_previous, with_direction - state.scalars["slope"])
         descends = beta * with_direction < product
         return torch.where(descends, beta.clamp(min=0), 0)
-
-    def _preconditioner(self, problem: Problem, state: State) -> Tensor | None:
-        """The inverse of the Hessian's part that couples one voxel's frames: one small matrix."""
-        shift = self.settings.preconditioner_shift
-        hessian = problem.frame_hessian(state, shift) if shift else None
-        # Unlike `inv`, this reads no error flag back from the device. The matrix is positive definite.
-        return None if hessian is None else torch.linalg.inv_ex(hessian).inverse

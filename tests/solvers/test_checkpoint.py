@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from recon.errors import ReconError
-from recon.solvers import ADMM, VPAL, PaperVPAL, solve
+from recon.solvers import ADMM, VPAL, PaperVPAL, checkpoint, solve
 from recon.solvers.checkpoint import Checkpoint
 from tests.dense import relative_error
 from tests.solvers.small import small_problem
@@ -24,8 +24,8 @@ def run(folder, kind=VPAL, stop_after=None, share=ALWAYS, **options):
         return len(history) == stop_after
 
     data = small_problem(dtype=torch.complex64, **options).data
-    checkpoint = folder and Checkpoint(folder, share)
-    return solve(solver_of(kind, iterations=6), data, checkpoint=checkpoint, should_stop=should_stop), steps
+    saved = folder and Checkpoint(folder, share)
+    return solve(solver_of(kind, iterations=6), data, checkpoint=saved, should_stop=should_stop), steps
 
 
 @pytest.mark.parametrize("kind", [VPAL, PaperVPAL, ADMM])
@@ -37,6 +37,23 @@ def test_a_resumed_solve_gives_the_unbroken_image(kind, tmp_path):
     assert torch.equal(resumed.image, unbroken.image)
     assert [each.objective for each in resumed.history] == [each.objective for each in unbroken.history]
     assert sorted(path.name for path in tmp_path.iterdir()) == ["iteration6", "manifest.json"]
+
+
+def test_of_a_large_state_only_the_image_is_kept(tmp_path, monkeypatch):
+    run(tmp_path / "whole", stop_after=3)
+    monkeypatch.setattr(checkpoint, "_LARGEST_WHOLE_BYTES", 0)
+    begun = run(tmp_path / "image", stop_after=3)[0]
+
+    def size(name):
+        return sum(
+            each.nbytes for file in (tmp_path / name).rglob("*.npz") for each in np.load(file).values()
+        )
+
+    assert size("image") < min(0.51 * begun.image.nbytes, size("whole") / 10)
+    resumed, steps = run(tmp_path / "image")
+    afresh = solve(solver_of(VPAL, iterations=3), small_problem(dtype=torch.complex64).data, begun.image)
+    assert steps == [4, 5, 6]
+    assert relative_error(resumed.image, afresh.image) < 2e-4 < relative_error(begun.image, afresh.image) / 10
 
 
 def test_it_resumes_with_another_normal_operator(tmp_path):
@@ -80,7 +97,7 @@ def test_a_damaged_checkpoint_is_not_used(damage, tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 3}))
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 4}))
     with pytest.raises(ReconError, match="later release"):
         run(tmp_path)
 

@@ -38,7 +38,10 @@ class Axis(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """``taps`` has a row of zeros, and then (STEPS + 1, 8) weights. ``in_order`` is the rows of y's cells, and then a spare one."""
+    """``taps`` has a row of zeros, and then (STEPS + 1, 8) weights.
+
+    ``in_order`` is the rows of y's cells, and then a spare one.
+    """
 
     x: Axis
     y: Axis

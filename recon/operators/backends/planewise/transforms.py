@@ -1,6 +1,6 @@
 """One coil's transform and its adjoint, in which the fine grid is never whole.
 
-Each of the image's planes is transformed along y and z, into the ``middle``. Then each plane of constant kz is
+Each of the image's planes is transformed along y and z, into the ``middle``. Then each plane of one kz is
 transformed along x, into a ring that holds as many as the kernel is wide, and its samples are interpolated
 while it is in cache. No FFT is taken of the zeros that pad the image. The adjoint is the conjugate of the
 transposed transform, so one FFT serves both.
@@ -187,7 +187,7 @@ def _turn_ring(space: Workspace, first: int) -> None:
 def middle_to_samples(
     samples: np.ndarray, points: tuple, plan: Plan, space: Workspace, start: int, stop: int
 ) -> None:
-    """The samples whose first plane is one of these. Planes count from the edge of the band, which has few."""
+    """The samples whose first plane is one of these. Planes count from the band's edge, which has few."""
     x, y, z = plan.x, plan.y, plan.z
     column, blocks, apart = address(space.column), len(space.plane), space.middle.shape[1]
     (width, rows, row), x_rows, x_cells = space.ring.shape, address(x.voxel_rows), address(x.cell_rows)

@@ -1,0 +1,32 @@
+"""``recon info``. With the default settings it describes a file before torch has loaded."""
+
+from argparse import Namespace
+
+from recon.errors import ReconError
+from recon.io import Description, describe
+
+
+def info(options: Namespace, overrides: list[str]) -> None:
+    is_plain = not (overrides or options.config or options.config_dir)
+    description = describe(options.input, None, options.trajectory) if is_plain else None
+    if description:
+        print(description, flush=True)
+
+    from recon.cli.config import load_settings
+    from recon.models import memory
+    from recon.screening.judging import screen
+    from recon.screening.record import notes
+    from recon.settings import RunSettings
+
+    settings = RunSettings()
+    if not description:
+        settings = load_settings(RunSettings, overrides, options.config, options.config_dir)
+        print(description := describe(options.input, settings, options.trajectory), flush=True)
+    if (scan := description.scan) is not None:
+        facts = {"memory": memory.describe(scan, settings)}
+        if options.screen:
+            found = notes(screen(scan, spikes=settings.corrections.spikes), scan)
+            facts["screening"] = "\n".join(found) or "no faults"
+        print(Description(facts, scan, None))
+    elif options.screen:
+        raise ReconError("The samples were not screened, as the scan cannot be read with these settings.")
