@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from recon.motion.respiratory import Unsupported
-from recon.motion.sampling import sampled_at
 from recon.runtime.axes import along_axes
+from recon.runtime.sampling import sampled_at
 from recon.scan.grids import Grid, fade, separable
 from recon.scan.resampling import interpolate_at, smoothed
 

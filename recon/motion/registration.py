@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.motion.sampling import sampled
 from recon.operators.slides import between_knots
+from recon.runtime.sampling import sampled
 from recon.scan.resampling import smoothed
 
 # Edges are what lies between these two scales. Shading is smoother, and noise finer.

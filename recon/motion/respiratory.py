@@ -13,8 +13,8 @@ from torch import Tensor
 from recon.calibration.heart import BeatingHeart
 from recon.gating import Gating
 from recon.motion.registration import edges, find_deformation, find_translation, misfit
-from recon.motion.sampling import sampled
 from recon.operators import Resample
+from recon.runtime.sampling import sampled
 from recon.scan.grids import Grid
 from recon.scan.resampling import smoothed
 

@@ -1,13 +1,14 @@
 """The deformation of the heart through its beat."""
 
 from collections.abc import Sequence
+from operator import is_not
 
 import torch
 from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators.base import LinearOperator, keep
-from recon.operators.slides import Slides, as_slides, between_knots
+from recon.operators.slides import Slides, as_slides, at_knots, between_knots
 from recon.operators.warp import Warp
 
 # The slides bend where the field does not, so a few knots are refined to about so many.
@@ -56,24 +57,27 @@ class CardiacWarp(LinearOperator):
             raise ReconError("The displacements hold NaN or infinity.")
         super().__init__(shape, shape)
         keep(self, "displacement", displacement)
-        self._kept: dict[int, tuple[Tensor | None, int, Tensor]] = {}
+        self._kept: dict[tuple[int, int], tuple[list[Tensor], list[int], Tensor]] = {}
 
     def of_phase(self, phase: int, further: Warp | None = None) -> LinearOperator:
-        """The warp of one phase's (x, y, z) frames. The field of a small ``further`` one is added to it."""
-        return Slides(self.input_shape[2:], self._slides(phase), further and further.displacement)
+        """The warp of one phase's (x, y, z) frames. A ``further`` one's field is added to it, at its knots."""
+        fields = [self.displacement, *([further.displacement] if further else [])]
+        if any(u.is_inference() or (u.requires_grad and torch.is_grad_enabled()) for u in fields):
+            return Slides(self.input_shape[2:], self._slides(phase, *fields))
+        # Kept for as long as the displacements stay as they are.
+        key, versions = (phase, id(further)), [u._version for u in fields]
+        of, at, slides = self._kept.get(key, ([], [], fields[0]))
+        if at != versions or any(map(is_not, of, fields)):
+            slides = self._slides(phase, *fields)
+            if not slides.is_inference():
+                self._kept[key] = fields, versions, slides
+        return Slides(self.input_shape[2:], slides)
 
-    def _slides(self, phase: int) -> Tensor:
-        """Kept for as long as the displacement stays as it is."""
-        field, matrix = self.displacement, self.input_shape[2:]
-        keeps = not (field.is_inference() or (field.requires_grad and torch.is_grad_enabled()))
-        of, version, slides = self._kept.get(phase, (None, 0, field))
-        if keeps and of is field and version == field._version:
-            return slides
-        pairs = zip(field.shape[2:], matrix, strict=True)
-        slides = as_slides(between_knots(field[phase], tuple(_refined(*pair) for pair in pairs)), matrix)
-        if keeps and not slides.is_inference():
-            self._kept[phase] = field, field._version, slides
-        return slides
+    def _slides(self, phase: int, field: Tensor, further: Tensor | None = None) -> Tensor:
+        matrix = self.input_shape[2:]
+        counts = tuple(_refined(*pair) for pair in zip(field.shape[2:], matrix, strict=True))
+        knots = between_knots(field[phase], counts)
+        return as_slides(knots if further is None else knots + at_knots(further.to(knots), counts), matrix)
 
     def _forward(self, x: Tensor) -> Tensor:
         return torch.stack([self.of_phase(phase)(each) for phase, each in enumerate(x.unbind(-5))], -5)
@@ -84,4 +88,5 @@ class CardiacWarp(LinearOperator):
 
 def _refined(knots: int, size: int) -> int:
     """A number of knots that includes these."""
-    return knots if knots == 1 else 1 + (knots - 1) * max(1, (min(size, _FEWEST_KNOTS) - 1) // (knots - 1))
+    spans = max(1, knots - 1)
+    return max(knots, 1 + spans * ((min(size, _FEWEST_KNOTS) - 1) // spans))

@@ -31,10 +31,9 @@ _FURTHEST = np.float32(2**10)
 
 
 class Field(NamedTuple):
-    """``knots`` is (3, i, j, z): at knots along x and y. ``further`` is (3, x, y, z), or empty."""
+    """``knots`` is (3, i, j, z): at knots along x and y."""
 
     knots: np.ndarray
-    further: np.ndarray
     coefficients: np.ndarray
 
 
@@ -46,11 +45,9 @@ def _shifts(field: Field, axis: int, i: int, j: int, shape: tuple[int, int, int]
     a, b = np.float32(x - int(x)), np.float32(y - int(y))
     near = beyond(address(field.knots), ((axis * along_x + int(x)) * along_y + int(y)) * nz)
     far, next_y = beyond(near, along_y * nz if a else 0), nz if b else 0
-    has_further = field.further.size > 0
-    further = beyond(address(field.further), ((axis * shape[0] + i) * shape[1] + j) * nz)
     for k in range(nz):
         first, second = near[k] + b * (near[k + next_y] - near[k]), far[k] + b * (far[k + next_y] - far[k])
-        shift = first + a * (second - first) + (further[k] if has_further else np.float32(0))
+        shift = first + a * (second - first)
         result[2 * k] = result[2 * k + 1] = shift if abs(shift) < _FURTHEST else np.float32(0)
 
 

@@ -5,11 +5,12 @@ from functools import cache, lru_cache
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from recon.operators import slide_kernels
 from recon.operators.base import FixedOperator, keep
 from recon.operators.slide_kernels import TAPS, VOXELS
+from recon.runtime.axes import along_axes
+from recon.runtime.sampling import sampled_at
 from recon.runtime.vectors import flat, fresh_zeros, on_fast_path
 
 # The taps are the best up to this share of the band, for a spectrum that falls as an image's does.
@@ -20,35 +21,20 @@ _INVERSION_STEPS = 8
 class Slides(FixedOperator):
     """(x, y, z) -> the same, which is periodic. Whole steps are exact, and an edge rings for four voxels.
 
-    Parameters
-    ----------
-    knots
-        (3, i, j, k) how far each slide reaches, as ``as_slides`` gives it.
-    further
-        (3, x, y, z) a field that is added to that.
+    ``knots`` is (3, i, j, k): how far each slide reaches, as ``as_slides`` gives it.
     """
 
     knots: Tensor
-    further: Tensor | None
 
-    def __init__(self, matrix: tuple[int, ...], knots: Tensor, further: Tensor | None = None) -> None:
+    def __init__(self, matrix: tuple[int, ...], knots: Tensor) -> None:
         super().__init__(matrix, matrix)
         keep(self, "knots", knots)
-        keep(self, "further", further)  # type: ignore[arg-type]
-
-    @property
-    def displacement(self) -> Tensor:
-        """(3, x, y, z) the slides in each voxel."""
-        field = between_knots(self.knots, self.input_shape)
-        return field if self.further is None else field + self.further
 
     def expression(self) -> str:
         return "Warp"
 
     def _run(self, values: Tensor, adjoint: bool) -> Tensor:
-        if torch.is_grad_enabled() and any(
-            u is not None and u.requires_grad for u in (self.knots, self.further)
-        ):
+        if torch.is_grad_enabled() and self.knots.requires_grad:
             return self._in_torch(values.to(torch.promote_types(values.dtype, torch.complex64)), adjoint)
         return super()._run(values, adjoint)
 
@@ -64,8 +50,7 @@ class Slides(FixedOperator):
     def _compiled(self, values: Tensor, adjoint: bool) -> Tensor:
         matrix, result = self.input_shape, fresh_zeros(values.shape)
         knots = between_knots(self.knots.detach().float(), (*self.knots.shape[1:3], matrix[2]))
-        further = torch.zeros(0) if self.further is None else self.further.float().contiguous()
-        field = slide_kernels.Field(knots.contiguous().numpy(), flat(further), _coefficients())
+        field = slide_kernels.Field(knots.contiguous().numpy(), _coefficients())
         scratch = slide_kernels.scratch_for(matrix, adjoint)
         run = slide_kernels.add_transposed if adjoint else slide_kernels.slide
         sources = values.resolve_conj().resolve_neg().contiguous().view(-1, *matrix)
@@ -74,7 +59,7 @@ class Slides(FixedOperator):
         return result
 
     def _in_torch(self, values: Tensor, adjoint: bool) -> Tensor:
-        field = self.displacement.to(values.device, values.dtype.to_real())
+        field = between_knots(self.knots, self.input_shape).to(values.device, values.dtype.to_real())
         for axis in (-1, -2, -3) if adjoint else (-3, -2, -1):
             values = _slid(values, field[axis], axis, adjoint)
         return values
@@ -127,16 +112,13 @@ def as_slides(knots: Tensor, matrix: tuple[int, ...]) -> Tensor:
 
     A slide is taken before the later ones have moved the voxel, so it is u at the place that they lead there.
     """
-    axes = [torch.linspace(-1, 1, count, device=knots.device, dtype=knots.dtype) for count in knots.shape[1:]]
-    places = torch.stack(torch.meshgrid(*axes, indexing="ij"))
-    # For the slides along x and y: the later axes, from voxels to grid_sample's unit.
-    later = [[2 / max(size - 1, 1) * (other > axis) for other, size in enumerate(matrix)] for axis in (0, 1)]
+    # For the slides along x and y: the later axes, from voxels to knots.
+    per_voxel = [(count - 1) / max(size - 1, 1) for count, size in zip(knots.shape[1:], matrix, strict=True)]
+    later = [[each * (other > axis) for other, each in enumerate(per_voxel)] for axis in (0, 1)]
     unit, both = knots.new_tensor(later).view(2, 3, 1, 1, 1), knots.expand(2, *knots.shape)
     back, there = -unit * both, both
     for _ in range(_INVERSION_STEPS):
-        there = functional.grid_sample(
-            both, (places + back).movedim(1, -1).flip(-1), "bilinear", "border", True
-        )
+        there = sampled_at(both, back)
         # Half steps converge also where the tissue stretches to twice its length.
         back = (back - unit * there) / 2
     return torch.stack([there[0, 0], there[1, 1], knots[2]])
@@ -149,6 +131,17 @@ def between_knots(field: Tensor, sizes: tuple[int, ...]) -> Tensor:
     if field.shape[1:] == sizes:
         return field
     return (x.T @ (y.T @ field).flatten(2)).unflatten(2, sizes[1:])
+
+
+def at_knots(field: Tensor, counts: tuple[int, ...]) -> Tensor:
+    """The values at so many knots, between which a (3, x, y, z) field is matched best."""
+    return along_axes(field, [_fitting(*pair) for pair in zip(counts, field.shape[1:], strict=True)])
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)
+def _fitting(knots: int, size: int) -> Tensor:
+    return torch.linalg.pinv(_tents(knots, size, torch.device("cpu"), torch.float64).T)
 
 
 @lru_cache(maxsize=32)

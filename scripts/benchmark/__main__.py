@@ -10,14 +10,15 @@ from importlib import import_module
 from recon.runtime import machine
 
 SECTIONS = {
-    "torso": "chest.beside_the_release",
-    "torso_peer_settings": "chest_peers.search",
-    "torso_peer": "chest_peers.compare",
+    "patient": "chest.beside_the_release",
+    "patient_peer_settings": "chest_peers.search",
+    "patient_peer": "chest_peers.compare",
     "fast": "chest.fast",
-    "patient": "chest.patient",
+    "full_size": "chest.full_size",
     "export": "export.compare",
     "composed": "composed.compare",
     "device_traffic": "device.traffic",
+    "device_stages": "device.stages",
     "device_torso": "device.whole_torso",
     "iteration": "iteration.compare",
     "race": "race.compare",
@@ -26,7 +27,7 @@ SECTIONS = {
     "budget": "runs.budget",
     "growth": "runs.growth",
     "ranks": "runs.ranks",
-    "simulation": "full_size.simulation",
+    "simulation": "paper_simulation.converge",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -1,39 +1,48 @@
-"""Whole runs on the torso: beside the first release, in one state, and at the paper's patient size."""
+"""Whole runs: the patient beside the last release, the torso in one state, and the paper's patient size."""
 
 import io
+import json
 import shutil
 import subprocess
 import tarfile
 from pathlib import Path
 from statistics import median
 
-from commands import ROOT, run, scores, torso, workspace
+from commands import ROOT, patient, run, scores, torso, workspace
 from common import header, row
 from iteration import floor
 
 import recon
 
-FIRST_RELEASE = "666ea1e0ea1f14098008c0615262b55874d7d78f"
-SCORES = ("heart_error", "chest_error", "flicker", "aorta_pulse", "shading", "ejection_fraction")
+RELEASE = "2cc3e828c5226fdbcd6b16fe7e7e034b1faf5433"
+SCORES = ("heart_error", "chest_error", "motion_error", "detail", "coronary_at_rest", "coronary_worst")
+FULL_SIZE = {"matrix": 192, "shots": 10362}
 
 
-def beside_the_release() -> None:
+def beside_the_release(turns: int = 2) -> None:
+    """They take turns, and each is shown with its shortest time."""
     with workspace() as folder:
-        scan, sources = torso(folder), {FIRST_RELEASE[:7]: _checked_out(folder / "release"), "now": ROOT}
-        header("version", "seconds", "times sooner", "peak GB", "iterations", "stop", *SCORES)
+        scan, sources = patient(folder), {RELEASE[:7]: _checked_out(folder / RELEASE[:7]), "now": ROOT}
+        for source in sources.values():
+            warm_up(folder, source)
+        runs = [
+            [run(scan, scan.with_name(name), source=source) for name, source in sources.items()]
+            for _ in range(turns)
+        ]
+        shown = *SCORES, "flicker", "shading", "ejection_fraction", "best_ejection_fraction"
+        header("version", "seconds", "times sooner", "peak GB", "iterations", *shown)
         slowest = None
-        for name, source in sources.items():
-            _warm_up(folder, source)
-            done = run(scan, out := scan.with_name(name), source=source)
-            slowest, found = slowest or done.seconds, scores(scan, out)
-            how = len(done.record["history"]), done.record["stop_reason"]
-            row([name, done.seconds, slowest / done.seconds, done.memory_gb, *how, *map(found.get, SCORES)])
+        for name, own in zip(sources, zip(*runs, strict=True), strict=True):
+            done, found = min(own, key=lambda each: each.seconds), scores(scan, scan.with_name(name))
+            slowest, iterations = slowest or done.seconds, len(done.record["history"])
+            cells = (f"{found[key]:.4g}" for key in shown)
+            row([name, done.seconds, slowest / done.seconds, done.memory_gb, iterations, *cells])
 
 
 def fast() -> None:
     with workspace() as folder:
         scan, full = torso(folder, matrix=96, shots=2584), None
-        _warm_up(folder, ROOT)
+        warm_up(folder, ROOT)
         shown = "coronary_at_rest", "heart_error", "ejection_fraction"
         header("run", "seconds", "share of the full run", "peak GB", *shown)
         for name, words in {"full": [], "fast": ["experiment=fast"]}.items():
@@ -42,43 +51,37 @@ def fast() -> None:
             row([name, done.seconds, done.seconds / full, done.memory_gb, *map(scores(scan, out).get, shown)])
 
 
-def patient(matrix: int = 192, shots: int = 10362) -> None:
+def full_size() -> None:
     with workspace() as folder:
-        path = torso(folder, matrix=matrix, shots=shots)
-        _warm_up(folder, ROOT)
+        path = torso(folder, **FULL_SIZE)
+        warm_up(folder, ROOT)
         pairs = _bare_pairs(path)
-        done = run(path, out := path.with_name("full"))
+        done = run(path, out := path.with_name("full"), stages=path.with_name("stages.json"))
         pairs += _bare_pairs(path)
-        gating, stages = done.record["gating"], done.record["seconds"]
-        least = (
-            median(pairs) * gating["cardiac_bins"] * gating["respiratory_bins"] * recon.read_scan(path).coils
-        )
-        header(
-            "minutes",
-            "floor, minutes",
-            "floors",
-            "peak GB",
-            "with the disk, GB",
-            "checkpoints, GB",
-            "iterations",
-            "stop",
-        )
-        how = len(done.record["history"]), done.record["stop_reason"]
-        row(
-            [
-                done.seconds / 60,
-                least / 60,
-                done.seconds / least,
-                done.memory_gb,
-                done.held_gb,
-                done.checkpoints_gb,
-                *how,
-            ]
-        )
-        for table in ({name: round(seconds) for name, seconds in stages.items()}, scores(path, out)):
-            print()
+        gating, coils = done.record["gating"], recon.read_scan(path).coils
+        least = median(pairs) * gating["cardiac_bins"] * gating["respiratory_bins"] * coils
+        facts = {
+            "seconds": done.seconds,
+            "floor": least,
+            "floors": done.seconds / least,
+            "preview, seconds": done.preview_seconds,
+            "peak GB": done.memory_gb,
+            "with the disk, GB": done.held_gb,
+            "checkpoints, GB": done.checkpoints_gb,
+            "iterations": len(done.record["history"]),
+            "stop": done.record["stop_reason"],
+        }
+        stages = json.loads(path.with_name("stages.json").read_text())["stages"]
+        for table in (facts, {name: times[0] for name, times in stages.items()}, scores(path, out)):
             header(*table)
             row(table.values())
+            print()
+
+
+def warm_up(folder: Path, source: Path) -> None:
+    """A first run compiles kernels, and keeps them."""
+    small = "solver.max_iterations=1", "gating.cardiac_bins=6", "gating.respiratory_bins=2"
+    run(torso(folder, matrix=32, shots=987, coils=3), folder / "warm", *small, source=source)
 
 
 def _bare_pairs(path: Path) -> list[float]:
@@ -87,15 +90,9 @@ def _bare_pairs(path: Path) -> list[float]:
 
 
 def _checked_out(folder: Path) -> Path:
-    archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "recon", "conf"], cwd=ROOT)
+    archive = subprocess.check_output(["git", "archive", RELEASE, "recon", "conf"], cwd=ROOT)
     if not folder.exists():
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         shutil.copytree(folder / "conf", folder / "recon/conf")
     return folder
-
-
-def _warm_up(folder: Path, source: Path) -> None:
-    """A first run compiles kernels, and keeps them."""
-    small = "solver.max_iterations=1", "gating.cardiac_bins=2", "gating.respiratory_bins=2"
-    run(torso(folder, matrix=16, shots=144, coils=3), folder / "warm", *small, source=source)

@@ -1,15 +1,17 @@
-"""BART on the torso, with several coils: time to equal error round the heart.
+"""BART on the patient, with its coils: time to equal error round the heart.
 
 BART gets what `recon.prepare` makes, free of charge: the bins, the virtual coils and their maps, density
 weights, data without the signal from outside, and a first image. Our time is that of the whole command.
 """
 
+import resource
 import shutil
 from pathlib import Path
 
 import contestants
 import numpy as np
-from commands import run, scores, torso, workspace
+from chest import warm_up
+from commands import ROOT, patient, run, scores, workspace
 from common import header, row
 from peers import tuned
 
@@ -17,18 +19,21 @@ import recon
 from recon.cli.config import load_settings
 from recon.io.nifti import write_image
 
-SCAN = {"matrix": 48, "shots": 987, "coils": 12}
-TUNING_SCAN = {"matrix": 32, "shots": 440, "coils": 12}
-WORDS = ("gating.cardiac_bins=8", "gating.respiratory_bins=2", "output.report=false")
-# What the section torso_peer_settings finds. It searches all but the iterations by factors of three.
+# The largest that BART holds in 24 GB, in steps of 8.
+SCAN = {"matrix": 56}
+TUNING_SCAN, TUNING_WORDS = (
+    {"matrix": 32, "shots": 610},
+    ("gating.cardiac_bins=8", "gating.respiratory_bins=2"),
+)
+# What the section patient_peer_settings finds. It searches all but the iterations by factors of three.
 SETTINGS = {"spatial": 1e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 16}
 
 
 class Bart:
-    def __init__(self, scan: Path) -> None:
+    def __init__(self, scan: Path, *words: str) -> None:
         self.scan, self.out = scan, scan.with_name("bart")
-        run(scan, self.out, *WORDS, "solver.max_iterations=0")  # the scorer reads its bins
-        settings = load_settings(recon.RunSettings, list(WORDS))
+        run(scan, self.out, *words, "solver.max_iterations=0")  # the scorer reads its bins
+        settings = load_settings(recon.RunSettings, list(words))
         raw = recon.read_scan(scan, settings)
         given = recon.prepare(raw, recon.gate(raw, settings.gating), settings)
         data, self.geometry = given.data, raw.geometry
@@ -61,7 +66,7 @@ class Bart:
 
 def search() -> None:
     with workspace() as folder:
-        bart = Bart(torso(folder, **TUNING_SCAN))
+        bart = Bart(patient(folder, **TUNING_SCAN), *TUNING_WORDS)
         header("settings", "heart error")
 
         def error(settings: dict) -> float:
@@ -73,7 +78,8 @@ def search() -> None:
 
 def compare() -> None:
     with workspace() as folder:
-        scan = torso(folder, **SCAN)
+        scan = patient(folder, **SCAN)
+        warm_up(folder, ROOT)
         bart, theirs, ours = Bart(scan), [], []
         header("toolbox", "iterations", "seconds", "heart_error", "chest_error", "ejection_fraction")
 
@@ -84,9 +90,10 @@ def compare() -> None:
 
         for count in (SETTINGS["iterations"] // 2, SETTINGS["iterations"]):
             add(theirs, "BART", count, *bart(SETTINGS | {"iterations": count}))
+        peak_gb = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9
         lowest = min(error for _, error in theirs)
-        for count in (2, 4, 8, 40):
-            done = run(scan, out := scan.with_name("recon"), *WORDS, f"solver.max_iterations={count}")
+        for count in (1, 2, 40):
+            done = run(scan, out := scan.with_name("recon"), f"solver.max_iterations={count}")
             add(ours, "recon", len(done.record["history"]), done.seconds, scores(scan, out))
         # A flat end of the curve must not count against a peer.
         own = next(seconds for seconds, error in theirs if error <= 1.01 * lowest)
@@ -94,3 +101,4 @@ def compare() -> None:
         print(
             f"\nBART's best error takes it {own:.3g} s, and recon {seconds:.3g} s: {own / seconds:.3g} to 1."
         )
+        print(f"BART's peak is {peak_gb:.3g} GB, and recon's {done.memory_gb:.3g} GB.")

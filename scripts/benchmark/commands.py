@@ -1,7 +1,8 @@
-"""Whole commands on the torso phantom, measured from outside."""
+"""Whole commands on the torso and the patient, measured from outside."""
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -14,7 +15,7 @@ from typing import NamedTuple
 import psutil
 
 ROOT = Path(__file__).parents[2]
-TORSO = ROOT / "tests/phantoms/torso_scan.py"
+PHANTOMS = ROOT / "tests/phantoms"
 
 
 @contextmanager
@@ -28,16 +29,29 @@ def workspace() -> Iterator[Path]:
 
 def torso(folder: Path, **options: int) -> Path:
     """The scan that `torso_scan.py make` writes with these options, unless the folder has it already."""
-    path = folder / "-".join(["torso", *(f"{key}{value}" for key, value in options.items())]) / "scan.h5"
+    return _made(folder, "torso", options)
+
+
+def patient(folder: Path, **options: int) -> Path:
+    """The same of `patient_scan.py`. It needs the chest from CT, in the folder RECON_TEST_DATA."""
+    anatomy = Path(os.environ["RECON_TEST_DATA"]) / "data/chest/adult.npz"
+    return _made(folder, "patient", options, f"--anatomy={anatomy}")
+
+
+def _made(folder: Path, kind: str, options: dict[str, int], *more: str) -> Path:
+    path = folder / "-".join([kind, *(f"{key}{value}" for key, value in options.items())]) / "scan.h5"
     if not path.with_suffix(".truth.npz").exists():
         path.parent.mkdir(exist_ok=True)
         words = [f"--{key}={value}" for key, value in options.items()]
-        subprocess.run([sys.executable, TORSO, "make", path, *words], check=True)
+        subprocess.run(
+            [sys.executable, PHANTOMS / f"{kind}_scan.py", "make", path, *words, *more], check=True
+        )
     return path
 
 
 def scores(scan: Path, out: Path) -> dict[str, float]:
-    return json.loads(subprocess.check_output([sys.executable, TORSO, "score", scan, out]))
+    scorer = PHANTOMS / f"{scan.parent.name.split('-')[0]}_scan.py"
+    return json.loads(subprocess.check_output([sys.executable, scorer, "score", scan, out]))
 
 
 class Run(NamedTuple):
@@ -47,12 +61,18 @@ class Run(NamedTuple):
     memory_gb: float
     held_gb: float
     checkpoints_gb: float
+    preview_seconds: float | None
     record: dict
 
 
-def run(scan: Path, out: Path, *overrides: str, source: Path = ROOT) -> Run:
-    """`recon run` of the package in the folder ``source``, from the interpreter's start to its end."""
-    command = [sys.executable, "-m", "recon", "run", scan, "-o", out, "output.overwrite=true", *overrides]
+def run(scan: Path, out: Path, *overrides: str, source: Path = ROOT, stages: Path | None = None) -> Run:
+    """`recon run` of the package in the folder ``source``, from the interpreter's start to its end.
+
+    The times of its ``stages`` go to that file.
+    """
+    program = [Path(__file__).with_name("stages.py"), stages] if stages else ["-m", "recon"]
+    command, preview = [sys.executable, *program, "run", scan, "-o", out, *overrides], None
+    shutil.rmtree(out, ignore_errors=True)
     with TemporaryFile("w+") as log:
         began, held, saved = time.perf_counter(), 0, 0
         process = psutil.Popen(command, cwd=source, stderr=log)
@@ -60,17 +80,18 @@ def run(scan: Path, out: Path, *overrides: str, source: Path = ROOT) -> Run:
             with suppress(psutil.TimeoutExpired):
                 status = process.wait(0.25)
                 break
+            if preview is None and (out / "preview.gif").exists():
+                preview = time.perf_counter() - began
             with suppress(OSError, psutil.Error):  # files come and go meanwhile
                 held = max(held, process.memory_info().rss + _disk_bytes(_unnamed_files(process)))
-                checkpoints = (each.parent for each in out.glob("unfinished/*/manifest.json"))
-                saved = max(saved, _disk_bytes(each for folder in checkpoints for each in folder.rglob("*")))
+                saved = max(saved, _disk_bytes(out.glob("unfinished/**/frame*.npz")))
         seconds = time.perf_counter() - began
         if status:
             log.seek(0)
             raise SystemExit(log.read())
     record = json.loads((out / "run.json").read_text())
     peak = record["peak_memory_bytes"]
-    return Run(seconds, peak / 1e9, max(peak, held) / 1e9, saved / 1e9, record)
+    return Run(seconds, peak / 1e9, max(peak, held) / 1e9, saved / 1e9, preview, record)
 
 
 def _unnamed_files(process: psutil.Process) -> list[Path]:

@@ -1,5 +1,6 @@
-"""What a GPU would do, counted on the fake device of the tests. Nothing here is timed."""
+"""What a GPU would do, counted on the fake device of the tests."""
 
+import json
 import logging
 import math
 import sys
@@ -7,8 +8,10 @@ from collections.abc import Callable
 from unittest.mock import patch
 
 import torch
+from chest import FULL_SIZE, full_size
 from commands import ROOT, torso, workspace
 from common import header, row
+from stages import timed
 from torch._inductor import metrics
 
 import recon
@@ -81,6 +84,31 @@ def traffic() -> None:
         row([name, *cells, *fetches, counts["transform passes"]])
     print(f"\nfetches of a spilled frame: {found['fused, every frame spilled']['most_fetches']:.0f}")
     print(f"frame passes: {found['fused']['passes']:.0f}")
+
+
+def stages() -> None:
+    """The share of a full-size run's processor time that would stay on the host.
+
+    The processor times are those that the section full_size left. Where each stage runs is seen on the default
+    torso: it stays on the host unless the fake device's operations take most of its time there.
+    """
+    with workspace() as folder:
+        if not (times := torso(folder, **FULL_SIZE).with_name("stages.json")).exists():
+            full_size()
+        measured, settings = json.loads(times.read_text()), recon.RunSettings(device="fake")
+        settings.output.progress, settings.output.overwrite, settings.solver.max_iterations = False, True, 2
+        with plugged_in(), timed(lambda: hardware.seconds) as on_fake:
+            recon.run(torso(folder), folder / "fake", settings)
+    total = measured["processor_seconds"]
+    shares = {name: (each[2] / each[0] if each[0] else 0.0) for name, each in on_fake.items()}
+    seconds = {name: each[1] for name, each in measured["stages"].items()}
+    shares["the rest"], seconds["the rest"] = 0.0, max(0.0, total - sum(seconds.values()))
+    header("stage", "processor seconds at full size", "share on the fake device", "runs on")
+    for name, share in shares.items():
+        row([name, seconds[name], share, "the device" if share > 0.5 else "the host"])
+    counted = [name for name in shares if name not in ("read", "write")]
+    whole = sum(seconds[name] for name in counted if shares[name] <= 0.5)
+    print(f"\nReading and writing aside, stages on the host take {whole / total:.1%} of {total:.0f} s.")
 
 
 def whole_torso() -> None:

@@ -4,15 +4,20 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
+import numpy as np
+from chest import warm_up
+from commands import ROOT, run, torso, workspace
 from common import header, row
 
 from recon.io.formats.ismrmrd import write_scan
 from recon.simulation import SimulationSettings, simulate_scan
 
+IDLE = "import recon.cli.commands, recon.runtime.machine as m; print(m.peak_bytes())"
 FRAMES = (
     "gating.cardiac_bins=10",
     "heart.find=false",
@@ -46,8 +51,8 @@ def record(scan: Path, *overrides: str, ranks: int = 0) -> dict:
         return json.loads((Path(out) / "run.json").read_text())
 
 
-def per_iteration(run: dict) -> float:
-    return median(each["seconds"] for each in run["history"][1:])
+def per_iteration(done: dict) -> float:
+    return median(each["seconds"] for each in done["history"][1:])
 
 
 def budget() -> None:
@@ -58,20 +63,26 @@ def budget() -> None:
         need = free["peak_memory_bytes"] / 1e9
         row(["none", need, "", per_iteration(free)])
         for allowed in (2 * need / 3, need / 3):
-            run = record(scan, "solver.max_iterations=3", f"memory_gb={allowed}")
-            peak = run["peak_memory_bytes"] / 1e9
-            row([allowed, peak, peak / allowed, per_iteration(run)])
+            done = record(scan, "solver.max_iterations=3", f"memory_gb={allowed}")
+            peak = done["peak_memory_bytes"] / 1e9
+            row([allowed, peak, peak / allowed, per_iteration(done)])
 
 
 def growth() -> None:
-    header("matrix", "readouts", "seconds", "times the first", "per iteration", "times the first")
-    with TemporaryDirectory() as folder:
-        first = None
-        for matrix, shots in ((40, 610), (40, 6100), (86, 610)):
-            run = record(scan_file(folder, matrix, shots), "solver.max_iterations=10")
-            times = sum(run["seconds"].values()), per_iteration(run)
-            first = first or times
-            row([matrix, 12 * shots, times[0], times[0] / first[0], times[1], times[1] / first[1]])
+    """Default runs of the torso. The time and the memory of starting, which would flatter, are taken off."""
+    least = {"matrix": 32, "shots": 987, "coils": 3}
+    cases = {"": {}, "readouts": {"shots": 9870}, "coils": {"coils": 30}, "voxels": {"matrix": 70}}
+    header("ten times the", "seconds", "times the first", "peak GB", "times the first")
+    with workspace() as folder:
+        warm_up(folder, ROOT)
+        began = time.perf_counter()
+        idle_bytes = int(subprocess.check_output([sys.executable, "-c", IDLE]))
+        idle, first = np.array([time.perf_counter() - began, idle_bytes / 1e9]), None
+        for name, more in cases.items():
+            done = run(scan := torso(folder, **least | more), scan.with_name("out"))
+            cost = np.array([done.seconds, done.memory_gb]) - idle
+            first = cost if first is None else first
+            row([name, cost[0], cost[0] / first[0], cost[1], cost[1] / first[1]])
 
 
 def ranks() -> None:
@@ -83,8 +94,8 @@ def ranks() -> None:
                 ("solver.max_iterations=8", "nufft.toeplitz=never"),
             )
             runs = [record(scan, *words, ranks=count) for count in (1, 2)]
-        for run in runs:
-            seconds, state = per_iteration(run), run["solver_state_bytes"]
+        for done in runs:
+            seconds, state = per_iteration(done), done["solver_state_bytes"]
             faster, share = per_iteration(runs[0]) / seconds, state / runs[0]["solver_state_bytes"]
-            sent = run["bytes_sent_per_iteration"] / 1e6
-            row([coils, run["world_size"], seconds, faster, state / 1e9, share, sent])
+            sent = done["bytes_sent_per_iteration"] / 1e6
+            row([coils, done["world_size"], seconds, faster, state / 1e9, share, sent])

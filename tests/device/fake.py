@@ -4,6 +4,7 @@ A tensor on it wraps one on the CPU. It is torch's PrivateUse1 back end, which c
 """
 
 import math
+import time
 import weakref
 from collections import Counter
 from contextlib import contextmanager, nullcontext
@@ -48,10 +49,19 @@ class Hardware:
         """``reported`` is the capacity that it admits to, as another program may take some at any time."""
         self.capacity = self.reported = capacity
         self.float64, self.peak, self.counts, self.account = float64, self.used, Counter(), ""
-        self.fetches = Counter()
+        self.fetches, self.seconds = Counter(), 0.0
 
     def count(self, **amounts):
         self.counts.update({self.account + name: amount for name, amount in amounts.items()})
+
+    @contextmanager
+    def busy(self):
+        """Adds to ``seconds``, the time that the device's work has taken this CPU."""
+        began, before = time.perf_counter(), self.seconds
+        try:
+            yield
+        finally:
+            self.seconds = before + time.perf_counter() - began
 
     @contextmanager
     def booked_as(self, account):
@@ -184,7 +194,8 @@ class OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
-        return _dispatch(operation, arguments, options or {})
+        with hardware.busy():
+            return _dispatch(operation, arguments, options or {})
 
 
 def _dispatch(operation, arguments, options):
@@ -281,7 +292,8 @@ def as_one_kernel(function, moved=None):
     def kernel(*arguments):
         _refuse_mixed(aten.stack, arguments, list(_tensors(arguments)))
         plain = _unwrapped(arguments)
-        result = function(*plain)
+        with hardware.busy():
+            result = function(*plain)
         least = size_of(plain) + size_of([result])
         hardware.count(operations=1, kernels=1, bytes=max(least, moved(*plain) if moved else 0))
         return _wrapped(result, {})

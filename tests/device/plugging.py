@@ -23,11 +23,13 @@ class Plan:
 
     def setpts(self, *points):
         hardware.counts["sorts"] += 1
-        self._plan.setpts(*map(_memory, points))
+        with hardware.busy():
+            self._plan.setpts(*map(_memory, points))
 
     def execute(self, data, out):
         hardware.counts["transforms"] += 1
-        self._plan.execute(_memory(data), out=_memory(out))
+        with hardware.busy():
+            self._plan.execute(_memory(data), out=_memory(out))
 
 
 def _memory(values):

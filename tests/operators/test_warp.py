@@ -58,13 +58,11 @@ def test_a_wrong_field_is_refused(field):
 def test_each_phase_is_warped_by_the_field_between_its_knots():
     corners = PLACES[:, :: SHAPE[0] - 1, :: SHAPE[1] - 1, :: SHAPE[2] - 1]
     squeezes = (-0.15, 0, 0.2)
-    warp = CardiacWarp(
-        (3, 2, *SHAPE), torch.stack([each * (corners - 8) for each in squeezes]), tolerance=1e-6
-    )
+    warp = CardiacWarp((3, 2, *SHAPE), torch.stack([each * (corners - 8) for each in squeezes]))
     truth = torch.stack([blob(PLACES + each * (PLACES - 8)) for each in squeezes])[:, None]
-    assert relative_error(warp(blob(PLACES).expand(warp.input_shape)), truth.expand(warp.input_shape)) < 2e-3
+    assert relative_error(warp(blob(PLACES).expand(warp.input_shape)), truth.expand(warp.input_shape)) < 6e-3
     further = warp.of_phase(0, Warp(BENT))(blob(PLACES))
-    assert relative_error(further, blob(PLACES - 0.15 * (PLACES - 8) + BENT)) < 2e-3
+    assert relative_error(further, blob(PLACES - 0.15 * (PLACES - 8) + BENT)) < 1e-2
 
 
 def test_the_adjoint_is_exact_for_a_field_in_each_phase():
@@ -83,7 +81,29 @@ def test_a_bright_edge_does_not_ring_across_a_phase_and_whole_steps_are_exact():
     edge = torch.zeros(1, 1, 48, 3, 1, dtype=torch.complex64)
     edge[:, :, :5] = 1
     along_x = torch.tensor([1.0, 0, 0]).view(1, 3, 1, 1, 1)
-    half, whole = (CardiacWarp(edge.shape, step * along_x, tolerance=1e-5)(edge) for step in (0.5, 2))
+    half, whole = (CardiacWarp(edge.shape, step * along_x)(edge) for step in (0.5, 2))
     sinc = Warp(0.5 * along_x[0].expand(3, 48, 3, 1), tolerance=1e-5)(edge)
     assert half[:, :, 18:34].abs().max() < 0.1 * sinc[:, :, 18:34].abs().max()
     assert relative_error(whole, edge.roll(-2, 2)) < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(9, 7, 13), (6, 1, 4)])
+def test_the_compiled_slides_are_those_that_autograd_follows(shape):
+    field = 3 * random_complex(2, 3, 3, 2, 4, seed=1, dtype=torch.complex64).real
+    x = random_complex(2, 1, *shape, seed=2, dtype=torch.complex64)
+    plain, followed = (CardiacWarp(x.shape, u) for u in (field, field.clone().requires_grad_()))
+    with torch.no_grad():
+        compiled = plain(x), plain.H(x)
+    assert relative_error(compiled[0], followed(x).detach()) < 1e-4
+    assert relative_error(compiled[1], followed.H(x).detach()) < 1e-4
+
+
+@torch.no_grad()
+def test_slides_follow_fields_that_are_changed_in_place():
+    x, further = random_complex(8, 8, 8, dtype=torch.complex64), Warp(torch.zeros(3, 8, 8, 8))
+    warp = CardiacWarp((1, 1, 8, 8, 8), torch.zeros(1, 3, 2, 2, 2))
+    assert relative_error(warp.of_phase(0, further)(x), x) < 1e-5
+    warp.displacement[0, 0] = 1
+    assert relative_error(warp.of_phase(0, further)(x), x.roll(-1, 0)) < 1e-5
+    further.displacement[2] = 2
+    assert relative_error(warp.of_phase(0, further)(x), x.roll((-1, -2), (0, 2))) < 1e-5

@@ -27,7 +27,8 @@ def sampled_at(volumes: Tensor, fields: Tensor, stride: int = 1) -> Tensor:
 
     Beyond its edge a volume keeps the value there.
     """
-    if volumes.is_cpu:
+    recorded = torch.is_grad_enabled() and (volumes.requires_grad or fields.requires_grad)
+    if volumes.is_cpu and volumes.dtype == torch.float32 and not recorded:
         pairs = list(zip(volumes, fields, strict=True))
         return torch.stack(side_by_side(lambda pair: _compiled(*pair, stride, False)[0], pairs))
     axes = (torch.arange(size, device=fields.device) for size in fields.shape[2:])

@@ -16,7 +16,7 @@ from recon.solvers import VPAL, solve
 MEMORY_GB = 20
 
 
-def simulation(matrix: int = 192) -> None:
+def converge(matrix: int = 192) -> None:
     scan, truth = simulated(matrix)
     gating, settings = recon.gate(scan), recon.RunSettings(memory_gb=MEMORY_GB)
     settings.output.progress = False
