@@ -175,7 +175,7 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
         patch.setattr(writing, "write_triggers", full)
         assert recon("run", scan, "-o", tmp_path / "out", *LONG) == 1
     assert "Free some space" in capsys.readouterr().err
-    assert {path.name for path in (tmp_path / "out").iterdir()} <= {"unfinished", ".recon"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} == {"unfinished", ".recon"}
     shutil.copytree(tmp_path / "out", tmp_path / "other")
     recon("simulate", "-o", tmp_path / scan.name, "matrix=16", "shots=377", "coils=2", "noise=0.021")
     assert recon("run", tmp_path / scan.name, "-o", tmp_path / "other", *LONG) == 0

@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -77,3 +79,11 @@ def test_doctor(capsys):
 def test_a_sweep(scan, tmp_path):
     assert recon("run", "-m", scan, "-o", tmp_path / "sweep", *BRIEF, "output.report=false") == 0
     assert ",done," in (tmp_path / "sweep/sweep.csv").read_text()
+
+
+@pytest.mark.parametrize("command", ["--help", "info"])
+def test_help_and_a_description_come_before_torch_loads(command, scan):
+    program = "import sys; sys.modules['torch'] = None; from recon.cli import main; main(sys.argv[1:])"
+    words = [command, *([scan] if command == "info" else [])]
+    shown = subprocess.run([sys.executable, "-c", program, *words], capture_output=True, text=True).stdout
+    assert ("readouts" if command == "info" else "usage") in shown

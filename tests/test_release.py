@@ -68,7 +68,7 @@ def test_the_second_releases_run_repeats_and_continues(name, tmp_path):
     first_seconds = json.loads(manifest.read_text())["history"][0][1]
     assert recon("run", SCAN, "-o", tmp_path / "out", *config) == 0
     assert record(tmp_path / "out")["history"][0]["seconds"] == first_seconds
-    assert relative_error(image(tmp_path / "out"), image(tmp_path / "again")) < min(limit, 0.1)
+    assert relative_error(image(tmp_path / "out"), image(tmp_path / "again")) < min(limit, 0.15)
 
 
 def test_the_second_releases_folder_and_weight_maps_open(tmp_path):

@@ -58,7 +58,9 @@ def read_diagnostics(path: str | Path) -> Diagnostics:
         if version == FORMAT_VERSION:
             return Diagnostics(_signals(arrays), arrays.get("coil_maps"))
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ReconError(f"{path} is missing or damaged. Remove it, and repeat the run.") from error
+        raise ReconError(
+            f"{path} is missing or damaged. Repeat the run with output.overwrite=true."
+        ) from error
     raise ReconError(
         f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade recon."
     )

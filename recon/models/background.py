@@ -40,12 +40,8 @@ class Background:
     static: list[Tensor]
     motion: Tensor
 
-    def shown(self, phase: int, state: int) -> Tensor:
-        """What a frame adds to its state's static image, with the beat of all states: half the noise."""
-        return fourier_resize(self.coarse_change(phase, state), self.grid.matrix)
-
     def coarse_change(self, phase: int, state: int) -> Tensor:
-        """The same on the coarse grid."""
+        """What a frame adds to its state's static image, with the beat of all states: half the noise."""
         beat = _tapered((self.motion[phase] - self._mean).mean(0), self.grid, _BEAT_TAPER)
         return beat + self._mean[state]
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators.backends import choose_backend, remedy_for_slow_path
-from recon.problem.footprint import Footprint, footprint
+from recon.problem.footprint import Footprint, footprint, wants_lean_state
 from recon.runtime import devices, fusion, machine, processes
 from recon.runtime.frames import available_workers
 from recon.runtime.storage import Storage
@@ -144,14 +144,16 @@ def estimate(
     By default the terms are the settings' own, and what is in use now counts as ``held``.
     """
     frame, held = _COMPLEX * size.voxels, _in_use(device) if held is None else held
+    lean = _is_lean(size, settings)
     if terms is None:
         frames = (2, 2) if size.frames > 1 else (1, 1)
-        terms = footprint(settings.regularizer.terms(), (*frames, _EDGE, _EDGE, _EDGE), device)
+        terms = footprint(settings.regularizer.terms(), (*frames, _EDGE, _EDGE, _EDGE), device, lean)
         # Learned weights may be maps, which the fused kernels do not take.
         terms = terms._replace(fused=terms.fused and not settings.weights_file)
     # x, d and the gradient; then the kernel, residual and probe of a convolution, or those of k-space.
-    images = 3 + terms.multipliers + (6 if toeplitz else 0)
-    per_sample = 16 + _COMPLEX * size.coils * (1 if toeplitz else 3)
+    pair = 1 if lean else 2
+    images = 1 + pair + terms.multipliers + (4 + pair if toeplitz else 0)
+    per_sample = 16 + _COMPLEX * size.coils * (1 if toeplitz else 1 + pair)
     fused = terms.fused and settings.solver.gradient != "autograd"
     fused = fused and (device == _HOST or fusion.has_compiler(device))
     scratch_frames = (14 if fused else 45) + 30 * toeplitz
@@ -163,13 +165,20 @@ def estimate(
     else:
         # The image, the direction and a temporal multiplier are read among neighbours, and the rest are not.
         wide, narrow = Window.size(size.states), Window.size(0)
-        fetched = (2.5 * wide + narrow * (images - 2)) * frame + narrow * per_sample * size.largest_frame
+        fetched = (
+            2.5 * wide + narrow * max(1, images - 2)
+        ) * frame + narrow * per_sample * size.largest_frame
     return Need(
         state=size.frames * images * frame + size.samples * per_sample,
         fixed=held + (size.coils + 2 + terms.whole * size.frames) * frame,
         per_worker=scratch_frames * frame + scratch_per_sample * size.largest_frame,
         fetched=fetched,
     )
+
+
+def _is_lean(size: Size, settings: RunSettings) -> bool:
+    voxels = size.voxels * size.frames * processes.count()
+    return settings.solver.name == "vpal" and wants_lean_state(voxels, settings.nufft.tolerance)
 
 
 def _in_use(device: torch.device) -> float:
@@ -266,9 +275,8 @@ def empty_measurements(
 def plan_for_terms(data: Measurements, budget: Budget, terms: Sequence[Term]) -> None:
     """Before a solve, fit the workers and the stores' allowances to the terms that it really has."""
     size, device, frames = budget.size, data.device, data.frames
-    need = estimate(
-        size, budget.settings, data.toeplitz, device, footprint(terms, data.shape, device), budget.held
-    )
+    of_terms = footprint(terms, data.shape, device, _is_lean(size, budget.settings))
+    need = estimate(size, budget.settings, data.toeplitz, device, of_terms, budget.held)
     workers = min(available_workers(device, data.backend), size.frames)
     plan = _fitted(need, workers, device, budget.host, budget.near, budget.folder, quiet=True)
     frames.workers = plan.workers

@@ -60,7 +60,7 @@ class CardiacWarp(LinearOperator):
         self._kept: dict[tuple[int, int], tuple[list[Tensor], list[int], Tensor]] = {}
 
     def of_phase(self, phase: int, further: Warp | None = None) -> LinearOperator:
-        """The warp of one phase's (x, y, z) frames. A ``further`` one's field is added to it, at its knots."""
+        """The warp of one phase's (x, y, z) frames, with a ``further`` one's field added at its knots."""
         fields = [self.displacement, *([further.displacement] if further else [])]
         if any(u.is_inference() or (u.requires_grad and torch.is_grad_enabled()) for u in fields):
             return Slides(self.input_shape[2:], self._slides(phase, *fields))

@@ -43,7 +43,8 @@ class Crop(FixedOperator):
             self._in_box += (slice(low - start, high - start),)
 
     def _add_into(self, volume: Tensor, box: Tensor) -> Tensor:
-        """volume += adjoint(box), in place."""
+        """volume += adjoint(box), in place unless a gradient is wanted."""
+        volume = volume.clone() if box.requires_grad else volume
         volume[self._in_volume] += box[self._in_box]
         return volume
 

@@ -44,7 +44,7 @@ class ActiveTerm:
     def block(self, owner: int, with_multiplier: bool = True) -> Block:
         held = self.multipliers[owner] if with_multiplier and self.multipliers is not None else None
         if held is not None and not held.is_complex():
-            held = torch.view_as_complex(held.float() / FIXED_POINT_ONE)
+            held = torch.view_as_complex(held.float() / FIXED_POINT_ONE[held.dtype])
         known = with_multiplier and self.denoised is not None and owner in self.denoised
         return Block(*self._divided[owner], held, self.denoised[owner] if known else None)  # type: ignore[index]
 
@@ -56,8 +56,8 @@ class ActiveTerm:
 
     def set_multiplier(self, owner: int, value: Tensor) -> None:
         assert self.multipliers is not None
-        if not self.multipliers[owner].is_complex():
-            value = (torch.view_as_real(value) * FIXED_POINT_ONE).round().to(torch.int16)
+        if (dtype := self.multipliers.dtype_of(owner)) in FIXED_POINT_ONE:
+            value = (torch.view_as_real(value) * FIXED_POINT_ONE[dtype]).round().to(dtype)
         self.multipliers[owner] = value
 
     def gradient(self, owner: int, images: Store | Tensor, reflected: bool = False) -> Tensor:

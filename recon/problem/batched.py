@@ -62,7 +62,7 @@ class BatchedRegularization(Regularization):
             at = x(batch), x(after), u, term.gain, term.weight
             total, u = stencils.update_multipliers(total, *at, self._number(damping))
             for owner, values in zip(
-                batch, u if u.dtype == torch.int16 else torch.view_as_complex(u), strict=True
+                batch, torch.view_as_complex(u) if u.is_floating_point() else u, strict=True
             ):
                 if damping and owner in store:
                     store[owner] = values.view(store.shape_of(owner))

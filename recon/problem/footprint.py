@@ -11,6 +11,8 @@ from recon.problem.weights import is_off
 
 # The stacked image and direction, and the rows, shifted rows, their copy, the proximal map and its result.
 _WHOLE_IMAGE_COPIES = 9
+# Sixteen bits round by about this tolerance.
+_LEAN_FROM_BYTES, _LEAN_FROM_TOLERANCE = 5e8, 1e-3
 
 
 class Footprint(NamedTuple):
@@ -31,7 +33,14 @@ class Footprint(NamedTuple):
     fused: bool
 
 
-def footprint(terms: Sequence[Term], shape: tuple[int, ...], device: torch.device) -> Footprint:
+def wants_lean_state(voxels: int, tolerance: float) -> bool:
+    """Whether an image of so many voxels, in all frames, is worth keeping the rest in half the bits."""
+    return 8 * voxels >= _LEAN_FROM_BYTES and tolerance >= _LEAN_FROM_TOLERANCE
+
+
+def footprint(
+    terms: Sequence[Term], shape: tuple[int, ...], device: torch.device, lean: bool = False
+) -> Footprint:
     """For an image of this shape."""
     multipliers, whole, fused = 0.0, 0.0, True
     for term in terms:
@@ -39,7 +48,7 @@ def footprint(terms: Sequence[Term], shape: tuple[int, ...], device: torch.devic
         if is_off(term.weight) or not blocks.owners:
             continue
         rows = math.prod(blocks.shape) / math.prod(shape if blocks.whole else shape[2:])
-        multipliers += (form.split + form.denoises) * rows / (2 if form.bounded else 1)
+        multipliers += (form.split + form.denoises) * rows / ((4 if lean else 2) if form.bounded else 1)
         if blocks.whole:
             whole = max(whole, _WHOLE_IMAGE_COPIES * rows)
         else:

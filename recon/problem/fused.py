@@ -129,7 +129,7 @@ class FusedRegularization(Regularization):
                 if with_multipliers and term.multipliers is not None:
                     multipliers = held[term] if held else term.multipliers[owner]
                     parts = list(flat(multipliers).reshape(len(offsets), -1))
-                    unit = self._real(1 if multipliers.is_complex() else 1 / FIXED_POINT_ONE)
+                    unit = self._real(1 / FIXED_POINT_ONE.get(multipliers.dtype, 1))
                 after = successor.get(owner, owner)
                 found += [
                     _Difference(owner, after, offset, self._masks[axis], part, unit, *self._scalars[term])

@@ -67,7 +67,8 @@ class Preconditioner:
         return product
 
     def _known(self, terms: Sequence[ActiveTerm]) -> list[tuple[ActiveTerm, Tensor]]:
-        return [pair for pair in zip(terms, self._couplings, strict=True) if not pair[0].form.curved]
+        pairs = zip(terms, self._couplings, strict=True)
+        return [(term, coupling) for term, coupling in pairs if term.blocks.owners and not term.form.curved]
 
     @cached_property
     def _modes(self) -> Tensor:

@@ -1,5 +1,6 @@
 """1/2 |A x - b|^2 + the terms, and the sweeps over frames that every solver is made of."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.problem.active import ActiveTerm
+from recon.problem.footprint import wants_lean_state
 from recon.problem.measurements import Measurements
 from recon.problem.preconditioner import Preconditioner
 from recon.problem.regularization import Regularization
@@ -17,6 +19,7 @@ from recon.problem.sweeps import Sum, Sweeps
 from recon.problem.terms import Term
 from recon.problem.weights import Weight, checked, is_off, needs_image, value_at
 from recon.runtime.derivatives import derivative
+from recon.runtime.halved import Halved
 from recon.runtime.storage import Store
 from recon.runtime.vectors import combine, dot, ratio
 
@@ -44,6 +47,8 @@ class Problem:
         Take gradients from autograd rather than from their analytic form.
     toeplitz
         Apply A^H A as a convolution.
+    may_be_lean
+        Whether the solver bears a large state in half the bits.
     """
 
     def __init__(
@@ -53,8 +58,10 @@ class Problem:
         rho: Callable[[Tensor, int], Tensor],
         autograd: bool,
         toeplitz: bool,
+        may_be_lean: bool = False,
     ) -> None:
         self.data, self.frames, self.autograd, self._rho = data, data.frames, autograd, rho
+        self._lean = may_be_lean and wants_lean_state(math.prod(data.shape), data.tolerance)
         data.check()
         self.dtype = data.samples.dtype_of(self.frames.owned[0])
         self._like_frame = torch.empty(data.matrix, dtype=self.dtype, device="meta")
@@ -74,6 +81,11 @@ class Problem:
         """Whether the objective counts every term. It leaves a denoiser out."""
         return all(form.exact for form in self.forms)
 
+    @property
+    def is_lean(self) -> bool:
+        """Whether a new state has only its image in single precision, and multipliers of 8 bits."""
+        return self._lean and self.dtype == torch.complex64 and not torch.is_grad_enabled()
+
     def weigh(self, first: Start) -> None:
         """Call each module that gives a weight, once, with the first image."""
         if not any(map(needs_image, self._weights)):
@@ -90,8 +102,9 @@ class Problem:
     def empty_state(self) -> State:
         zero = torch.zeros((), dtype=torch.float64, device=self.data.device)
         reaches = [blocks.reach for blocks in self.blocks]
-        image, direction = (self.frames.new_store(max(reaches, default=0)) for _ in range(2))
-        gradient, residual, probe = (self.frames.new_store() for _ in range(3))
+        kind, reach = Halved if self.is_lean else Store, max(reaches, default=0)
+        image, direction = self.frames.new_store(reach), kind(self.frames.storage, reach)
+        gradient, residual, probe = (kind(self.frames.storage) for _ in range(3))
         split = [index for index, form in enumerate(self.forms) if form.split]
         multipliers = {index: self.frames.new_store(reaches[index]) for index in split}
         denoised = {
@@ -307,7 +320,7 @@ class Problem:
     def _zero_multiplier(self, index: int, device: torch.device | str) -> Tensor:
         shape = self.blocks[index].shape
         if self.forms[index].bounded and self.dtype == torch.complex64 and not torch.is_grad_enabled():
-            return torch.zeros((*shape, 2), dtype=torch.int16, device=device)
+            return torch.zeros((*shape, 2), dtype=torch.int8 if self.is_lean else torch.int16, device=device)
         return torch.zeros(shape, dtype=self.dtype, device=device)
 
     def _share_multipliers(self, state: State) -> None:

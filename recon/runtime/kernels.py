@@ -72,5 +72,5 @@ def update_multipliers(
         total += np.sqrt(real * real + imag * imag)
         real, imag = _clip(gain * real + unit * u[2 * i], gain * imag + unit * u[2 * i + 1])
         real, imag = keep * u[2 * i] + add * real, keep * u[2 * i + 1] + add * imag
-        u[2 * i], u[2 * i + 1] = (np.rint(real), np.rint(imag)) if u.itemsize == 2 else (real, imag)
+        u[2 * i], u[2 * i + 1] = (np.rint(real), np.rint(imag)) if u.itemsize <= 2 else (real, imag)
     return total

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from recon.runtime.fusion import fused
 
-#: A bounded multiplier in single precision is kept in 16 bits, as a multiple of 1 / this.
-FIXED_POINT_ONE = 32767
+#: A bounded multiplier in single precision is kept as integers, which are multiples of 1 / this.
+FIXED_POINT_ONE = {torch.int16: 32767, torch.int8: 127}
 _AXES = (1, 2, 3)
 
 #: Real and imaginary parts. The compiler fuses them apart, but does not take complex numbers.
@@ -78,8 +78,8 @@ def update_multipliers(
         held = _held(u, index, x)
         full = _clipped(rows, held, gain)
         parts = [held[part] + damping * (full[part] - held[part]) for part in (0, 1)]
-        if u.dtype == torch.int16:
-            parts = [(each * FIXED_POINT_ONE).round().to(torch.int16) for each in parts]
+        if not u.is_floating_point():
+            parts = [(each * FIXED_POINT_ONE[u.dtype]).round().to(u.dtype) for each in parts]
         updated.append(torch.stack(parts, -1))
     return total + weight * _summed(moduli), torch.stack(updated, 1)
 
@@ -108,9 +108,10 @@ def _differences(x: Tensor, after: Tensor | None) -> list[Pair]:
 
 def _held(u: Tensor, index: int, like: Tensor) -> Pair:
     real, imag = _parts(u[:, index])
-    if u.dtype != torch.int16:
+    if u.is_floating_point():
         return real, imag
-    return real.to(like.dtype) * (1 / FIXED_POINT_ONE), imag.to(like.dtype) * (1 / FIXED_POINT_ONE)
+    unit = 1 / FIXED_POINT_ONE[u.dtype]
+    return real.to(like.dtype) * unit, imag.to(like.dtype) * unit
 
 
 def _multiplier(u: Tensor | None, index: int, like: Tensor) -> Pair | None:

@@ -17,6 +17,7 @@ from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.problem.problem import Problem, Start
 from recon.problem.state import State
+from recon.runtime.halved import Halved
 from recon.runtime.storage import Store
 from recon.runtime.vectors import dot
 from recon.solvers.history import Iteration
@@ -31,8 +32,7 @@ _SCALARS = ("misfit", "objective", "change")
 _BYTES_PER_SECOND, _SHORTEST_WRITE_S = 5e8, 0.05
 # How far a residual that is kept by recurrence may lie from the true one, relative to it or to the image.
 _DRIFT = 3e-3
-# Of a larger state, only the image is kept, in 16 bits. That is a twelfth of it, and an iteration or two make
-# up for the rest.
+# Of a larger state, only the image is kept, in 16 bits. An iteration or two make up for the rest.
 _LARGEST_WHOLE_BYTES, _LEVELS = 1e9, 32767
 
 
@@ -133,7 +133,8 @@ class Checkpoint:
         state.scalars = {name: state.misfit.new_tensor(value) for name, value in manifest["scalars"].items()}
         for name in _SCALARS:
             setattr(state, name, state.misfit.new_tensor(manifest[name]))
-        for name, store in state.arrays().items():
+        # What an earlier release stored beside a large image has other types than today's.
+        for name, store in ({"image": state.image} if problem.is_lean else state.arrays()).items():
             for frame in problem.frames.owned:
                 with np.load(self.folder / f"iteration{state.iteration}" / f"frame{frame}.npz") as arrays:
                     if name in arrays:
@@ -203,7 +204,7 @@ def _bytes(state: State) -> int:
 
 
 def _is_small(state: State) -> bool:
-    return _bytes(state) <= _LARGEST_WHOLE_BYTES
+    return _bytes(state) <= _LARGEST_WHOLE_BYTES and not isinstance(state.direction, Halved)
 
 
 def _write_frame(folder: Path, state: State, frame: int, whole: bool) -> None:

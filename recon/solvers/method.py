@@ -20,6 +20,8 @@ class Method(nn.Module, ABC):
     """``Solver``, which has the arguments, adds the call."""
 
     Settings: type[SolverSettings] = SolverSettings
+    # Only a solver that takes each gradient afresh forgets what rounding did to the last.
+    _may_be_lean = False
 
     def __init__(
         self,
@@ -37,7 +39,8 @@ class Method(nn.Module, ABC):
 
     def problem(self, data: Measurements) -> Problem:
         """Bind the terms to measurements."""
-        return Problem(data, list(self.terms), self._rho_for, self._uses_autograd(), data.toeplitz)  # type: ignore[arg-type]
+        how = self._rho_for, self._uses_autograd(), data.toeplitz, self._may_be_lean
+        return Problem(data, list(self.terms), *how)  # type: ignore[arg-type]
 
     def start(self, problem: Problem, first: Start = None) -> State:
         """The state before the first step."""

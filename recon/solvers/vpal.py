@@ -64,6 +64,7 @@ class VPAL(Solver):
 
     Settings = VPALSettings
     settings: VPALSettings
+    _may_be_lean = True
 
     def step(self, problem: Problem, state: State) -> None:
         gradient, fresh = problem.gradient(state), "product" not in state.scalars

@@ -89,8 +89,8 @@ def traffic() -> None:
 def stages() -> None:
     """The share of a full-size run's processor time that would stay on the host.
 
-    The processor times are those that the section full_size left. Where each stage runs is seen on the default
-    torso: it stays on the host unless the fake device's operations take most of its time there.
+    The processor times are those that the section full_size left. Where each stage runs is seen on the
+    default torso: it stays on the host unless the fake device's operations take most of its time there.
     """
     with workspace() as folder:
         if not (times := torso(folder, **FULL_SIZE).with_name("stages.json")).exists():

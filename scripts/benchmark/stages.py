@@ -1,4 +1,4 @@
-"""The stages of a run, timed from outside. As a script it is `recon`, and writes their times beside its result.
+"""The stages of a run, timed from outside. As a script it is `recon`, and writes their times.
 
 python stages.py TIMES.json run INPUT -o OUT ...
 """

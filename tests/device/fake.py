@@ -276,10 +276,7 @@ def _wrapped(value, known):
     if wrapper is not None and (wrapper.shape, wrapper.stride()) != (value.shape, value.stride()):
         with torch._C._DisableTorchDispatch(), torch._C._PreserveDispatchKeyGuard():
             torch._C._set_meta_in_tls_dispatch_include(True)
-            storage = torch.UntypedStorage(value.untyped_storage().nbytes(), device="meta")
-            aten.set_.source_Storage_storage_offset(
-                wrapper, storage, value.storage_offset(), value.shape, value.stride()
-            )
+            aten.as_strided_(wrapper, value.shape, value.stride(), value.storage_offset())
     return OnDevice(value) if wrapper is None else wrapper
 
 

@@ -14,7 +14,8 @@ from recon.cli import main
 from recon.cli.config import load_settings
 from recon.learning import TrainSettings, TuneSettings, train, tune
 from recon.learning.weights import WeightModel
-from recon.models import layout
+from recon.models import assembly, layout, memory, spokes
+from recon.operators import backends
 from recon.solvers import VPAL
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
@@ -31,6 +32,15 @@ QUIET = ["output.progress=false", "output.report=false", "solver.max_iterations=
 @pytest.fixture(autouse=True)
 def _too_large_to_double(monkeypatch):
     monkeypatch.setattr(layout, "_SMALL_JOB", 0)
+
+
+@pytest.fixture(autouse=True)
+def _one_library(monkeypatch):
+    """The fake device transforms by FINUFFT. Coarse estimates ask for 1e-2, within which libraries differ."""
+    monkeypatch.setattr(backends, "_BEST_ON_CPU", "finufft")
+    backends.load_backend.cache_clear()
+    yield
+    backends.load_backend.cache_clear()
 
 
 def reconstructed(scan, *words, gating=None):
@@ -52,11 +62,36 @@ def ball():
 
 
 @pytest.mark.slow
-def test_a_wide_chest_has_the_image_of_the_cpu(fake):
+def test_a_wide_chest_is_prepared_on_the_device_and_has_the_image_of_the_cpu(fake, monkeypatch):
+    counted = {}
+
+    def counting(module, name):
+        real = getattr(module, name)
+
+        def call(*arguments):
+            before, found = hardware.counts["operations"], real(*arguments)
+            counted[name] = hardware.counts["operations"] - before
+            return found
+
+        monkeypatch.setattr(module, name, call)
+
+    counting(spokes, "fit_outer_volume")
+    for stage in ("coarse_problem", "static_images", "measure_breathing", "in_region"):
+        counting(assembly, stage)
     result = reconstructed(chest(), "device=fake")
+    assert len(counted) == 5 and min(counted.values()) > 20, counted
     assert all(result.facts["corrections"][name]["applied"] for name in ("outside", "shading"))
     assert (result.facts["device"], result.facts["nufft_backend"]) == ("fake:0", "cufinufft")
     assert relative_error(result.image.cpu(), chest_on_cpu()) < 1e-3
+
+
+def test_preparing_is_left_to_the_host_where_the_device_cannot_hold_it(fake, caplog):
+    size = memory.Size(voxels=64**3, frames=68, coils=8, samples=2_000_000, largest_frame=40_000, states=4)
+    roomy, tight = (recon.RunSettings(device="fake", device_memory_gb=each) for each in (4, 0.2))
+    assert memory.preparing_device(size, roomy).type == "fake"
+    with caplog.at_level(logging.INFO, "recon"):
+        assert memory.preparing_device(size, tight).type == "cpu"
+    assert "is left to the CPU" in caplog.text
 
 
 @pytest.mark.slow

@@ -56,6 +56,7 @@ def test_memory_that_an_earlier_run_has_freed_does_not_count_against_the_budget(
 
 def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch):
     held = {"live": 0.4e9, "spokes": 3e9}
+    monkeypatch.setattr(machine, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(machine, "resident_bytes", lambda: sum(held.values()))
     monkeypatch.setattr(machine, "return_freed_memory", lambda above_bytes=0: held.pop("gaps", 0))
     size = memory.Size(64**3, 40, 1, 40 * 10_000, 10_000)
@@ -72,6 +73,7 @@ def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch)
 
 def test_memory_that_is_in_use_is_not_asked_back_after_every_frame(monkeypatch):
     held, calls = [2e9], []
+    monkeypatch.setattr(machine, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(machine, "resident_bytes", lambda: sum(held))
     monkeypatch.setattr(machine, "return_freed_memory", lambda: calls.append(held.pop()))
     tidy = machine.Trimmer(limit=1e9, slack=1e9)

@@ -4,9 +4,15 @@ import pytest
 import torch
 
 from recon.operators import NUFFT, CoilSensing
+from recon.operators.backends import planewise
 from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 
 SINGLE = {"dtype": torch.complex64}
+
+
+@pytest.fixture(autouse=True)
+def _at_any_size(monkeypatch):
+    monkeypatch.setattr(planewise, "_FEWEST_VOXELS", 0)
 
 
 @pytest.mark.parametrize(("tolerance", "limit"), [(1e-3, 1e-3), (1e-2, 2e-2)])

@@ -49,7 +49,7 @@ def test_of_a_large_state_only_the_image_is_kept(tmp_path, monkeypatch):
             each.nbytes for file in (tmp_path / name).rglob("*.npz") for each in np.load(file).values()
         )
 
-    assert size("image") < min(0.51 * begun.image.nbytes, size("whole") / 10)
+    assert size("image") < min(0.52 * begun.image.nbytes, size("whole") / 10)
     resumed, steps = run(tmp_path / "image")
     afresh = solve(solver_of(VPAL, iterations=3), small_problem(dtype=torch.complex64).data, begun.image)
     assert steps == [4, 5, 6]

@@ -21,13 +21,14 @@ ADAPTERS = {
     "ducc0": ("ducc", "Ducc", "cpu"),
     "torchkbnufft": ("kaiser_bessel", "KaiserBessel", None),
 }
+_BEST_ON_CPU = "planewise"
 _INSTALL = 'Run `pip install ".[cuda]"` in the folder of recon, and then `recon doctor`.'
 
 
 def choose_backend(name: str, device: torch.device) -> str:
     """Resolve ``auto``, and check that the library loads and runs on the device."""
     if name == "auto":
-        return "planewise" if device.type == "cpu" else _best_for(device.type)
+        return _BEST_ON_CPU if device.type == "cpu" else _best_for(device.type)
     if name not in ADAPTERS:
         raise ReconError(f"Unknown NUFFT back end {name!r}. Choose auto, {', '.join(ADAPTERS)}.")
     if not runs_on(name, device.type):

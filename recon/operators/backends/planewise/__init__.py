@@ -19,6 +19,8 @@ from recon.runtime.vectors import flat, fresh_zeros
 
 #: The kernel's width, by the least tolerance that it meets.
 _WIDTHS = {1e-2: 4, 5e-4: 6}
+# In smaller volumes FINUFFT is as fast, and more accurate.
+_FEWEST_VOXELS = 2000
 _NO_MAP = np.zeros(0, np.float32)
 # A thread of its own is worth it for so many planes, and for so many voxels and samples.
 _PLANES_PER_THREAD, _WORK_PER_THREAD = 16, 2**16
@@ -31,7 +33,8 @@ class Planewise(Finufft):
     """
 
     def takes_maps(self, values: Tensor, transform: Transform) -> bool:
-        volume = len(transform.shape) == 3 and min(transform.shape) >= LANES
+        shape = transform.shape
+        volume = len(shape) == 3 and min(shape) >= LANES and math.prod(shape) >= _FEWEST_VOXELS
         return volume and values.dtype == torch.complex64 and transform.tolerance >= min(_WIDTHS)
 
     def forward(self, images: Tensor, transform: Transform) -> Tensor:
