@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 
 # Where the phases share their detail, the image has settled while it still changes this much more. On the
 # patient, the iterations that this spares leave its errors and its ejection fraction no better.
-_LOOSER_ALONG_THE_BEAT = 2.5
+_LOOSER_ALONG_THE_BEAT = 3.0
 
 
 @torch.no_grad()

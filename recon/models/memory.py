@@ -29,10 +29,10 @@ GB = 1e9
 _COMPLEX, _HOST = 8, torch.device("cpu")
 # Compiled kernels, FFT plans and the report, which load after the plan is made.
 _LATE_BYTES = 0.13 * GB
-# Above this many samples per voxel in a frame, the convolution beats FINUFFT's interpolation.
-_TOEPLITZ_SAMPLES_PER_VOXEL = 0.5
+# Above this many samples per voxel in a frame, the convolution beats interpolation, and a rough one.
+_TOEPLITZ_SAMPLES_PER_VOXEL, _IF_ROUGH, _ROUGH_TOLERANCE = 0.5, 3.0, 1e-2
 _TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.1 * GB
-_SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 1.2e7
+_SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 6e6
 # A batch's points in their several forms, and one coil's samples.
 _BATCH_BYTES_PER_SAMPLE = 90
 # A frame, its four neighbours, their multipliers and directions.
@@ -185,9 +185,9 @@ def _in_use(device: torch.device) -> float:
     return machine.resident_bytes() + _LATE_BYTES if device == _HOST else devices.allocated_bytes(device)
 
 
-def is_dense(samples: float, voxels: int) -> bool:
+def is_dense(samples: float, voxels: int, tolerance: float) -> bool:
     """Whether the convolution is the faster way to apply A^H A."""
-    return samples > _TOEPLITZ_SAMPLES_PER_VOXEL * voxels
+    return samples > (_IF_ROUGH if tolerance >= _ROUGH_TOLERANCE else _TOEPLITZ_SAMPLES_PER_VOXEL) * voxels
 
 
 def budget_bytes(settings: RunSettings) -> float:
@@ -226,7 +226,7 @@ def make_plan(size: Size, settings: RunSettings, folder: Path | None, quiet: boo
 
     toeplitz = settings.nufft.toeplitz == "always"
     if settings.nufft.toeplitz == "auto":
-        dense = is_dense(size.samples, size.voxels * size.frames)
+        dense = is_dense(size.samples, size.voxels * size.frames, settings.nufft.tolerance)
         convolving = estimate(size, settings, True, device)
         toeplitz = convolving.in_memory(workers) <= near and (dense or backend == "torchkbnufft")
         if backend == "torchkbnufft" and not on_host:

@@ -62,7 +62,7 @@ def _from_coarse_solve(
 
 def _is_dense(data: Measurements) -> bool:
     samples = data.frames.total(lambda frame: torch.tensor(data.samples.shape_of(frame)[1]))
-    return memory.is_dense(float(samples), math.prod(data.shape))
+    return memory.is_dense(float(samples), math.prod(data.shape), data.tolerance)
 
 
 def on_coarser_grid(weights: Regularizer, factor: float) -> Regularizer:

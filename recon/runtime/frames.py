@@ -18,7 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Elements, over all frames, that are mixed at once.
-_SLAB_ELEMENTS = 2**19
+_SLAB_ELEMENTS = 2**20
 # On a device, a slab is as large as this many frames, or as a quarter of the spare memory.
 _SLAB_FRAMES, _SLAB_COPIES = 3, 4
 # A kernel's launch takes about as long as a pass over this much, so smaller frames are stacked up to it.
@@ -126,7 +126,7 @@ class FrameSet:
             return product
 
         def mix_slab(slab: range) -> Tensor:
-            rows = torch.stack([store.read_part(frame, slab.start, slab.stop) for frame in self.owned])
+            rows = store.read_parts(self.owned, slab.start, slab.stop)
             mixed, product = self._mix_rows(matrix, rows)
             store.write_parts(self.owned, slab.start, mixed)
             return product

@@ -21,6 +21,9 @@ class Halved(Store):
     def read_part(self, frame: int, start: int, stop: int) -> Tensor:
         return _widened(super().read_part(frame, start, stop))
 
+    def read_parts(self, frames: Sequence[int], start: int, stop: int) -> Tensor:
+        return _widened(torch.stack([Store.read_part(self, frame, start, stop) for frame in frames]))
+
     def write_parts(self, frames: Sequence[int], start: int, rows: Tensor) -> None:
         super().write_parts(frames, start, _narrowed(rows))
 

@@ -153,6 +153,10 @@ class Store:
         part = self._read(held, start, stop) if isinstance(held, _OnDisk) else held.view(-1)[start:stop]
         return part.to(self._storage.device, non_blocking=True)
 
+    def read_parts(self, frames: Sequence[int], start: int, stop: int) -> Tensor:
+        """Those of several frames, as rows."""
+        return torch.stack([self.read_part(frame, start, stop) for frame in frames])
+
     def write_parts(self, frames: Sequence[int], start: int, rows: Tensor) -> None:
         """Set the elements from ``start`` on of each flattened frame to a row."""
         near: list[tuple[Tensor, Tensor]] = []

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.runtime.simd import address, prefetch
 from recon.scan.geometry import Shape
 
-_ITERATIONS = 3
+_ITERATIONS, _AHEAD = 3, 12
 # On a grid this much finer than Nyquist, G G^T is about as wide as the overlap of two samples.
 _REFINEMENT = 1.5
 
@@ -140,9 +141,20 @@ def _neighbours(position: float, size: int) -> tuple[int, int, float]:
     return below, below + 1 if below + 1 < size else 0, beyond
 
 
+@numba.njit(inline="always", cache=True)
+def _fetch_early(points: np.ndarray, sample: int, zoom: np.ndarray, grid: np.ndarray) -> None:
+    """A readout crosses the grid's rows, and waiting for each from memory would take most of the time."""
+    later, (nx, ny, nz) = min(sample + _AHEAD, len(points) - 1), grid.shape
+    i, j, k = points[later, 0] * zoom[0], points[later, 1] * zoom[1], points[later, 2] * zoom[2]
+    cell = (int(i + nx * (i < 0)) * ny + int(j + ny * (j < 0))) * nz + int(k + nz * (k < 0))
+    for row in (0, nz, ny * nz, ny * nz + nz):
+        prefetch(address(grid), cell + row)
+
+
 @numba.njit(nogil=True, fastmath=True, cache=True)
 def _spread(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.ndarray) -> None:
     for sample in range(len(points)):
+        _fetch_early(points, sample, zoom, grid)
         i0, i1, a = _neighbours(points[sample, 0] * zoom[0], grid.shape[0])
         j0, j1, b = _neighbours(points[sample, 1] * zoom[1], grid.shape[1])
         k0, k1, c = _neighbours(points[sample, 2] * zoom[2], grid.shape[2])
@@ -156,6 +168,7 @@ def _spread(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.
 @numba.njit(nogil=True, fastmath=True, cache=True)
 def _divide(points: np.ndarray, zoom: np.ndarray, weights: np.ndarray, grid: np.ndarray) -> None:
     for sample in range(len(points)):
+        _fetch_early(points, sample, zoom, grid)
         i0, i1, a = _neighbours(points[sample, 0] * zoom[0], grid.shape[0])
         j0, j1, b = _neighbours(points[sample, 1] * zoom[1], grid.shape[1])
         k0, k1, c = _neighbours(points[sample, 2] * zoom[2], grid.shape[2])

@@ -26,7 +26,7 @@ TUNING_SCAN, TUNING_WORDS = (
     ("gating.cardiac_bins=8", "gating.respiratory_bins=2"),
 )
 # What the section patient_peer_settings finds. It searches all but the iterations by factors of three.
-SETTINGS = {"spatial": 1e-4, "temporal": 3e-3, "rho": 0.02, "iterations": 16}
+SETTINGS = {"spatial": 1e-4, "temporal": 3e-3, "rho": 0.18, "iterations": 16}
 
 
 class Bart:

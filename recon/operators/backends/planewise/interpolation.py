@@ -15,12 +15,15 @@ from recon.runtime.simd import (
     load,
     paired,
     part,
+    prefetch,
     splat,
     store,
     sum_of_pairs,
 )
 
 _STEPS = np.float32(STEPS)
+# A plane's samples lie all over memory, so each is asked for this many steps early.
+_AHEAD = 16
 
 
 @inlined
@@ -109,6 +112,7 @@ def interpolate(ring: tuple, taps: Pointer, width: int, points: tuple, plane: in
     order, places, starts = points
     for index in range(starts[plane], starts[plane + 1]):
         own, at = beyond(places, 3 * index), 2 * np.int64(order[index])
+        prefetch(samples, 2 * np.int64(order[min(index + _AHEAD, starts[plane + 1] - 1)]))
         samples[at], samples[at + 1] = (
             _gather(ring, taps, own, 4) if width == 4 else _gather(ring, taps, own, 6)
         )
@@ -120,6 +124,7 @@ def spread(ring: tuple, taps: Pointer, width: int, points: tuple, plane: int, sa
     order, places, starts = points
     for index in range(starts[plane], starts[plane + 1]):
         own, at = beyond(places, 3 * index), 2 * np.int64(order[index])
+        prefetch(samples, 2 * np.int64(order[min(index + _AHEAD, starts[plane + 1] - 1)]))
         if width == 4:
             _scatter(ring, taps, own, 4, samples[at], -samples[at + 1])
         else:
