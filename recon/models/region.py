@@ -126,6 +126,6 @@ class Region:
         outer, alignment, matrices = self.background.grid, self.alignment, []
         for axis, span in enumerate((self.grid if alignment is None else alignment.around).within(outer)):
             voxels = torch.arange(span.start, span.stop)[:, None] == torch.arange(outer.matrix[axis])
-            matrix = voxels.cdouble() @ resampling_matrix(coarse.shape[axis], outer.matrix[axis])
+            matrix = voxels.to(torch.complex128) @ resampling_matrix(coarse.shape[axis], outer.matrix[axis])
             matrices.append(matrix if alignment is None else alignment.following_matrix(axis, state) @ matrix)
         return along_axes(coarse, matrices)

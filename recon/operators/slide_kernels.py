@@ -134,7 +134,8 @@ def scratch_for(shape: tuple[int, ...], adjoint: bool) -> Scratch:
     # Stores that overlap in part would wait for each other, so each alignment has a copy of its own.
     along_z = 2 * places[2] + places[2] % len(copies) * copies.shape[1]
     offsets = places[0] % nx * 2 * ny * nz, places[1] % ny * 2 * nz, along_z
-    return Scratch(np.zeros(2 * ny * nz, np.float32), *np.zeros((2, 2 * nz), np.float32), copies, offsets)
+    row, shifts = np.zeros((2, 2 * nz), np.float32)
+    return Scratch(np.zeros(2 * ny * nz, np.float32), row, shifts, copies, offsets)
 
 
 @kernel

@@ -59,7 +59,7 @@ def _compiled(volumes: Tensor, field: Tensor, stride: int, with_slopes: bool) ->
 
 
 @numba.njit(inline="always", cache=True)
-def _between(place: float, size: int, stride: int) -> tuple[int, int, float]:
+def _between(place: np.float32, size: int, stride: int) -> tuple[np.int64, int, np.float32]:
     """The offset of the voxel before, the step to the next, which is 0 beyond the edge, and its share."""
     within = min(place, np.float32(size - 1)) if place > 0 else np.float32(0)
     before = np.int64(within)

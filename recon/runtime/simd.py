@@ -6,7 +6,8 @@ without any check of bounds, so whoever calls a kernel answers for the shapes.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, TypeAlias
 
 import numba
 from llvmlite import ir
@@ -19,15 +20,15 @@ _INDEX = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 #: A ``Pointer`` and a ``Vector`` exist only within compiled code.
-Pointer = Vector = Any
+Pointer: TypeAlias = Any
+Vector: TypeAlias = Any
 
+_compiler: Any = partial(numba.njit, error_model="numpy", no_cfunc_wrapper=True)
 #: For a function that Python calls, and for one that only other kernels call.
-kernel: Any = numba.njit(nogil=True, cache=True, error_model="numpy", no_cfunc_wrapper=True)
-part: Any = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+kernel = _compiler(nogil=True, cache=True)
+part = _compiler(no_cpython_wrapper=True)
 #: For a part that is written out in its caller, where the arguments that are constants then unroll its loops.
-inlined: Any = numba.njit(
-    error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True
-)
+inlined = _compiler(no_cpython_wrapper=True, forceinline=True)
 _primitive: Any = intrinsic
 
 

@@ -27,12 +27,12 @@ _AHEAD = 16
 
 
 @inlined
-def _place(point: float, length: int, width: int) -> float:
+def _place(point: float, length: int, width: int) -> np.float32:
     """From radians to cells, such that the whole part is the first cell that the kernel reaches."""
     place = point * (length / (2 * np.pi)) + 1 - width / 2
-    place = np.float32(place - length * np.floor(place * (1 / length)))
+    wrapped = np.float32(place - length * np.floor(place * (1 / length)))
     # NaN too stays within the grid.
-    return place if 0 <= place < length else np.float32(0)
+    return wrapped if 0 <= wrapped < length else np.float32(0)
 
 
 @kernel
@@ -56,7 +56,7 @@ def sort(points: np.ndarray, lengths: tuple[int, int, int], width: int) -> tuple
 
 
 @inlined
-def _weights(taps: Pointer, place: float, aligned: bool) -> tuple[int, Vector]:
+def _weights(taps: Pointer, place: float, aligned: bool) -> tuple[np.int64, Vector]:
     """The first cell, and the weights from it on.
 
     ``aligned`` begins up to two cells early, with the zeros that end the table's row before. Most vectors
