@@ -49,9 +49,7 @@ def test_the_extra_installs_the_libraries_that_are_loaded():
     assert set(cuda_libraries.LIBRARIES) < set(project["optional-dependencies"]["cuda"])
 
 
-@pytest.mark.parametrize(
-    ("device_gb", "host_gb", "convolves"), [(80, 8, True), (8, 64, True), (8, 6, False)]
-)
+@pytest.mark.parametrize(("device_gb", "host_gb", "convolves"), [(80, 8, True), (8, 64, True), (8, 6, False)])
 def test_torchkbnufft_convolves_where_it_can_and_warns_where_not(
     device_gb, host_gb, convolves, tmp_path, caplog, monkeypatch
 ):

@@ -95,7 +95,12 @@ def test_preparing_is_left_to_the_host_where_the_device_cannot_hold_it(fake, cap
 
 
 @pytest.mark.slow
-def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake):
+def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake, monkeypatch):
+    """Rounding moves the step at which a registration ends, so both images take the device's motion."""
+    measure, motions = assembly.measure_breathing, []
+    monkeypatch.setattr(
+        assembly, "measure_breathing", lambda *given: motions.append(measure(*given)) or motions[0]
+    )
     scan, off = (
         patient(stretch=0.2),
         [f"corrections.{name}=false" for name in ("delays", "spikes", "outside")],
@@ -105,6 +110,9 @@ def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake):
     )
     assert found.facts["corrections"]["motion"]["deformed"]
     assert relative_error(found.image.cpu(), wanted.image) < 1e-3
+    on_device, on_cpu = motions
+    assert abs(on_device.readouts_mm - on_cpu.readouts_mm).max() < 0.05
+    assert (on_device.deformation_mm - on_cpu.deformation_mm).square().mean().sqrt() < 0.3  # of 3 mm
 
 
 @pytest.mark.slow
