@@ -157,8 +157,8 @@ def test_a_field_of_ones_own_is_in_millimetres_on_the_images_grid():
     own = recon.build_model(
         scan(0.7, True), model.settings, motion=recon.Motion(cardiac=CardiacMotion(field))
     )
-    middle = tuple(size // 2 for size in own.data.matrix)
-    assert own.data.cardiac_warp.of_phase(2).displacement[:, *middle].tolist() == pytest.approx([0, 1.5, 0])
+    knots = own.data.cardiac_warp.displacement[2]
+    assert knots[:, *(count // 2 for count in knots.shape[1:])].tolist() == pytest.approx([0, 1.5, 0])
 
 
 @pytest.mark.parametrize(
