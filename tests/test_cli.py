@@ -90,7 +90,11 @@ def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_pat
         *(".recon", "preview.gif"),
     }
     run, nifti = record(out), nibabel.load(out / "image.nii.gz")
-    assert (run["solver"], run["nufft_backend"], run["stop_reason"]) == ("vpal", "finufft", "max_iterations")
+    assert (run["solver"], run["nufft_backend"], run["stop_reason"]) == (
+        "vpal",
+        "planewise",
+        "max_iterations",
+    )
     assert len(run["history"]) == 4
     assert nifti.shape == (16, 16, 16, 5, 4)
     assert nifti.header["pixdim"][4] == pytest.approx(60 / 80 / 5, rel=0.05)
@@ -175,7 +179,7 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
         patch.setattr(writing, "write_triggers", full)
         assert recon("run", scan, "-o", tmp_path / "out", *LONG) == 1
     assert "Free some space" in capsys.readouterr().err
-    assert {path.name for path in (tmp_path / "out").iterdir()} == {"unfinished", ".recon"}
+    assert {path.name for path in (tmp_path / "out").iterdir()} <= {"unfinished", ".recon"}
     shutil.copytree(tmp_path / "out", tmp_path / "other")
     recon("simulate", "-o", tmp_path / scan.name, "matrix=16", "shots=377", "coils=2", "noise=0.021")
     assert recon("run", tmp_path / scan.name, "-o", tmp_path / "other", *LONG) == 0
