@@ -19,8 +19,6 @@ import recon
 from recon.cli.config import load_settings
 from recon.io.nifti import write_image
 
-# The largest that BART holds in 24 GB, in steps of 8.
-SCAN = {"matrix": 56}
 TUNING_SCAN, TUNING_WORDS = (
     {"matrix": 32, "shots": 610},
     ("gating.cardiac_bins=8", "gating.respiratory_bins=2"),
@@ -78,7 +76,7 @@ def search() -> None:
 
 def compare() -> None:
     with workspace() as folder:
-        scan = patient(folder, **SCAN)
+        scan = patient(folder)  # the largest matrix, in steps of 8, that BART holds in 24 GB
         warm_up(folder, ROOT)
         bart, theirs, ours = Bart(scan), [], []
         header("toolbox", "iterations", "seconds", "heart_error", "chest_error", "ejection_fraction")
