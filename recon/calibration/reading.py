@@ -50,9 +50,9 @@ class FrameReader:
             length = scan.samples.shape[2]
             return Spokes(rows, torch.zeros(0, length, 3), mixing.new_zeros(len(mixing), 0, length))
         with self._file:
-            raw = torch.from_numpy(np.array(scan.samples[rows], np.complex64))
+            raw = scan.samples[rows]
             trajectory = np.array(self.delays.correct(scan.trajectory[rows], rows), np.float32)
-        samples = mixing @ raw
+        samples = mixing @ torch.from_numpy(np.require(raw, np.complex64, "CW"))
         if (phase := self.delays.phase(trajectory, rows)) is not None:
             samples *= torch.from_numpy(np.exp(-1j * phase).astype(np.complex64))[:, None, None]
         return Spokes(rows, torch.from_numpy(trajectory), samples.transpose(0, 1))

@@ -66,11 +66,13 @@ def project(scan: RawScan, navigators: Navigators) -> np.ndarray:
     position = (np.arange(count) - count // 2) / count
     taper = np.cos(np.pi / 2 * np.clip(2 * np.abs(2 * radius / count) - 1, 0, 1)) ** 2
     weight = taper * np.abs(np.gradient(radius))
+    weight[taper < 1e-12] = 0  # the cosine's rounding would give denormal products, which are slow
     transform = (weight[:, None] * np.exp(2j * np.pi * np.outer(radius, position))).astype(np.complex64)
     projections = np.empty((len(navigators.rows), scan.coils, count), np.float32)
     for start in range(0, len(projections), _BLOCK):
         part = slice(start, start + _BLOCK)
-        projections[part] = np.abs(scan.samples[navigators.rows[part]] @ transform)
+        samples = np.reshape(scan.samples[navigators.rows[part]], (-1, len(radius)))
+        projections[part] = np.abs(samples @ transform).reshape(-1, scan.coils, count)
     np.nan_to_num(projections, copy=False, posinf=0.0)
     projections /= np.median(projections.max((1, 2))) or 1.0
     return projections

@@ -31,7 +31,7 @@ _COMPLEX, _HOST = 8, torch.device("cpu")
 _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats interpolation, and a rough one.
 _TOEPLITZ_SAMPLES_PER_VOXEL, _IF_ROUGH, _ROUGH_TOLERANCE = 0.5, 3.0, 1e-2
-_TYPICAL_FRAMES, _LEAST_SLACK = 17, 0.1 * GB
+_TYPICAL_FRAMES, _LEAST_SLACK, _SLACK_SHARE = 17, 0.1 * GB, 0.04
 _SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 6e6
 # A batch's points in their several forms, and one coil's samples.
 _BATCH_BYTES_PER_SAMPLE = 90
@@ -360,7 +360,8 @@ def _fitted(
     # The allocator's gaps are not in the estimate, so they are given back before they count.
     expected = 1.05 * need.in_memory(workers) if on_host else math.inf
     # The estimate also holds what preparation frees later, and gaps must not grow into that.
-    slack = max(_LEAST_SLACK, 1.5 * workers * need.per_worker) if on_host else math.inf
+    slack = min(1.5 * workers * need.per_worker, _SLACK_SHARE * need.in_memory(workers))
+    slack = max(_LEAST_SLACK, slack) if on_host else math.inf
     tidy = machine.Trimmer(min(0.97 * host, expected), slack)
     return Plan(Storage(device, host_room, room, folder, tidy, max(0, room - need.state)), workers, False)
 

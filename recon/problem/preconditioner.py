@@ -11,7 +11,7 @@ from recon.problem.active import ActiveTerm
 from recon.problem.blocks import Blocks
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Store
-from recon.runtime.vectors import dot
+from recon.runtime.vectors import dot, over_sum
 
 # From a chest from CT. Total variation curves only where the image is flat, so this share of it counts in
 # k-space; and this share of the shift stands for what the sampling leaves out, such as the coils.
@@ -57,7 +57,7 @@ class Preconditioner:
 
         def divide(mode: int) -> Tensor:
             values = gradient[mode]
-            divided = torch.fft.ifftn(torch.fft.fftn(values) * (in_space + in_time[mode]).reciprocal())
+            divided = torch.fft.ifftn(over_sum(torch.fft.fftn(values), in_space, in_time[mode]))
             product, gradient[mode] = dot(values, divided), divided
             return product
 

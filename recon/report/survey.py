@@ -8,6 +8,7 @@ from nibabel.affines import apply_affine
 from recon.report.planes import COARSE_SIZE, beating_centre
 from recon.report.run_folder import RunFolder
 from recon.report.sheets import Packer, Sheet, block_means
+from recon.runtime.ahead import prefetched
 
 # Values are kept up to this many times the white level.
 HEADROOM = 3
@@ -40,8 +41,9 @@ def survey(run: RunFolder) -> Survey:
     size = np.array(geometry.matrix)
     packer, steps = Packer(geometry, image.shape), np.maximum(size // COARSE_SIZE, 1)
     mean, coarse, whites = np.zeros(geometry.matrix, np.float32, "F"), [], []
-    for respiratory, cardiac in np.ndindex(image.shape[::-1]):
-        volume = np.abs(image.frame(cardiac, respiratory))
+    places = list(np.ndindex(image.shape[::-1]))
+    frames = prefetched(lambda place: image.frame(*place[::-1]), places)
+    for (respiratory, _), volume in zip(places, map(np.abs, frames), strict=True):
         if not np.isfinite(largest := volume.max()):
             largest = np.nan_to_num(volume, copy=False, posinf=0).max()
         whites.append(run.heart.white(volume) or float(largest))

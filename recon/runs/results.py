@@ -108,7 +108,11 @@ class Reconstruction:
         """Of all frames, in the order and the layout of a NIfTI file."""
 
         def magnitude(place: tuple[int, ...]) -> np.ndarray:
-            return np.asfortranarray(abs(self.frame(*place[::-1])))
+            frame = self.frame(*place[::-1])
+            values = np.empty(frame.shape, frame.real.dtype, "F")
+            for y in range(frame.shape[1]):  # a plane is transposed in cache
+                values[:, y] = abs(frame[:, y])
+            return values
 
         shape = self.gating.shape
         return FrameSet(shape, workers=self._workers).in_turn(magnitude, np.ndindex(shape[::-1]))

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -24,3 +24,9 @@ def ahead(
     finally:
         for each in begun:
             each.cancel()
+
+
+def prefetched(read: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map`` in one other thread, which reads the next items while the caller works on this one."""
+    with ThreadPoolExecutor(1, "reading") as pool:
+        yield from ahead(read, items, pool, 2)

@@ -129,6 +129,7 @@ class FrameSet:
             rows = store.read_parts(self.owned, slab.start, slab.stop)
             mixed, product = self._mix_rows(matrix, rows)
             store.write_parts(self.owned, slab.start, mixed)
+            self.storage.tidy()
             return product
 
         voxels, elements = range(shape.numel()), _SLAB_ELEMENTS

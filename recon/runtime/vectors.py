@@ -69,6 +69,15 @@ def add_conjugate_product(total: Tensor | None, image: Tensor, coil: Tensor) -> 
     return image * coil.conj() if total is None else total + image * coil.conj()
 
 
+def over_sum(values: Tensor, spectrum: Tensor, shift: Tensor) -> Tensor:
+    """values / (spectrum + shift), for a real divisor. The result may take the place of ``values``."""
+    if on_fast_path(values) and values.is_contiguous():
+        divisor = flat(spectrum.contiguous())
+        _divide_by_sum(flat(values), divisor, divisor.dtype.type(float(shift)))
+        return values
+    return values * (spectrum + shift).reciprocal()
+
+
 def ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where the denominator is not positive, with a finite gradient either way."""
     usable = denominator > 0
@@ -99,6 +108,13 @@ def _add_conjugate_product(total: np.ndarray, a: np.ndarray, b: np.ndarray) -> N
     for i in range(len(total) // 2):
         total[2 * i] += a[2 * i] * b[2 * i] + a[2 * i + 1] * b[2 * i + 1]
         total[2 * i + 1] += a[2 * i + 1] * b[2 * i] - a[2 * i] * b[2 * i + 1]
+
+
+@numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
+def _divide_by_sum(values: np.ndarray, spectrum: np.ndarray, shift: float) -> None:
+    for i in range(len(spectrum)):
+        values[2 * i] /= spectrum[i] + shift
+        values[2 * i + 1] /= spectrum[i] + shift
 
 
 @numba.njit(nogil=True, fastmath=True, cache=True)

@@ -1,9 +1,11 @@
 """The one pass over a scan's samples: a few numbers for each readout and channel, by which it is judged."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from recon.runtime.ahead import prefetched
 from recon.scan.raw import RawScan
 from recon.screening.spikes import spiked_by_power
 
@@ -65,11 +67,17 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
         np.empty(count, bool),
     )
     unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
-    for group in np.array_split(np.arange(count), max(1, count // _NEIGHBOURS)):
+    groups = np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))
+    parts = [np.array_split(group, -(-len(group) // at_once)) for group in groups]
+
+    def read(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(scan.samples[rows[part]]), np.asarray(scan.trajectory[rows[part]], np.float32)
+
+    blocks = prefetched(read, chain.from_iterable(parts))
+    for group, own in zip(groups, parts, strict=True):
         totals, points = [], []
-        for part in np.array_split(group, -(-len(group) // at_once)):
-            samples = np.asarray(scan.samples[rows[part]])
-            points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
+        for part, (samples, trajectory) in zip(own, blocks, strict=False):
+            points.append(trajectory)
             radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
             with np.errstate(over="ignore", invalid="ignore"):
                 power = np.abs(samples).astype(np.float32, copy=False)
