@@ -12,7 +12,7 @@ from recon.problem.weights import is_off
 # The stacked image and direction, and the rows, shifted rows, their copy, the proximal map and its result.
 _WHOLE_IMAGE_COPIES = 9
 # Sixteen bits round by about this tolerance.
-_LEAN_FROM_BYTES, _LEAN_FROM_TOLERANCE = 2e8, 1e-3
+_LEAN_FROM_BYTES, _LEAN_FROM_TOLERANCE = 5e8, 1e-3
 
 
 class Footprint(NamedTuple):

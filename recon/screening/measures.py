@@ -1,11 +1,9 @@
 """The one pass over a scan's samples: a few numbers for each readout and channel, by which it is judged."""
 
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
-from recon.runtime.ahead import prefetched
 from recon.scan.raw import RawScan
 from recon.screening.spikes import spiked_by_power
 
@@ -55,8 +53,12 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
     """Of the readouts at the ascending positions ``rows``; and their unit."""
     count, (channels, length) = len(rows), scan.samples.shape[1:]
     segments = int(np.clip(length // _SHORTEST_SEGMENT, 1, _MOST_SEGMENTS))
-    segment = np.arange(length) * segments // length
-    averaging = (np.eye(segments)[segment] / np.bincount(segment)).astype(np.float32)
+    sizes = np.bincount(np.arange(length) * segments // length)
+
+    def by_segment(values: np.ndarray) -> np.ndarray:
+        # After a product with a matrix, BLAS's threads would spin on the core that hashes the file.
+        return np.add.reduceat(values, sizes.cumsum() - sizes, -1) / sizes.astype(np.float32)
+
     found = Measures(
         np.empty((count, segments, channels), np.float32),
         np.empty((count, segments), np.float32),
@@ -67,25 +69,18 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
         np.empty(count, bool),
     )
     unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
-    groups = np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))
-    parts = [np.array_split(group, -(-len(group) // at_once)) for group in groups]
-
-    def read(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(scan.samples[rows[part]]), np.asarray(scan.trajectory[rows[part]], np.float32)
-
-    blocks = prefetched(read, chain.from_iterable(parts))
-    for group, own in zip(groups, parts, strict=True):
+    for group in np.array_split(np.arange(count), max(1, count // _NEIGHBOURS)):
         totals, points = [], []
-        for part, (samples, trajectory) in zip(own, blocks, strict=False):
-            points.append(trajectory)
+        for part in np.array_split(group, -(-len(group) // at_once)):
+            samples = np.asarray(scan.samples[rows[part]])
+            points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
             radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
             with np.errstate(over="ignore", invalid="ignore"):
                 power = np.abs(samples).astype(np.float32, copy=False)
                 power = np.square(np.divide(power, np.float32(unit), out=power), out=power)
-                by_segment = power.reshape(-1, length) @ averaging
+                found.power[part] = by_segment(power).transpose(0, 2, 1)
                 found.echo[part] = samples[np.arange(len(part)), :, radius.argmin(1)] / unit
-            found.power[part] = by_segment.reshape(len(part), channels, -1).transpose(0, 2, 1)
-            found.radius[part], found.central[part] = radius @ averaging, radius.min(1) <= _CENTRAL
+            found.radius[part], found.central[part] = by_segment(radius), radius.min(1) <= _CENTRAL
             found.end[part] = points[-1][np.arange(len(part)), radius.argmax(1)]
             found.peak[part] = np.sqrt(power.max(2))
             totals.append(np.nan_to_num(power.sum(1), posinf=0))

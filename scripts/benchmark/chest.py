@@ -55,14 +55,16 @@ def full_size() -> None:
     with workspace() as folder:
         path = torso(folder, **FULL_SIZE)
         warm_up(folder, ROOT)
-        pairs = _bare_pairs(path)
-        done = run(path, out := path.with_name("full"), stages=path.with_name("stages.json"))
-        pairs += _bare_pairs(path)
-        gating, coils = done.record["gating"], recon.read_scan(path).coils
-        least = median(pairs) * gating["cardiac_bins"] * gating["respiratory_bins"] * coils
+        scan, out, pairs = recon.read_scan(path), path.with_name("full"), []
+        bare = floor(scan, 4)
+        bare()  # touches its buffers
+        done = run(path, out, stages=path.with_name("stages.json"), in_pauses=lambda: pairs.append(bare()))
+        gating = done.record["gating"]
+        least = median(pairs) * gating["cardiac_bins"] * gating["respiratory_bins"] * scan.coils
         facts = {
             "seconds": done.seconds,
             "floor": least,
+            "its pairs, ms": f"{1e3 * min(pairs):.0f} to {1e3 * max(pairs):.0f}",
             "floors": done.seconds / least,
             "preview, seconds": done.preview_seconds,
             "peak GB": done.memory_gb,
@@ -72,7 +74,8 @@ def full_size() -> None:
             "stop": done.record["stop_reason"],
         }
         stages = json.loads(path.with_name("stages.json").read_text())["stages"]
-        for table in (facts, {name: times[0] for name, times in stages.items()}, scores(path, out)):
+        processor = {"processor": "seconds"} | {name: times[1] for name, times in stages.items()}
+        for table in (facts, processor, scores(path, out)):
             header(*table)
             row(table.values())
             print()
@@ -82,11 +85,6 @@ def warm_up(folder: Path, source: Path) -> None:
     """A first run compiles kernels, and keeps them."""
     small = "solver.max_iterations=1", "gating.cardiac_bins=6", "gating.respiratory_bins=2"
     run(torso(folder, matrix=32, shots=987, coils=3), folder / "warm", *small, source=source)
-
-
-def _bare_pairs(path: Path) -> list[float]:
-    bare = floor(recon.read_scan(path), 4)
-    return [bare() for _ in range(5)]
 
 
 def _checked_out(folder: Path) -> Path:

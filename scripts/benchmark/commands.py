@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
@@ -16,6 +16,7 @@ import psutil
 
 ROOT = Path(__file__).parents[2]
 PHANTOMS = ROOT / "tests/phantoms"
+SECONDS_BETWEEN_PAUSES = 20
 
 
 @contextmanager
@@ -65,21 +66,36 @@ class Run(NamedTuple):
     record: dict
 
 
-def run(scan: Path, out: Path, *overrides: str, source: Path = ROOT, stages: Path | None = None) -> Run:
+def run(
+    scan: Path,
+    out: Path,
+    *overrides: str,
+    source: Path = ROOT,
+    stages: Path | None = None,
+    in_pauses: Callable[[], object] | None = None,
+) -> Run:
     """`recon run` of the package in the folder ``source``, from the interpreter's start to its end.
 
-    The times of its ``stages`` go to that file.
+    The times of its ``stages`` go to that file. For ``in_pauses`` the run is suspended now and then, and its
+    clock with it, so that a floor meets the same load of a shared machine.
     """
     program = [Path(__file__).with_name("stages.py"), stages] if stages else ["-m", "recon"]
     command, preview = [sys.executable, *program, "run", scan, "-o", out, *overrides], None
     shutil.rmtree(out, ignore_errors=True)
     with TemporaryFile("w+") as log:
         began, held, saved = time.perf_counter(), 0, 0
-        process = psutil.Popen(command, cwd=source, stderr=log)
+        process, resumed = psutil.Popen(command, cwd=source, stderr=log), began
         while True:
             with suppress(psutil.TimeoutExpired):
                 status = process.wait(0.25)
                 break
+            if in_pauses and (paused := time.perf_counter()) > resumed + SECONDS_BETWEEN_PAUSES:
+                process.suspend()
+                try:
+                    in_pauses()
+                finally:
+                    process.resume()
+                began += (resumed := time.perf_counter()) - paused
             if preview is None and (out / "preview.gif").exists():
                 preview = time.perf_counter() - began
             with suppress(OSError, psutil.Error):  # files come and go meanwhile
