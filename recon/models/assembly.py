@@ -169,6 +169,7 @@ def _pose(
     inner = checkpoint and Checkpoint(checkpoint.folder / "background", checkpoint.share)
     background = solve_background(layout, coarse, static, settings, inner)
     del coarse
+    machine.return_freed_memory()
     region, beat = follow_heart(layout, breathing, background)
     return in_region(region, spokes, sensing, settings, scratch), breathing, beat, brightness
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from recon.calibration.coil_fit import magnitude, power_of
 from recon.calibration.spoke_store import SpokeStore
 from recon.operators.coils import one_by_one
+from recon.runtime import machine
 from recon.runtime.frames import FrameSet
 from recon.scan.grids import Grid, low_pass
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
@@ -97,6 +98,7 @@ def _gridded_residual(
 
 
 def _denoised(images: list[Tensor], states: FrameSet, weights: Regularizer) -> list[Tensor]:
+    machine.return_freed_memory()  # the gaps that the batches left are too small for frames
     data = _Noisy(images[0].shape, states)
     for state, image in enumerate(images):
         data.samples[state] = image.reshape(1, -1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from recon.runtime.ahead import ahead
 from recon.runtime.devices import require_float64
 from recon.runtime.storage import Storage, Store
-from recon.runtime.vectors import dot
+from recon.runtime.vectors import dot, fresh, on_fast_path
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -129,7 +129,6 @@ class FrameSet:
             rows = store.read_parts(self.owned, slab.start, slab.stop)
             mixed, product = self._mix_rows(matrix, rows)
             store.write_parts(self.owned, slab.start, mixed)
-            self.storage.tidy()
             return product
 
         voxels, elements = range(shape.numel()), _SLAB_ELEMENTS
@@ -165,7 +164,9 @@ def available_workers(device: torch.device, backend: str) -> int:
 
 def multiply_rows(matrix: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """A real matrix times complex rows, and the inner product of the two."""
-    mixed = torch.view_as_complex((matrix @ torch.view_as_real(rows).flatten(1)).view(*rows.shape, 2))
+    pairs = torch.view_as_real(rows).flatten(1)
+    room = fresh(pairs.shape, pairs.dtype, pairs.device) if on_fast_path(rows) else None
+    mixed = torch.view_as_complex(torch.matmul(matrix, pairs, out=room).view(*rows.shape, 2))
     return mixed, dot(rows, mixed)
 
 

@@ -1,5 +1,6 @@
 """Arithmetic on frames: in place in an ordinary run, and as new tensors where autograd is recording."""
 
+import math
 from collections.abc import Sequence
 
 import numba
@@ -26,6 +27,13 @@ def fresh_zeros(shape: Sequence[int]) -> Tensor:
     values = np.empty(shape, np.complex64)
     values.fill(0)
     return torch.from_numpy(values)
+
+
+def fresh(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Empty. On the host it is NumPy's, as glibc cannot reuse the gap of one of torch's aligned arrays."""
+    if device.type != "cpu" or not math.prod(shape):
+        return torch.empty(tuple(shape), dtype=dtype, device=device)
+    return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
