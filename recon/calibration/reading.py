@@ -52,7 +52,7 @@ class FrameReader:
         with self._file:
             raw = scan.samples[rows]
             trajectory = np.array(self.delays.correct(scan.trajectory[rows], rows), np.float32)
-        samples = mixing @ torch.from_numpy(np.require(raw, np.complex64, "CW"))
+        samples = mixing @ torch.from_numpy(np.require(raw, np.complex64, ["C", "W"]))
         if (phase := self.delays.phase(trajectory, rows)) is not None:
             samples *= torch.from_numpy(np.exp(-1j * phase).astype(np.complex64))[:, None, None]
         return Spokes(rows, torch.from_numpy(trajectory), samples.transpose(0, 1))
