@@ -76,7 +76,7 @@ def search() -> None:
 
 def compare() -> None:
     with workspace() as folder:
-        scan = patient(folder)  # the largest matrix, in steps of 8, that BART holds in 24 GB
+        scan = patient(folder)  # BART takes 12.5 GB at matrix 56, so 72 would not fit in 24 GB
         warm_up(folder, ROOT)
         bart, theirs, ours = Bart(scan), [], []
         header("toolbox", "iterations", "seconds", "heart_error", "chest_error", "ejection_fraction")
