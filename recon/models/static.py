@@ -12,6 +12,7 @@ from torch import Tensor
 from recon.calibration.coil_fit import magnitude, power_of
 from recon.calibration.spoke_store import SpokeStore
 from recon.operators.coils import one_by_one
+from recon.problem.footprint import wants_lean_state
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
 from recon.scan.grids import Grid, low_pass
@@ -32,6 +33,10 @@ class _Noisy(Measurements):
 
     def adjoint(self, frame: int, samples: Tensor) -> Tensor:
         return samples.reshape(self.matrix).clone()
+
+    def _wants_lean_state(self) -> bool:
+        # Here the residual and its probe are as large as the image, and all spokes are held besides.
+        return wants_lean_state(3 * math.prod(self.shape), self.tolerance)
 
 
 def static_states(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -26,6 +27,7 @@ from recon.operators.diagonal import root_of
 from recon.operators.nufft import local_order, to_points
 from recon.operators.probing import probe
 from recon.problem.data_fit import ConvolvedFit, CoupledFit, DataFit, KSpaceFit, ToeplitzFit, own_copy
+from recon.problem.footprint import wants_lean_state
 from recon.problem.samples import Samples
 from recon.runtime.frames import FrameSet
 
@@ -222,6 +224,17 @@ class Measurements:
     def __repr__(self) -> str:
         samples = sum(math.prod(self.samples.shape_of(frame)) for frame in self.samples)
         return f"Measurements({describe_shape(self.shape)}, {samples:,} samples, on {self.device})"
+
+    def _wants_lean_state(self) -> bool:
+        return wants_lean_state(math.prod(self.shape), self.tolerance)
+
+    def _with_tolerance(self, tolerance: float) -> Measurements:
+        """The same data under other transforms. A subclass may have transforms of its own, and keeps them."""
+        if type(self) is not Measurements:
+            return self
+        other = copy.copy(self)
+        other.tolerance = tolerance
+        return other
 
     def _seen(self, frame: int) -> LinearOperator:
         warp = self._warp_of(frame)

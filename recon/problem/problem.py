@@ -1,6 +1,5 @@
 """1/2 |A x - b|^2 + the terms, and the sweeps over frames that every solver is made of."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.problem.active import ActiveTerm
-from recon.problem.footprint import wants_lean_state
 from recon.problem.measurements import Measurements
 from recon.problem.preconditioner import Preconditioner
 from recon.problem.regularization import Regularization
@@ -25,6 +23,8 @@ from recon.runtime.vectors import combine, dot, ratio
 
 #: The first image: one for all frames, a whole 5D one, or a function of the frame. None is A^H b.
 Start = Tensor | Callable[[int], Tensor] | None
+# A lean solve transforms its residual and its short steps at this tolerance, as both are far below the image.
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Problem:
         may_be_lean: bool = False,
     ) -> None:
         self.data, self.frames, self.autograd, self._rho = data, data.frames, autograd, rho
-        self._lean = may_be_lean and wants_lean_state(math.prod(data.shape), data.tolerance)
+        self._lean = may_be_lean and data._wants_lean_state()
         data.check()
         self.dtype = data.samples.dtype_of(self.frames.owned[0])
         self._like_frame = torch.empty(data.matrix, dtype=self.dtype, device="meta")
@@ -74,6 +74,9 @@ class Problem:
         ]
         self._factors = [term.factor for term in weighted]
         self.fit = data.fit(toeplitz)
+        self._rough_fit = self.fit
+        if self._lean and not toeplitz and data.tolerance < _ROUGH:
+            self._rough_fit = data._with_tolerance(_ROUGH).fit(False)
         self._preconditioner = Preconditioner(self.blocks, self.frames, self.dtype, data._sampling)
 
     @property
@@ -183,7 +186,8 @@ class Problem:
         sweeps = self._sweeps(state)
         if not self.autograd:
             add = sweeps.gradient(state.image, reflected)
-            return lambda frame: add(self.fit.gradient(frame, state.residual[frame]), frame)
+            fit = self._rough_fit if self.is_lean else self.fit
+            return lambda frame: add(fit.gradient(frame, state.residual[frame]), frame)
         add_whole = sweeps.whole_gradient(state.image, reflected)
 
         def value_near(frame: int, offset: Tensor) -> Tensor:
@@ -231,7 +235,10 @@ class Problem:
     def line(self, state: State) -> Line:
         """Probe the direction with one forward transform, after which a line search needs none."""
         self.frames.share(state.direction, self._successors, self._like_frame)
-        sweeps, probe_of = self._sweeps(state), self.fit.probes(state.direction)
+        # The probe's error stays in the residual, in proportion to the step.
+        is_short = self.is_lean and _ROUGH * float(state.change) <= self.data.tolerance
+        sweeps = self._sweeps(state)
+        probe_of = (self._rough_fit if is_short else self.fit).probes(state.direction)
 
         def of_terms(part: Regularization, frame: int) -> Tensor:
             return part.curvature(frame, state.image, state.direction)

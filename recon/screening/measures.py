@@ -1,5 +1,7 @@
 """The one pass over a scan's samples: a few numbers for each readout and channel, by which it is judged."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,11 +71,14 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
         np.empty(count, bool),
     )
     unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
-    for group in np.array_split(np.arange(count), max(1, count // _NEIGHBOURS)):
+    reading = threading.Lock()
+
+    def measure_group(group: np.ndarray) -> None:
         totals, points = [], []
         for part in np.array_split(group, -(-len(group) // at_once)):
-            samples = np.asarray(scan.samples[rows[part]])
-            points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
+            with reading:
+                samples = np.asarray(scan.samples[rows[part]])
+                points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
             radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
             with np.errstate(over="ignore", invalid="ignore"):
                 power = np.abs(samples).astype(np.float32, copy=False)
@@ -85,6 +90,10 @@ def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
             found.peak[part] = np.sqrt(power.max(2))
             totals.append(np.nan_to_num(power.sum(1), posinf=0))
         found.spiked[group] = spiked_by_power(np.concatenate(totals), np.concatenate(points))
+
+    # One thread measures while the other reads.
+    with ThreadPoolExecutor(2, "screening") as pool:
+        list(pool.map(measure_group, np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))))
     return found, unit
 
 

@@ -7,9 +7,10 @@ import torch
 from recon.problem import footprint
 from recon.runtime.halved import Halved
 from recon.runtime.storage import Storage
-from recon.solvers import ADMM, VPAL, VPALSettings, solve
+from recon.solvers import ADMM, VPAL, Measurements, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
-from tests.dense import random_complex, relative_error
+from recon.solvers.loop import iterate
+from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 from tests.solvers.small import small_problem
 from tests.solvers.test_optimum import optimum, weights_at
 
@@ -81,3 +82,25 @@ def test_it_continues_a_checkpoint_that_has_all_bits(lean, tmp_path):
     resumed = solve(solver(6), small().data, checkpoint=Checkpoint(tmp_path, 1e9))
     assert len(resumed.history) == 6
     assert relative_error(resumed.image, solve(solver(3), small().data, begun.image).image) < 1e-4
+
+
+def test_rough_transforms_leave_the_misfit_of_a_direct_sum(lean):
+    """Large enough for the transform whose kernel narrows, and from a first image that is far off."""
+    matrix = 16, 14, 12
+    k, truth = random_trajectory(1500, matrix), torch.zeros(matrix, dtype=torch.complex128)
+    truth[1:9, 2:11, :7] = 1
+    direct = torch.from_numpy(fourier_matrix(k, matrix))
+    samples = direct @ truth.flatten() + 0.02 * random_complex(len(k))
+    data = Measurements(matrix, (1, 1))
+    data.set_frame(0, k, samples[None].to(torch.complex64))
+    method, first = solver(15), torch.zeros(matrix, dtype=torch.complex64)
+    full = solve(method, data, first).image
+    lean()
+    with torch.no_grad():
+        problem = method.problem(data)
+        found = iterate(method, problem, state := method.start(problem, first), []).image
+    assert problem._rough_fit.data.tolerance == 1e-2 and state.change < 0.1
+    misfit, wanted = ((direct @ x.flatten().to(direct.dtype) - samples).norm() for x in (found, full))
+    assert misfit == pytest.approx(wanted, rel=5e-3)
+    assert state.residual[0].norm() == pytest.approx(misfit, rel=1e-2)
+    assert relative_error(found, full) < 1e-2

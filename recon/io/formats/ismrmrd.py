@@ -101,6 +101,7 @@ class _Reader:
 
     def __init__(self, path: Path, file: h5py.File, records: h5py.Dataset, table: np.ndarray) -> None:
         self._path, self._file, self._records, self._table = path, file, records, table
+        self._in_memory = h5py.h5t.py_create(records.dtype)
         self._latest: tuple[np.ndarray, np.ndarray] = np.zeros(0, int), np.zeros(0)
 
     def samples(self, rows: np.ndarray) -> np.ndarray:
@@ -120,13 +121,18 @@ class _Reader:
         with reading(self._path):
             for start in range(0, len(rows), RECORDS_PER_READ):
                 part = slice(start, start + RECORDS_PER_READ)
-                first, last = rows[part][[0, -1]]
-                is_run = last - first + 1 == len(rows[part])
-                block = self._records[slice(first, last + 1) if is_run else rows[part]]
+                block = self._block(rows[part])
                 np.concatenate(block["traj"], out=points[part].reshape(-1))
                 if samples is not None:
                     np.concatenate(block["data"], out=samples[part].reshape(-1))
         self._latest = rows.copy(), points.reshape(len(rows), length, columns)
+
+    def _block(self, rows: np.ndarray) -> np.ndarray:
+        """The records at these positions. HDF5 finds points sooner than the slabs that an index makes."""
+        block, chosen = np.zeros(len(rows), self._records.dtype), self._records.id.get_space()
+        chosen.select_elements(rows[:, None])
+        self._records.id.read(h5py.h5s.create_simple(block.shape), chosen, block, self._in_memory)
+        return block
 
 
 def write_scan(path: str | Path, scan: RawScan) -> None:
