@@ -100,7 +100,7 @@ def test_rough_transforms_leave_the_misfit_of_a_direct_sum(lean):
         problem = method.problem(data)
         found = iterate(method, problem, state := method.start(problem, first), []).image
     assert problem._rough_fit.data.tolerance == 1e-2 and state.change < 0.1
-    misfit, wanted = ((direct @ x.flatten().to(direct.dtype) - samples).norm() for x in (found, full))
+    misfit, wanted = (float((direct @ x.flatten().to(direct.dtype) - samples).norm()) for x in (found, full))
     assert misfit == pytest.approx(wanted, rel=5e-3)
-    assert state.residual[0].norm() == pytest.approx(misfit, rel=1e-2)
+    assert float(state.residual[0].norm()) == pytest.approx(misfit, rel=1e-2)
     assert relative_error(found, full) < 1e-2
