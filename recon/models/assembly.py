@@ -95,7 +95,9 @@ def assemble(
         _notes={
             "heart": notes.of_heart(layout, region.grid if region else None),
             "corrections": corrections,
-            "screening": record(gated.scan) if is_screened else None,
+            "screening": record(gated.scan) | {"spikes": settings.corrections.spikes}
+            if is_screened
+            else None,
         },
         _given={name: digest_of(getattr(given, name)) for name in given.names},
     )

@@ -24,22 +24,25 @@ def ventricle_section(measures: Measures, cardiac_bin_s: float) -> dict[str, Any
     }
     if sharpness := record["sharpness"]:
         facts["Border, 10-90 % rise"] = f"{sharpness['rise_mm']:.1f} mm"
-    phases = {"End-diastole": record["end_diastolic_frame"], "End-systole": record["end_systolic_frame"]}
-    pictures = [_volume_figure(np.array(record["volumes_ml"], float), list(phases.values()), cardiac_bin_s)]
+    phases = measures.phases
+    pictures = [_volume_figure(np.array(record["volumes_ml"], float), phases, cardiac_bin_s)]
     if measures.cavity and measures.views:
         pictures.append(_outline_figure(measures.views, measures.cavity, phases))
     return {"facts": facts, "pictures": pictures}
 
 
-def _volume_figure(volumes_ml: np.ndarray, extremes: list[int], cardiac_bin_s: float) -> Picture:
+def _volume_figure(volumes_ml: np.ndarray, phases: dict[str, int], cardiac_bin_s: float) -> Picture:
     figure = new_figure(5.4, 3.7)
     axes, times = figure.subplots(), np.arange(len(volumes_ml)) * (1e3 * cardiac_bin_s or 1)
     axes.plot(times, volumes_ml, ".-", color=BLUE)
-    axes.plot(times[extremes], volumes_ml[extremes], "o", color=ORANGE)
+    for name, frame in phases.items():
+        axes.plot(*(point := (times[frame], volumes_ml[frame])), "o", color=ORANGE)
+        side = "left" if 2 * frame < len(times) else "right"
+        axes.annotate(name, point, (0, -15), textcoords="offset points", ha=side, fontsize=9)
     axes.set(
         xlabel="Time after the trigger (ms)" if cardiac_bin_s else "Cardiac bin", ylabel="ml", ylim=(0, None)
     )
-    caption = "At end-expiration, with end-diastole and end-systole in orange. The curve should be smooth."
+    caption = "At end-expiration. The curve should be smooth."
     return embed(figure, "Volume curve", caption)
 
 
@@ -58,7 +61,7 @@ def _outline_figure(views: dict[str, Image], cavity: Image, phases: dict[str, in
             if inside.max() > 0.5:
                 axes.contour(inside.T, [0.5], colors=RED, linewidths=0.8)
             axes.set(xticks=[], yticks=[])
-        row[0].set_ylabel(phase, fontsize=9)
+        row[0].set_ylabel(phase.capitalize(), fontsize=9)
     for axes, name in zip(grid[0], views, strict=True):
         axes.set_title(name.replace("_", " ").capitalize(), fontsize=9)
     return embed(figure, "Outlines", "Check that they follow the left ventricle before you quote a number.")

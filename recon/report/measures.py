@@ -21,6 +21,12 @@ class Measures:
     cavity: Image | None
     views: dict[str, Image]
 
+    @property
+    def phases(self) -> dict[str, int]:
+        """The frames in which the ventricle is fullest and emptiest."""
+        record = self.record
+        return {"end-diastole": record["end_diastolic_frame"], "end-systole": record["end_systolic_frame"]}
+
     @classmethod
     def beside(cls, folder: Path, record: dict[str, Any], image: Image) -> "Measures":
         axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))

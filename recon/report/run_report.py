@@ -96,6 +96,7 @@ def _content(run: RunFolder) -> dict[str, Any]:
         ],
         "motion": run_figures.motion_figure(record.get("corrections") or {}),
         "screening": record.get("screening"),
+        "unscreened": "screening" in record and not record["screening"],
         "faults": screening_figure(record.get("screening") or {}),
         "diverged": record["stop_reason"] == "diverged",
         "summary": _summary(run),
@@ -153,6 +154,12 @@ def _details(record: dict[str, Any]) -> dict[str, Any]:
         details["Terms"] = (
             "not known" if model["terms"] is None else " + ".join(map(_term, model["terms"])) or "none"
         )
+    if (residual := (record.get("fit") or {}).get("residual")) is not None:
+        details["Misfit"] = f"{100 * residual:.2g} % of the data's energy"
+    if tolerance := record.get("tolerance"):
+        details["Stops"] = f"after two changes below {100 * tolerance:.2g} % of the image"
     if record["history"]:
+        if (change := record["history"][-1].get("change")) is not None:
+            details["Last change"] = f"{100 * change:.2g} % of the image"
         details["Median iteration"] = f"{np.median([step['seconds'] for step in record['history']]):.3g} s"
     return details

@@ -6,16 +6,31 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
+from recon.evaluation.views import VIEWS
 from recon.report.planes import edge_letter, views_of
 from recon.report.run_folder import RunFolder
 from recon.report.sheets import Sheet, mask_sheet
 from recon.report.survey import Survey
 
+# The width of the picture in the heart's own planes.
+_HEART_MM = 180
+
 
 def viewer(run: RunFolder, seen: Survey) -> dict[str, Any]:
     """The argument of the ``viewer`` macro."""
     geometry, affine = run.image.geometry, run.image.geometry.affine
-    size, views = np.array(geometry.matrix), views_of(geometry)
+    size, own = np.array(geometry.matrix), views_of(geometry)
+    corners = _corners(affine, np.column_stack([0 * size, size]))
+    whole_mm = max(float(np.ptp(corners @ view.T, axis=0).max()) for view in own.values())
+    views = [{"name": "patient", "zoom": 1, "planes": [_plane(*each) for each in own.items()]}]
+    ventricle = None
+    if run.measures:
+        planes = [
+            _plane(name.replace("_", " ").capitalize(), run.measures.axes.directions(name)[:2] * [[1], [-1]])
+            for name in VIEWS
+        ]
+        views.append({"name": "heart", "zoom": max(1, whole_mm / _HEART_MM), "planes": planes})
+        ventricle = {"volumesMl": run.measures.record["volumes_ml"], "phases": run.measures.phases}
     outlines: list[Sheet] = []
     if run.measures and (masks := run.measures.cavity):
         outlines = [mask_sheet(masks.frame(cardiac, 0) > 0) for cardiac in range(masks.shape[0])]
@@ -25,9 +40,11 @@ def viewer(run: RunFolder, seen: Survey) -> dict[str, Any]:
     scene = {
         "toIndex": np.linalg.inv(affine)[:3].tolist(),
         "matrix": size.tolist(),
-        "corners": _corners(affine, np.column_stack([0 * size, size])),
+        "corners": corners,
+        "wholeMm": whole_mm,
         "stepMm": float(geometry.voxel_mm[np.argmin(np.where(size > 1, geometry.voxel_mm, np.inf))]),
-        "views": [[*view.tolist(), np.cross(*view).tolist()] for view in views.values()],
+        "views": views,
+        "ventricle": ventricle,
         "cursor": apply_affine(affine, np.clip(index, 0, size - 1)).tolist(),
         "white": seen.white or 1.0,
         "seconds": run.image.cardiac_bin_s,
@@ -38,7 +55,6 @@ def viewer(run: RunFolder, seen: Survey) -> dict[str, Any]:
     return {
         "scene": scene,
         "shape": run.image.shape,
-        "planes": {name: _letters(*view) for name, view in views.items()},
         "frames": [sheet.uri for sheet in seen.sheets],
         "outlines": [sheet.uri for sheet in outlines],
         "reduced": any(max(sheet.layout["step"]) > 1 for sheet in seen.sheets),
@@ -50,6 +66,8 @@ def _corners(affine: np.ndarray, spans: np.ndarray) -> list[list[float]]:
     return apply_affine(affine, list(product(*(spans - 0.5)))).tolist()
 
 
-def _letters(right: np.ndarray, down: np.ndarray) -> dict[str, str]:
+def _plane(name: str, view: np.ndarray) -> dict[str, Any]:
+    right, down = view
     sides = {"left": -right, "right": right, "top": -down, "bottom": down}
-    return {side: edge_letter(direction) for side, direction in sides.items()}
+    labels = {"name": name} | {side: edge_letter(direction) for side, direction in sides.items()}
+    return {"directions": [*view.tolist(), np.cross(right, down).tolist()], "labels": labels}

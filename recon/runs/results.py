@@ -66,6 +66,7 @@ class Reconstruction:
         own_terms = solution.terms == described["terms"]
         facts = {
             "solver": solution.settings and solution.settings.label,
+            "tolerance": solution.settings and solution.settings.tolerance * data.tolerance_share,
             "regularizer": plain_settings(model.regularizer)[0] if own_terms else None,
             "model": described | {"terms": solution.terms},
             "not_in_config": [*model._given, *["terms"] * (not own_terms)],

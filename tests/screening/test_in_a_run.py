@@ -70,6 +70,7 @@ def test_the_terminal_the_record_and_the_report_say_what_when_and_why(ball, tmp_
     assert "Where the screening found each fault" in page
     assert (run["screening"]["readouts_left_out"], run["screening"]["channels_left_out"]) == (300, [2])
     assert [each["spans"] for each in run["screening"]["findings"]] == [[[3.0, 8.99]], [[9.0, 11.99]]]
+    assert run["screening"]["spikes"] and run["tolerance"] == pytest.approx(0.003)
     assert not run["alarms"] and "grew" not in json.dumps(run)
 
 

@@ -1,30 +1,68 @@
+// In voxels: what rounding may put a point beyond the image's edge.
+const SLACK = 1e-6;
+
+// How many times `way` leads back and forth from a point before the image ends.
+function reach(scene, point, way) {
+  let [back, forth] = [-Infinity, Infinity];
+  scene.toIndex.forEach((row, axis) => {
+    const index = dot(row, point) + row[3], rate = dot(row, way);
+    if (Math.abs(rate) < SLACK) return;
+    const ends = [-0.5 - index, scene.matrix[axis] - 0.5 - index].map((distance) => distance / rate);
+    [back, forth] = [Math.max(back, Math.min(...ends)), Math.min(forth, Math.max(...ends))];
+  });
+  return [Math.min(back, 0), Math.max(forth, 0)];
+}
+
 // One of the linked planes. Points are RAS millimetres, and screen positions run from 0 to 1.
 class Plane {
-  constructor(element, directions, scene) {
-    [this.right, this.down, this.normal] = directions;
-    const span = (direction) => {
-      const along = scene.corners.map((corner) => dot(corner, direction));
-      return [Math.min(...along), Math.max(...along)];
-    };
-    Object.assign(this, {element, scene, spans: directions.map(span)});
+  constructor(element, scene) {
+    Object.assign(this, {element, scene});
     this.canvas = element.querySelector("canvas");
     this.slider = element.querySelector("input");
-    [this.slider.min, this.slider.max] = this.spans[2];
-    this.wholeMm = Math.max(...this.spans.slice(0, 2).map(([low, high]) => high - low));
-    const side = Math.min(Math.max(Math.round(this.wholeMm / scene.stepMm), 360), 720);
+    const side = clamp(Math.round(scene.wholeMm / scene.stepMm), 360, 720);
     this.canvas.width = this.canvas.height = side;
     this.context = this.canvas.getContext("2d");
     this.pixels = this.context.createImageData(side, side);
   }
 
-  // Centres on the point, as far as the volume then still fills the picture.
-  zoom(factor, point) {
-    this.widthMm = this.wholeMm / factor;
-    this.corner = [this.right, this.down].map((direction, axis) => {
-      const [low, high] = this.spans[axis], spare = high - low - this.widthMm;
-      const wanted = dot(point, direction) - this.widthMm / 2 - low;
-      return low + (spare < 0 ? spare / 2 : Math.min(Math.max(wanted, 0), spare));
+  orient({directions, labels}) {
+    [this.right, this.down, this.normal] = directions;
+    this.spans = [this.right, this.down].map((direction) => {
+      const along = this.scene.corners.map((corner) => dot(corner, direction));
+      return [Math.min(...along), Math.max(...along)];
     });
+    for (const [place, text] of Object.entries(labels)) this.element.querySelector(`.${place}`).textContent = text;
+    this.canvas.setAttribute("aria-label", labels.name);
+    this.slider.setAttribute("aria-label", `${labels.name} slice`);
+  }
+
+  zoom(factor, point) {
+    this.widthMm = this.scene.wholeMm / factor;
+    this.place([this.right, this.down].map((direction) => dot(point, direction) - this.widthMm / 2));
+  }
+
+  pan(shares) {
+    this.place(this.corner.map((mm, axis) => mm - shares[axis] * this.widthMm));
+  }
+
+  // Moves the picture's corner, as far as the volume then still fills the picture.
+  place(corner) {
+    this.corner = this.spans.map(([low, high], axis) => {
+      const spare = high - low - this.widthMm;
+      return low + (spare < 0 ? spare / 2 : clamp(corner[axis] - low, 0, spare));
+    });
+  }
+
+  // Centres on a crosshair that has moved out of the picture. One that was panned out of it may stay there.
+  keepInSight(before, after) {
+    const [from, to] = [before, after].map((point) => this.toScreen(point));
+    const isLost = (axis) => Math.abs(to[axis] - 0.5) > 0.5 + SLACK && Math.abs(to[axis] - from[axis]) > SLACK;
+    this.pan(to.map((share, axis) => isLost(axis) ? 0.5 - share : 0));
+  }
+
+  // The slices that lie back and forth from the crosshair; the first count is negative.
+  slicesAround(cursor) {
+    return reach(this.scene, cursor, this.normal).map((mm) => Math.trunc(mm / this.scene.stepMm * (1 + SLACK)));
   }
 
   toScreen(point) {
@@ -63,7 +101,9 @@ class Plane {
     for (const [name, corners] of Object.entries(this.scene.boxes)) {
       this.element.querySelector(`.${name}`).setAttribute("points", this.section(corners, cursor).join(" "));
     }
-    this.slider.value = dot(cursor, this.normal);
+    const [back, forth] = this.slicesAround(cursor);
+    this.slider.max = forth - back;
+    this.slider.value = -back;
   }
 
   // The polygon in which the plane cuts a block.

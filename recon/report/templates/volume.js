@@ -1,4 +1,5 @@
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const moved = (point, direction, distance) => point.map((value, axis) => value + distance * direction[axis]);
 
 // One frame, unpacked from its sheet of slices.

@@ -1,0 +1,213 @@
+"""The viewer's controls, worked in a browser as a reader works them."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from recon.cli import main
+from recon.io.nifti import write_image
+from recon.report import write_report
+from tests.report.test_viewer import GEOMETRY, RAS, SPOT, heart_at, spot_run
+
+webdriver = pytest.importorskip("selenium.webdriver")
+Keys = webdriver.Keys
+VOXEL_MM = 4
+
+
+class Page:
+    def __init__(self, browser, path):
+        self.browser, self.script = browser, browser.execute_script
+        browser.get(path.as_uri())
+        self.canvases = browser.find_elements("tag name", "canvas")
+
+    def __getitem__(self, name):
+        return self.browser.find_element("name", name)
+
+    def position(self, name="point"):
+        return np.array(self[name].get_attribute("value").split(), float)
+
+    def shown(self, name):
+        return self[name].find_element("xpath", "following-sibling::output").text
+
+    def type(self, text):
+        self["point"].send_keys(Keys.CONTROL, "a", Keys.NULL, text, Keys.ENTER)
+
+    def mouse(self, plane=0):
+        return webdriver.ActionChains(self.browser, 0).move_to_element(self.canvases[plane])
+
+    def wheel(self, *pixels):
+        """Whether the page would have scrolled."""
+        return self.script(
+            "const box = arguments[0].getBoundingClientRect();"
+            "const at = {clientX: box.x + 30, clientY: box.y + 30};"
+            "return arguments[1].map(deltaY => "
+            "arguments[0].dispatchEvent(new WheelEvent('wheel', {deltaY, cancelable: true, ...at})))[0]",
+            self.canvases[0],
+            pixels,
+        )
+
+    def crosshairs(self):
+        """In each plane, from 0 to 1."""
+        paths = (each.get_attribute("d") for each in self.browser.find_elements("class name", "cross"))
+        return np.array([[d.split("M")[3].split()[0], d[3:].split("H")[0]] for d in paths], float)
+
+    def resize(self, width, height):
+        metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+
+
+@pytest.fixture
+def opened(browser):
+    yield lambda path: Page(browser, path)
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+
+
+@pytest.fixture
+def page(make_run, opened):
+    return opened(write_report(spot_run(make_run, (1, 2), heart=heart_at(SPOT))))
+
+
+def voxel_of(point):
+    return nib.affines.apply_affine(np.linalg.inv(GEOMETRY.affine), point)
+
+
+def test_zoomed_in_it_pans_and_follows_the_crosshair_and_a_drag_stays_in_its_plane(page):
+    page["zoom"].send_keys(Keys.END)
+    np.testing.assert_allclose(page.crosshairs(), 0.5, atol=0.01)
+    page.mouse().key_down(Keys.SHIFT).click_and_hold().move_by_offset(-40, 20).release().key_up(
+        Keys.SHIFT
+    ).perform()
+    width = page.canvases[0].size["width"]
+    np.testing.assert_allclose(page.crosshairs()[0], 0.5 + np.array([-40, 20]) / width, atol=0.01)
+    np.testing.assert_allclose(page.position(), SPOT)
+
+    page.type("15 0 280")
+    assert (abs(page.crosshairs() - 0.5) < 0.5).all()
+    page.mouse().click_and_hold().move_by_offset(width, 60).release().perform()
+    assert page.position()[2] == 280 and page.crosshairs()[0, 0] == pytest.approx(1, abs=0.01)
+
+
+def test_both_ends_of_each_slider_reach_the_images_last_slice(page):
+    for slider in page.browser.find_elements("css selector", ".plane input"):
+        ends = []
+        for key in (Keys.HOME, Keys.END):
+            slider.send_keys(key)
+            ends.append(page.position())
+        outward = VOXEL_MM * np.sign(ends[1] - ends[0])
+        for end, beyond in zip(ends, (ends[0] - outward, ends[1] + outward), strict=True):
+            inside, outside = (
+                max(abs(voxel_of(each) + 0.5 - np.divide(GEOMETRY.matrix, 2)) - np.divide(GEOMETRY.matrix, 2))
+                for each in (end, beyond)
+            )
+            assert inside < 0.02 and outside > -0.02
+        page["reset"].click()
+
+
+def test_a_trackpad_scrolls_by_its_distance_and_the_pointer_keeps_up(page):
+    page.wheel(*[4] * 30)
+    assert page.position()[2] == page.position("pointer")[2] == SPOT[2] + 2 * VOXEL_MM
+    page.wheel(-120, -53, -400)
+    assert page.position()[2] == page.position("pointer")[2] == SPOT[2] - VOXEL_MM
+
+
+def test_a_typed_point_is_read_in_any_spelling_or_refused_with_the_cause(page):
+    dash, minus = "\N{EN DASH}", "\N{MINUS SIGN}"
+    for text in (f"{dash}20.5 10 300", f"{minus}20,5; 10; 300,0", "(-20,5, 10, 300) mm", "-20.5,10,300"):
+        page["reset"].click()
+        page.type(text)
+        assert page.position().tolist() == [-20.5, 10, 300] and not page["problem"].text, text
+    crosshairs = page.crosshairs()
+    for text, cause in (("-20,5 300", "three"), ("- 20 10 300", "three"), ("20 10 -300", "outside")):
+        page.type(text)
+        assert cause in page["problem"].text and not page["copy"].is_enabled()
+        assert page["point"].get_attribute("value") == text and (page.crosshairs() == crosshairs).all()
+    page.type("--point -20 10 300")
+    assert page["copy"].is_enabled() and not page["problem"].text
+
+
+def test_each_slider_shows_its_value_and_reset_undoes_everything(page):
+    names = "respiratory", "window", "level", "zoom"
+    first = [page.shown(name) for name in names]
+    assert first == ["0, end-expiration", "100 %", "50 %", "1.0 \N{MULTIPLICATION SIGN}"]
+    for name in names:
+        page[name].send_keys(Keys.END)
+    page["marks"].click()
+    assert [page.shown(name)[:3] for name in names] == ["1", "300", "200", "4.0"]
+    page["reset"].click()
+    assert [page.shown(name) for name in names] == first and page["marks"].is_selected()
+    assert "recon measure --point" in page.browser.find_element("class name", "legend").text
+
+
+def test_in_print_the_settings_are_there_and_nothing_parts_from_its_label(page):
+    page.script("addEventListener('beforeprint', () => window.printed = document.body.innerText)")
+    page.browser.print_page()
+    assert "solver: vpal" in page.script("return printed")
+    page.browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    for selector, rule in (("dl > div", "break-inside"), ("figure", "break-inside"), ("h2", "break-after")):
+        assert page.browser.find_element("css selector", selector).value_of_css_property(rule) == "avoid"
+
+
+def test_a_measured_heart_has_its_own_planes_and_a_curve_in_any_window(make_run, opened):
+    """An ellipsoid along a known axis, which is fullest in frame 1 and not outlined in frame 2."""
+    folder, axis = make_run(shape=(4, 2)), np.array([-2, 2, -1]) / 3
+    along = (RAS - SPOT) @ axis
+    across = np.linalg.norm(RAS - SPOT - along[..., None] * axis, axis=-1)
+    cavities = [np.hypot(along / 2, across) < radius for radius in (13, 15, 0, 11)]
+    write_image(folder / "image.nii.gz", lambda c, r: 0.3 + cavities[c], (4, 2), GEOMETRY, 0.05)
+    nib.save(nib.Nifti1Image(np.stack(cavities, -1).astype("u1"), GEOMETRY.affine), folder / "m.nii")
+    record = (folder / "run.json").read_bytes()
+    assert main(["measure", str(folder), "--mask", str(folder / "m.nii")]) == 0
+    assert (folder / "run.json").read_bytes() == record
+
+    page, marks, said = opened(folder / "report.html"), [], []
+    for keys in ([Keys.END, Keys.HOME], *[[Keys.RIGHT]] * 3):
+        page["cardiac"].send_keys(*keys)
+        marks.append(page.browser.find_element("class name", "now").rect["x"])
+        said.append(page["volume"].text)
+    ml = [round(each.sum() * GEOMETRY.voxel_mm.prod() / 1e3) for each in cavities]
+    assert said == [f"{ml[0]} ml", f"{ml[1]} ml, end-diastole", "not outlined", f"{ml[3]} ml, end-systole"]
+    dots = [each.rect["x"] for each in page.browser.find_elements("css selector", ".curve circle")]
+    np.testing.assert_allclose(dots, marks[1::2], atol=4)
+
+    page["views"].send_keys("heart")
+    names = [each.text for each in page.browser.find_elements("class name", "name")]
+    assert names == ["Two chamber", "Four chamber", "Short axis"]
+    extents = page.script(
+        "return [...document.querySelectorAll('canvas')].map(canvas => {"
+        "const n = canvas.width, rgba = canvas.getContext('2d').getImageData(0, 0, n, n).data;"
+        "const xs = [], ys = [];"
+        "for (let i = 0; i < n * n; i++) if (rgba[4 * i] > rgba[4 * i + 1]) xs.push(i % n), ys.push(i / n);"
+        "return (Math.max(...xs) - Math.min(...xs)) / (Math.max(...ys) - Math.min(...ys)); })"
+    )
+    np.testing.assert_allclose(extents, [2, 0.5, 1], rtol=0.2)
+
+    for width, height, least in ((360, 740, 150), (700, 800, 200), (1920, 1080, 580)):
+        page.resize(width, height)
+        planes, curve = (page.browser.find_element("class name", name).rect for name in ("planes", "curve"))
+        assert curve["y"] + curve["height"] - planes["y"] <= height
+        assert page.canvases[0].size["width"] >= least
+        assert page.script(
+            "return document.documentElement.scrollWidth <= document.documentElement.clientWidth"
+        )
+        assert page.wheel(100) == (width <= 760)
+    page.resize(700, 800)
+    page.canvases[0].click()
+    assert not page.wheel(100)
+
+
+def test_the_report_gives_the_fit_the_stopping_rule_and_what_was_not_screened(make_run):
+    history = [{"objective": 2.0, "seconds": 1.0, "change": 0.0056}]
+    folder = make_run(
+        shape=(1, 1), fit={"residual": 0.0123}, tolerance=0.009, history=history, screening=None
+    )
+    text = write_report(folder).read_text("utf-8")
+    assert all(words in text for words in ("1.2 % of the data", "below 0.9 %", "0.56 %", "not screened"))
+    screening = {"readouts_left_out": 0, "channels_left_out": [], "findings": [], "spikes": False}
+    record = json.loads((folder / "run.json").read_text()) | {"screening": screening}
+    (folder / "run.json").write_text(json.dumps(record))
+    text = write_report(folder).read_text("utf-8")
+    assert "Spikes were not looked for" in text and "not screened" not in text
