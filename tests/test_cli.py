@@ -106,6 +106,7 @@ def test_a_run_writes_the_promised_files_and_its_config_repeats_it(scan, tmp_pat
     assert relative_error(image(tmp_path / "again"), image(out)) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_finished_result_is_replaced_only_when_asked(scan, tmp_path, capsys):
     recon("run", scan, "-o", tmp_path, *QUICK, *PLAIN, "output.cfl=true")
     before = (tmp_path / "image.nii.gz").read_bytes()
@@ -193,10 +194,11 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
     ("ranks", "words"),
     [
         (2, ["solver=admm", *PLAIN]),
-        pytest.param(3, ["regularizer=l2_temporal", "solver.max_iterations=2"], marks=pytest.mark.slow),
-        pytest.param(2, ["solver=vpal_paper", "gating.respiratory_bins=3", *PLAIN], marks=pytest.mark.slow),
+        (3, ["regularizer=l2_temporal", "solver.max_iterations=2"]),
+        (2, ["solver=vpal_paper", "gating.respiratory_bins=3", *PLAIN]),
     ],
 )
+@pytest.mark.slow
 def test_several_ranks_give_one_ranks_image(ranks, words, scan, tmp_path):
     assert recon("run", scan, "-o", tmp_path / "one", *QUICK, *words) == 0
     finish(launch("run", scan, "-o", tmp_path / "many", *QUICK, *words, ranks=ranks))

@@ -60,6 +60,7 @@ def test_train(tmp_path):
     assert json.loads((tmp_path / "weights.json").read_text())["parameters"]["logarithms"][0] != np.log(5e-4)
 
 
+@pytest.mark.slow
 def test_study(tmp_path):
     words = [
         "simulation.matrix=12",
@@ -76,6 +77,7 @@ def test_doctor(capsys):
     assert "nowhere" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_sweep(scan, tmp_path):
     assert recon("run", "-m", scan, "-o", tmp_path / "sweep", *BRIEF, "output.report=false") == 0
     assert ",done," in (tmp_path / "sweep/sweep.csv").read_text()

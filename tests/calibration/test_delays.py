@@ -80,6 +80,7 @@ def test_spikes_lost_readouts_and_a_phase_per_direction():
     assert corrected(replace(scan, samples=samples))[0].matrix == pytest.approx(MATRIX, abs=0.05)
 
 
+@pytest.mark.slow
 def test_no_correction_where_there_is_no_telling():
     scan, _ = acquire(PHYLLOTAXIS, MATRIX)
     path = scan.trajectory

@@ -113,6 +113,7 @@ def test_the_doctor_passes_a_sound_device_and_names_no_path(fake, capsys):
 
 
 @pytest.mark.usefixtures("_brief_doctor")
+@pytest.mark.slow
 def test_the_doctor_finds_a_library_that_swaps_the_axes(fake, capsys, monkeypatch):
     real = plugging.Plan.setpts
     monkeypatch.setattr(plugging.Plan, "setpts", lambda self, *points: real(self, *points[::-1]))

@@ -142,6 +142,7 @@ def many_frames():
     )
 
 
+@pytest.mark.slow
 def test_a_third_of_the_need_is_kept_to_and_gives_the_same_image(fake, caplog):
     with caplog.at_level(logging.INFO, "recon"):
         wanted = reconstructed(many_frames(), "device=fake").image.cpu()

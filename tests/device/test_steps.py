@@ -83,7 +83,10 @@ def test_terms_without_a_kernel_run_beside_those_with_one(terms, fake, plain):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="torch.compile needs a C++ compiler")
-def test_the_compiled_kernels_give_the_iterates_of_plain_torch(plain):
+def test_the_compiled_kernels_give_the_iterates_of_plain_torch(plain, monkeypatch):
+    # Probing the processor's vector units, and their headers, would take most of the time.
+    monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)
+    monkeypatch.setattr("torch._inductor.config.compile_threads", 1)
     solver, single = solver_of(VPAL, iterations=3), {"dtype": torch.complex64}
     wanted = plain(solver, **single)
     with plugged_in(lambda function: as_one_kernel(fusion.with_inductor(function))):

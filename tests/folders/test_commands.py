@@ -157,6 +157,7 @@ def test_a_folder_of_an_earlier_release_is_replaced_when_asked_and_the_users_fil
     assert_kept(out, contents)
 
 
+@pytest.mark.slow
 def test_what_an_earlier_release_measures_in_a_recorded_folder_is_the_projects_too(folder):
     shutil.copytree(folder, other := folder.with_name(f"{folder.name}-measured"))
     assert recon("report", folder) == recon("measure", other) == 0

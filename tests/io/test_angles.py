@@ -61,6 +61,7 @@ def test_golden_angles_may_run_on_while_the_line_counter_starts_again(tmp_path):
     assert not scan.revised
 
 
+@pytest.mark.slow
 def test_repetitions_that_turn_into_the_gaps(tmp_path):
     repetition, line = np.divmod(np.arange(110), 11)
     degrees = (line + repetition % 5 / 5) * 360 / 11

@@ -111,6 +111,7 @@ def test_weights_of_format_1_open(tmp_path):
     assert (weights.temporal, weights.weights()) == ("l2", pytest.approx((1, 0.367879, 0.135335), rel=1e-5))
 
 
+@pytest.mark.slow
 def test_weight_maps_are_learned_continued_and_used(tmp_path):
     words = "training.model=maps", "training.noise=[0.2]", "training.iterations=3", "regularizer=isotropic_tv"
     trained(tmp_path, *words, "training.epochs=1")

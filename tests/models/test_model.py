@@ -42,6 +42,7 @@ def small_model(settings=None, **given):
     return recon.build_model(ball_scan(gains=(1, 0.5j), bins=bins), settings or quick_settings(3), **given)
 
 
+@pytest.mark.slow
 def test_both_ways_give_the_image_and_the_record_of_a_run(tmp_path):
     recon.run(scan(), tmp_path / "run", deforming.settings(), gating=true_gating(scan()))
     recon.save_run(tmp_path / "saved", model(), solution())

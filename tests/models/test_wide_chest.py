@@ -115,6 +115,7 @@ def test_a_body_that_fits_is_solved_on_the_headers_grid():
     assert (facts["solved_matrix"], facts["corrections"]["outside"]["applied"]) == ([24] * 3, False)
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_is_the_plain_problem():
     settings = load_settings(recon.RunSettings, ["experiment=paper", "solver.max_iterations=0"])
     facts = recon.reconstruct(chest_scan(), settings).facts

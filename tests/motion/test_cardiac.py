@@ -140,6 +140,7 @@ def test_sharing_along_the_motion_beats_sharing_in_place():
     assert np.linalg.norm(beats[0] - beats[2]) < 0.97 * np.linalg.norm(beats[1] - beats[2])
 
 
+@pytest.mark.slow
 def test_the_report_draws_the_beat(tmp_path):
     model, _ = solved(0.7, True)
     reported = replace(model.settings, output=replace(model.settings.output, report=True))

@@ -36,6 +36,7 @@ def test_it_is_the_inverse_of_a_convolution_plus_the_differences_between_frames(
     assert float(product) == pytest.approx(np.vdot(gradient.numpy().ravel(), wanted).real)
 
 
+@pytest.mark.slow
 def test_it_leaves_the_optimum_where_it_is():
     plain, sampled = small_problem(), small_problem()
     sampled.data._sampling = mean_sampling(sampled.data, torch.device("cpu"))

@@ -68,6 +68,7 @@ def test_a_study_continues_and_shows_all_figures(tmp_path, monkeypatch):
         runner.run_study(tmp_path, settings, ratings_file=ratings)
 
 
+@pytest.mark.slow
 def test_a_folder_of_scans_keeps_their_names_as_text(tmp_path):
     (tmp_path / "scans").mkdir()
     write_scan(
