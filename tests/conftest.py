@@ -3,14 +3,11 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 import torch
-from hydra.core.config_store import ConfigStore
 from hypothesis import settings
 
-from recon.cli import config
 from tests.device.plugging import plugged_in
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
@@ -27,23 +24,6 @@ def _restore_logging():
     logger = logging.getLogger("recon")
     logger.handlers, logger.propagate = [], True
     logger.setLevel(logging.NOTSET)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _compose_each_config_once():
-    """Hydra takes a fifth of a second for it, and many tests repeat one command."""
-    compose, composed = config.compose, {}
-
-    def once(name, words):
-        if any("searchpath" in word for word in words):  # a test's own files may change
-            return compose(name, words)
-        key = repr(ConfigStore.instance().repo[f"{name}_schema.yaml"].node), name, *words
-        if key not in composed:
-            composed[key] = compose(name, words)
-        return composed[key]
-
-    with patch.object(config, "compose", once):
-        yield
 
 
 @pytest.fixture(scope="session")
