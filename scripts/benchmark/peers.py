@@ -1,10 +1,12 @@
 """Time to equal error, and peak memory, beside BART and SigPy."""
 
 import json
+import shutil
 import subprocess
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -71,6 +73,8 @@ def search() -> None:
 
 
 def compare() -> None:
+    if not (find_spec("sigpy") and shutil.which("bart")):
+        sys.exit("This section needs BART on the PATH, and SigPy from the extra `benchmark`.")
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
         write_problem(folder, MATRIX)

@@ -52,6 +52,16 @@ def small_problem(
     return Small(data, block_diag(*blocks), np.concatenate(samples), differences)
 
 
+def tabulated(data):
+    """The same operator, applied as the matrices that it gives. That is quicker for thousands of steps."""
+    basis = torch.eye(np.prod(data.matrix), dtype=data.samples.dtype_of(0)).view(-1, *data.matrix)
+    tables = [torch.stack([data.forward(f, each).flatten() for each in basis], 1) for f in data.frames.owned]
+    adjoints, coils = [table.mH.resolve_conj() for table in tables], len(data.coil_maps)
+    data.forward = lambda frame, image: (tables[frame] @ image.flatten()).view(coils, -1)
+    data.adjoint = lambda frame, samples: (adjoints[frame] @ samples.flatten()).view(data.matrix)
+    return data
+
+
 @torch.no_grad()
 def bare_steps(solver, data):
     """The solver's steps alone, with no loop that reads values or safeguards them."""

@@ -24,7 +24,7 @@ from recon.solvers import (
     vpal_paper,
 )
 from tests.dense import relative_error
-from tests.solvers.small import bare_steps, small_problem
+from tests.solvers.small import bare_steps, small_problem, tabulated
 
 small = cache(small_problem)
 
@@ -48,9 +48,8 @@ def optimum(temporal, size):
 
 def assert_reaches_optimum(solver, temporal, size):
     problem, best = small(), optimum(temporal, size)
-    solution = solve(
-        solver, problem.data, should_stop=lambda _, history: history[-1].objective < 1.001 * best
-    )
+    data = tabulated(small_problem().data)
+    solution = solve(solver, data, should_stop=lambda _, history: history[-1].objective < 1.001 * best)
     reached = problem.objective(solution.image, weights_at(temporal, size))
     assert best * (1 - 1e-6) < reached < best * 1.001
     assert solution.history[-1].objective == pytest.approx(reached, rel=1e-6)

@@ -7,7 +7,7 @@ import torch
 from recon.calibration.gridding import mean_sampling
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
 from tests.dense import difference_matrix, random_complex, relative_error
-from tests.solvers.small import small_problem
+from tests.solvers.small import small_problem, tabulated
 
 SMOOTH = Regularizer("l2", 0, 0.4, 0.1)
 
@@ -41,7 +41,7 @@ def test_it_leaves_the_optimum_where_it_is():
     plain, sampled = small_problem(), small_problem()
     sampled.data._sampling = mean_sampling(sampled.data, torch.device("cpu"))
     weights = Regularizer("l1", 0.01, 0.02, 0.01)
-    found, wanted = (solve(solver(150, weights), each.data).image for each in (sampled, plain))
+    found, wanted = (solve(solver(150, weights), tabulated(each.data)).image for each in (sampled, plain))
     assert plain.objective(found, weights) == pytest.approx(plain.objective(wanted, weights), rel=3e-3)
 
 
