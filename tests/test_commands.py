@@ -72,6 +72,7 @@ def test_study(tmp_path):
     assert len((tmp_path / "results.csv").read_text().splitlines()) == 1 + 3 * 2
 
 
+@pytest.mark.slow
 def test_doctor(capsys):
     assert recon("doctor", "device=nowhere") == 1
     assert "nowhere" in capsys.readouterr().out

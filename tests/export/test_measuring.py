@@ -120,6 +120,7 @@ def test_a_still_image_and_a_slice_are_refused(make_run, capsys, layout, message
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_exported_views_lie_where_their_files_say(folder):
     assert main(["export", str(folder), "--views"]) == 0
     for series, count in {"*short_axis_stack": 60, "*two_chamber": 4, "*four_chamber": 4}.items():

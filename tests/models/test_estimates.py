@@ -57,6 +57,7 @@ def test_the_estimators_give_what_the_model_has():
     )
 
 
+@pytest.mark.slow
 def test_the_estimated_maps_are_the_true_ones_in_the_heart():
     maps, places = model().coil_maps, (np.stack(np.indices((28,) * 3), -1) - 14) * FOV / 28
     true = np.tensordot(maps.compression, true_maps(), 1)
@@ -138,6 +139,7 @@ def test_the_region_holds_the_whole_heart_wherever_it_lies(place):
     assert recon.estimate_roi(chest_scan(place, fat=0, beat=0), settings=quick_settings()) is None
 
 
+@pytest.mark.slow
 def test_a_region_of_ones_own_is_solved_even_where_no_heart_is(caplog):
     chest, mask = chest_scan(fat=0, states=1), distance(VESSEL) < 62
     built = recon.build_model(chest, quick_settings(), roi=mask)

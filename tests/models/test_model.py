@@ -99,6 +99,7 @@ def test_the_terms_of_another_regulariser_give_that_run():
     assert relative_error(image(), run.image) > 1e-2
 
 
+@pytest.mark.slow
 def test_the_plain_problem_is_the_model_with_its_corrections_off():
     settings = load_settings(recon.RunSettings, ["experiment=paper"])
     plain, prepared = build(chosen=settings), recon.prepare(scan(), true_gating(scan()), settings)

@@ -123,6 +123,7 @@ def test_the_papers_experiment_is_the_plain_problem():
     assert not any(each["applied"] for each in facts["corrections"].values())
 
 
+@pytest.mark.slow
 def test_prepare_stays_on_the_headers_grid_and_reads_what_it_holds():
     scan = chest_scan()
     gating = recon.gate(scan)

@@ -34,6 +34,7 @@ def test_the_coarse_cine_has_both_harmonics_of_the_beat(scan, settings):
     assert centre / centre.mean() == pytest.approx(BRIGHTNESS, abs=0.04)
 
 
+@pytest.mark.slow
 def test_it_is_there_before_the_solve_and_stays_with_its_own_run(scan, settings, tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(AttributeError, match="_solve"):
         patch.delattr(recon.Model, "_solve")
