@@ -15,7 +15,8 @@ VERSIONS = {
     "study": 1,
     "training": 1,
     "weights": 2,
-    "measures": 1,
+    "measures": 2,
+    "vessel": 1,
     "model": 1,
     "files": 1,
 }

@@ -4,6 +4,7 @@ import logging
 import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
 from pathlib import Path
+from typing import Any
 
 from recon.errors import ReconError
 
@@ -11,15 +12,21 @@ log = logging.getLogger(__name__)
 
 
 def add_to(commands: _SubParsersAction) -> None:
-    def command(name: str, purpose: str) -> ArgumentParser:
+    def command(
+        name: str, purpose: str, given: str = "the run's folder", word: str = "OUT"
+    ) -> ArgumentParser:
         each = commands.add_parser(name, help=purpose, description=purpose)
-        each.add_argument("out", metavar="OUT", help="the run's folder")
+        each.add_argument("out", metavar=word, help=given)
+        # Else argparse takes a pasted "-26," or "-2.6e1" for an option.
+        each._negative_number_matcher = re.compile(r"-\.?\d")
         each.set_defaults(module=__name__)
         return each
 
     command("report", "write a run's report.html again")
 
-    add = command("export", "write a run's cine.nii.gz, DICOM series, or problem for BART").add_argument
+    add = command(
+        "export", "write a run's cine.nii.gz, DICOM series, an artery's reformat, or its problem for BART"
+    ).add_argument
     add("--dicom", action="store_true", help="write OUT/dicom; each of the next three options implies it")
     add("--like", metavar="FILE.dcm", help="take patient and study from one of the scanner's own images")
     add("--states", metavar="N", nargs="+", type=_state, default=[], help="more respiratory states, or all")
@@ -28,13 +35,27 @@ def add_to(commands: _SubParsersAction) -> None:
     add("--scan", metavar="FILE", help="the run's input for --bart, unless it lies in or beside OUT, or here")
     add("--trajectory", metavar="FILE", help="the trajectory file that the run was given, for --bart")
 
-    measuring = command("measure", "measure the left ventricle's volumes, ejection fraction and sharpness")
-    # Else argparse takes a pasted "-26," or "-2.6e1" for an option.
-    measuring._negative_number_matcher = re.compile(r"-\.?\d")
+    add(
+        "--vessel",
+        metavar="X Y Z",
+        nargs="+",
+        type=_points,
+        action="extend",
+        help="two or more points along an artery, in RAS mm",
+    )
+    add("--name", help="of the --vessel, whose reformat goes to OUT/vessels/NAME")
+
+    purpose = "measure the left ventricle's volumes, ejection fraction and sharpness"
+    measuring = command("measure", purpose, "a run's folder, or any cine as NIfTI", "RUN|CINE")
     add = measuring.add_mutually_exclusive_group().add_argument
     add("--point", metavar=("X", "Y", "Z"), nargs=3, type=_millimetres, help="in the ventricle, in RAS mm")
-    add("--mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
-    measuring.add_argument("--label", metavar="N", type=int, help="the cavity's value in a mask of several")
+    add("--labels", "--mask", dest="mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
+    add = measuring.add_argument
+    add("-o", "--out", dest="results", metavar="OUT", help="the folder for a cine's results")
+    add("--label", metavar="N", type=int, help="the cavity's value in a label map of several")
+    add(
+        "--heart-rate", metavar="BPM", type=float, help="for the cardiac output, where the file does not tell"
+    )
 
 
 def report(options: Namespace, overrides: list[str]) -> None:
@@ -57,6 +78,12 @@ def export(options: Namespace, overrides: list[str]) -> None:
         with finished_run(folder) as out:
             out.claim(f"bart/{name}" for name in BART_FILES)
             written = write_problem(model_of_run(folder, options.scan, options.trajectory), out, "bart/")
+    if options.vessel:
+        from recon.runs.vessels import export_vessel
+
+        written += export_vessel(folder, [mm for word in options.vessel for mm in word], options.name)
+    elif options.name is not None:
+        raise ReconError("--name names an artery. Give its points with --vessel too.")
     if dicom or not written:
         written += export_run(folder, dicom, options.like, states, options.views)
     for path in written:
@@ -64,17 +91,37 @@ def export(options: Namespace, overrides: list[str]) -> None:
 
 
 def measure(options: Namespace, overrides: list[str]) -> None:
-    from recon.runs.measuring import measure_run
+    from recon.runs.measuring import measure_cine, measure_run
 
-    folder = _folder(options, overrides)
+    source = _folder(options, overrides)
     if options.label is not None and options.mask is None:
-        raise ReconError("--label picks a structure of a mask. Give --mask too.")
-    record = measure_run(folder, options.point, options.mask, options.label)
+        raise ReconError("--label picks a structure of a label map. Give that as --labels (or --mask) too.")
+    request = options.point, options.mask, options.label, options.heart_rate
+    if options.results is None and source.is_file():
+        raise ReconError(f"{source} is a file. Give a folder for its results with -o.")
+    folder = source if options.results is None else Path(options.results).expanduser()
+    if not source.is_dir() and options.results is not None:
+        record = measure_cine(source, folder, *request)
+    elif folder.resolve() == source.resolve():
+        record = measure_run(source, *request)
+    else:
+        raise ReconError(
+            f"A run's measures stay in its folder. Leave -o out, or give {source / 'image.nii.gz'}."
+        )
+    _tell(record)
+    log.info("Wrote %s. Check the outlines in %s.", folder / "measures.json", folder / "report.html")
+
+
+def _tell(record: dict[str, Any]) -> None:
     if record["source"] == "found":
         log.info("Found the left ventricle at --point %.1f %.1f %.1f.", *record["point_ras_mm"])
+    elif record["source"] == "mask":
+        log.info("Measured label %d as the cavity.", record["label"])
     figures = (record[key] for key in ("ejection_fraction", "end_diastolic_ml", "end_systolic_ml"))
     log.info("Ejection fraction %.3f, from %.1f ml at end-diastole and %.1f ml at end-systole.", *figures)
-    log.info("Wrote %s. Check the outlines in %s.", folder / "measures.json", folder / "report.html")
+    output = record["cardiac_output_l_min"]
+    flow = f"cardiac output {output:.1f} l/min" if output else "no cardiac output without --heart-rate"
+    log.info("Stroke volume %.1f ml; %s.", record["stroke_volume_ml"], flow)
 
 
 def _folder(options: Namespace, overrides: list[str]) -> Path:
@@ -90,6 +137,11 @@ def _millimetres(word: str) -> float:
         return float(word.strip("()[],;").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         raise ArgumentTypeError(f"give numbers with a decimal point, such as -26.5, not {word!r}") from None
+
+
+def _points(text: str) -> list[float]:
+    """A number, or a point that was pasted in quotes."""
+    return [_millimetres(word) for word in text.split()]
 
 
 def _state(word: str) -> int | None:

@@ -1,176 +1,158 @@
-"""Find the left ventricle in a bright-blood cine.
+"""Find what looks like a left ventricle in a bright-blood cine, wherever it lies and however it is turned."""
 
-Of the pools of blood that lie where the image beats, it is the one that ejects much, is round in
-cross-section, and is wrapped in thick muscle. The right ventricle is flat and thin-walled, the atria fill
-while the ventricles empty, and vessels are long. Where it lies in the volume plays no part.
-"""
-
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.affines import from_matvec, voxel_sizes
 from scipy import ndimage
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import DIRECTIONS, REACH_MM, Cavity, find_cavity, typical_radius
-from recon.evaluation.phases import beat_harmonic
-from recon.evaluation.sampling import Sampler
+from recon.evaluation.cavity import APICAL, CAVITY, Cavity
+from recon.evaluation.grids import LOCATOR_MM, USUAL_APEX, Pose, levelled
+from recon.evaluation.network import predict
+from recon.evaluation.outlining import Outliner, pose_of
+from recon.evaluation.resampling import Resampler
+from recon.evaluation.sampling import require_inside, spelt
+from recon.runtime.frames import side_by_side
 
-SEARCH_VOXEL_MM, POOL_SIGMAS_MM, MOST_POOLS = 3.0, (6.0, 9.0, 13.0, 18.0), 8
-WALL_DEPTHS_MM = np.arange(3.0, 8.5)
-# What any left ventricle has, from a child's to a failing one.
-LEAST_ML, LEAST_EJECTED, LEAST_WALL, LEAST_ROUNDNESS, MOST_ELONGATION = 8.0, 0.1, 0.35, 0.6, 3.0
-# No right ventricle is this round.
-CLEARLY_ROUND = 0.8
-#: How many times more like a left ventricle than any other chamber the chosen one must be.
-LEAD = 1.8
-RIGHT_AND_FRONT = np.array([1.0, 1.0, 0.0])
+# A heart may be an infant's. It is looked for magnified if none is found, or if the image is as small.
+_ZOOM, _MOST_ZOOM, _ADULT_IMAGE_MM = 1.7, 3.0, 220
+_FRAMES, _MOST_PIECES, _WIDEST_MM, _ADULT_MM = 4, 3, 1000, 62.0
+# Less than this is no ventricle at all. What is more, but still doubtful, is measured and flagged.
+_LEAST_CERTAINTY, _LEAST_ML = 0.55, 1.0
+_CONVINCING, _NOTICED = 0.5, 0.6
+# These shares of the chosen one's likeness make a rival, after a search and where the user chose.
+_RIVAL, _RIVAL_OF_POINT = 0.5, 0.95
 
 
 @dataclass(frozen=True, eq=False)
-class _Chamber:
-    """A pool at its fullest and emptiest, and the share of its border that has thick, even wall behind it."""
+class Candidate:
+    """A ventricle in the fuller and the emptier of some frames.
 
-    full: Cavity
-    empty: Cavity
-    wall: float
-    with_ventricles: bool
+    Attributes
+    ----------
+    fullest
+        The number of the former.
+    noticed
+        The locator's certainty; 0 where only a user's point led here.
+    """
 
-    @property
-    def stroke_ml(self) -> float:
-        return self.full.volume_ml - self.empty.volume_ml
-
-    @property
-    def roundness(self) -> float:
-        """The shortest axis over the middle one."""
-        return float(np.mean([np.divide(*np.linalg.eigvalsh(c.shape)[:2]) for c in (self.full, self.empty)]))
-
-    @property
-    def is_tube(self) -> bool:
-        _, middle, longest = np.linalg.eigvalsh(self.full.shape)
-        return longest > MOST_ELONGATION * middle
+    pose: Pose
+    fullest: int
+    cavities: tuple[Cavity, ...]
+    noticed: float
 
     @property
     def likeness(self) -> float:
-        return 0.0 if self.is_tube else self.stroke_ml * self.wall * self.roundness**2
+        """From 0 to 1. A stomach or a vessel may look like a ventricle, but it does not beat."""
+        full, empty = self.cavities[0], self.cavities[-1]
+        crisp = np.clip((full.certainty - _LEAST_CERTAINTY) / 0.38, 0, 1) * (full.volume_ml > _LEAST_ML)
+        ejected_ml = full.volume_ml - empty.volume_ml
+        beats = np.clip(0.2 + ejected_ml / (0.15 * full.volume_ml), 0.2, 1)
+        return float(crisp * beats * np.clip((self.noticed - 0.3) / 0.4, 0.2, 1))
+
+    def holds(self, point: np.ndarray) -> bool:
+        """A click on the border counts, and so does one beside a valve."""
+        around = point + 0.06 * self.pose.size_mm * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        return any(cavity.share_at(around).max() > 0.5 for cavity in self.cavities)
 
 
-def find_left_ventricle(cine: np.ndarray, affine: np.ndarray) -> Cavity:
-    """The left ventricle of a (cardiac, x, y, z) cine at its fullest. Doubt raises a ``ReconError``."""
-    cine, affine = _coarse(cine, affine)
-    mean = cine.mean(axis=0)
-    if not np.ptp(cine, axis=0).max() > 1e-4 * mean.max():
-        raise _unsure("nothing in the image beats")
-    # Dividing by the surroundings keeps the bright fat under a coil from outweighing the heart.
-    level = _smooth(mean, affine, 25) + 0.1 * mean.mean()
-    swing, course = _ventricular_beat(cine, affine, level)
-    diastole, systole = cine[course.argmax()], cine[course.argmin()]
-    chambers: list[_Chamber] = []
-    for point in _pools(mean / level, swing, affine):
-        if not any(each.full.radius_of(point) < 1 for each in chambers):
-            chambers += _examine(diastole, systole, affine, point)
-    if not chambers:
-        raise _unsure("no bright pool with a darker wall lies where the image changes")
-    best, *others = sorted(chambers, key=lambda chamber: -chamber.likeness)
-    if doubt := _doubt(best, others, swing, affine):
-        raise _unsure(f"the likeliest pool, at {_spelt(best.full.centre)}, {doubt}")
-    return best.full
-
-
-def _doubt(best: _Chamber, others: list[_Chamber], swing: np.ndarray, affine: np.ndarray) -> str | None:
-    if best.full.volume_ml < LEAST_ML or best.stroke_ml < LEAST_EJECTED * best.full.volume_ml:
-        return "is too small or hardly empties"
-    if not best.with_ventricles:
-        return "fills while most of the heart empties"
-    if best.is_tube or best.roundness < LEAST_ROUNDNESS or best.wall < LEAST_WALL:
-        return "is not round and thick-walled"
-    for other in others:
-        if best.full.radius_of(other.full.centre) > 1 and LEAD * other.likeness > best.likeness:
-            return f"is much like the one at {_spelt(other.full.centre)}"
-    if best.roundness < CLEARLY_ROUND:
-        index = np.argwhere(swing > 0.3 * swing.max())
-        points, moving = apply_affine(affine, index), swing[tuple(index.T)]
-        # Were this the right ventricle, the left one would beat as strongly behind it and to its left.
-        radius, is_behind = best.full.radius_of(points), (points - best.full.centre) @ RIGHT_AND_FRONT < 0
-        if moving[is_behind & (radius > 1.4)].sum() > 0.4 * moving[radius <= 1.4].sum():
-            return "may be the right ventricle"
-    return None
-
-
-def _coarse(cine: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    steps = np.maximum(np.rint(SEARCH_VOXEL_MM / voxel_sizes(affine)), 1).astype(int)
-    part = tuple(slice(None, None, step) for step in steps)
-    frames = np.stack([ndimage.uniform_filter(np.abs(frame), steps | 1)[part].astype("f4") for frame in cine])
-    if not np.isfinite(frames).all():
-        raise ReconError("The image holds NaN or infinite values. Reconstruct it again.")
-    # The raw data's units may be so small that their cubes vanish.
-    return frames / (frames.max() or 1), affine * [*steps, 1]
-
-
-def _smooth(volume: np.ndarray, affine: np.ndarray, sigma_mm: float) -> np.ndarray:
-    return ndimage.gaussian_filter(volume, sigma_mm / voxel_sizes(affine), truncate=3)
-
-
-def _ventricular_beat(
-    cine: np.ndarray, affine: np.ndarray, level: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The beat's first harmonic, positive where ventricles draw back, and how full they are in each frame."""
-    harmonic = _smooth(beat_harmonic(cine, len(cine)), affine, 2) / level
-    swing = (harmonic * np.exp(-0.5j * np.angle(np.sum(harmonic**2)))).real
-    power = swing * np.abs(swing)
-    course = np.tensordot(cine, (power / level).astype("f4"), 3)
-    # Ventricles move more blood than atria, and are nearer full than empty for most of the beat.
-    # Either sign alone can be faint.
-    moves_more = power.sum() / np.abs(power).sum()
-    dwells_full = 2 * (course.mean() - course.min()) / np.ptp(course) - 1
-    sign = np.copysign(1, moves_more + dwells_full)
-    return sign * swing, sign * course
-
-
-def _pools(flat: np.ndarray, swing: np.ndarray, affine: np.ndarray) -> np.ndarray:
-    """The RAS middles of bright blobs with a beat round them, the likeliest first."""
-    blobs = np.max(
-        [_smooth(flat, affine, mm) - _smooth(flat, affine, 1.6 * mm) for mm in POOL_SIGMAS_MM], axis=0
+def locate(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> tuple[Candidate, list[str]]:
+    """The ventricle of a (cardiac, x, y, z) cine, round any ``point``; and the doubts of that choice."""
+    if point is not None:
+        require_inside(point, cine.shape[1:], affine)
+    found: list[Candidate] = []
+    for candidates in _searches(cine, affine, point):
+        found = sorted([*found, *(c for c in candidates if c.likeness > 0)], key=lambda c: -c.likeness)
+        eligible = [
+            each for each in found if (each.noticed > _NOTICED if point is None else each.holds(point))
+        ]
+        if eligible and eligible[0].likeness > _CONVINCING:
+            break
+    if not eligible:
+        raise _none_found(point, found)
+    chosen = eligible[0]
+    for other in found:
+        middle = other.cavities[0].centre
+        share = _RIVAL if point is None else _RIVAL_OF_POINT
+        is_same = chosen.holds(middle) and abs(np.log(other.pose.size_mm / chosen.pose.size_mm)) < 0.25
+        if not is_same and other.likeness > share * chosen.likeness:
+            return chosen, [
+                f"This may not be the left ventricle: the pool at {spelt(middle)} looks like one too."
+            ]
+    return chosen, ["The pool that was outlined is not much like a left ventricle."] * (
+        chosen.noticed < _NOTICED
     )
-    score = np.maximum(blobs, 0) * np.sqrt(_smooth(swing**2, affine, 15))
-    highest_near = ndimage.maximum_filter(score, 2 * np.ceil(6 / voxel_sizes(affine)).astype(int) + 1)
-    peaks = np.argwhere((score == highest_near) & (score > 0.1 * score.max()))
-    return apply_affine(affine, peaks[np.argsort(-score[tuple(peaks.T)])[:MOST_POOLS]])
 
 
-def _examine(
-    diastole: np.ndarray, systole: np.ndarray, affine: np.ndarray, point: np.ndarray
-) -> list[_Chamber]:
-    """The chamber round a point, if there is one."""
-    try:
-        full = find_cavity(diastole, affine, point)
-        radii = [typical_radius(frame, affine, full.centre) for frame in (diastole, systole)]
-        if not (with_ventricles := radii[0] >= radii[1]):
-            full, systole = find_cavity(systole, affine, full.centre), diastole
-        empty = find_cavity(systole, affine, full.centre, full)
-    except ReconError:
-        return []
-    return [_Chamber(full, empty, _wall_share(systole, affine, empty), with_ventricles)]
+def _searches(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> Iterator[list[Candidate]]:
+    frames = np.unique(np.arange(_FRAMES) * len(cine) // _FRAMES).tolist()
+    filling = min(_ADULT_IMAGE_MM / (voxel_sizes(affine) * cine.shape[1:]).max(), _MOST_ZOOM)
+    for zooms in [[1.0, filling]] if filling > 1.3 * _ZOOM else [[1.0], [_ZOOM]]:
+        starts = (start for zoom in zooms for start in _starts(cine, affine, frames, LOCATOR_MM / zoom))
+        yield [_settled(cine, affine, *start) for start in starts]
+    if point is not None:
+        directions = [USUAL_APEX / np.linalg.norm(USUAL_APEX), *np.eye(3)]
+        yield [_settled(cine, affine, Pose(point, each, _ADULT_MM), frames[::2], 0) for each in directions]
 
 
-def _wall_share(volume: np.ndarray, affine: np.ndarray, cavity: Cavity) -> float:
-    """Behind a thin wall lie lung, fat and other pools, each of its own brightness."""
-    sample = Sampler(volume, affine, cavity.centre, REACH_MM)
-    sample.smooth(1.0)
-    rays, normals = DIRECTIONS @ cavity.shape, DIRECTIONS @ np.linalg.inv(cavity.shape)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    border = cavity.centre + rays * cavity.radii[:, None]
-    wall = sample(border[:, None] + normals[:, None] * WALL_DEPTHS_MM[:, None], cubic=False)
-    blood = np.median(sample(cavity.centre + 0.5 * rays, cubic=False))
-    return float(np.mean((np.abs(wall - np.median(wall)) < 0.15 * blood).all(axis=1)))
+def _starts(
+    cine: np.ndarray, affine: np.ndarray, frames: list[int], step_mm: float
+) -> Iterator[tuple[Pose, list[int], float]]:
+    """For each piece that the locator marks: its pose, its fullest and emptiest frame, its certainty."""
+    # Thick slices come first, as in training.
+    order, matrix = np.argsort(-voxel_sizes(affine).round(2), kind="stable"), np.array(cine.shape[1:])
+    extent_mm = voxel_sizes(affine) * matrix
+    if extent_mm.max() > _WIDEST_MM:
+        raise ReconError(
+            f"The image is {extent_mm.max():.0f} mm wide, by its header. Correct its voxel sizes."
+        )
+    shape = 16 * np.maximum(np.ceil(extent_mm[order] / step_mm / 16), 2).astype(int)
+    steps = (affine[:3, :3] / voxel_sizes(affine))[:, order] * step_mm
+    grid = from_matvec(steps, affine[:3] @ [*(matrix - 1) / 2, 1] - steps @ (shape - 1) / 2)
+    onto = Resampler(tuple(matrix), affine, tuple(shape), grid)
+    images = side_by_side(lambda each: levelled(onto(cine[each]) * onto.seen, onto.seen), frames)
+    outputs = [predict("locator", image, onto.seen) for image in images]
+    for each in outputs:
+        each[: APICAL.start] *= onto.seen
+    share = np.max([each[CAVITY] for each in outputs], axis=0)
+    pieces, _ = ndimage.label(share > max(0.5 * share.max(), 0.1))
+    masses = np.bincount(pieces.ravel(), share.ravel())[1:]
+    for piece in np.argsort(-masses)[:_MOST_PIECES]:
+        if masses[piece] > 0.1 * masses.max():
+            cavities = [Cavity.within(each, grid, pieces == 1 + piece) for each in outputs]
+            by_volume = np.argsort([-cavity.volume_ml for cavity in cavities])
+            yield (
+                pose_of(cavities, affine),
+                [frames[by_volume[0]], frames[by_volume[-1]]],
+                cavities[by_volume[0]].certainty,
+            )
 
 
-def _spelt(point: np.ndarray) -> str:
-    return " ".join(f"{mm:.0f}" for mm in point)
+def _settled(
+    cine: np.ndarray, affine: np.ndarray, pose: Pose, frames: list[int], noticed: float
+) -> Candidate:
+    """Outline these frames again at the pose that their outlines give, until it stays."""
+    for _ in range(4):
+        outliner = Outliner(cine[frames[0]], affine, pose)
+        cavities = {frame: outliner(cine[frame]) for frame in dict.fromkeys(frames)}
+        frames = sorted(cavities, key=lambda frame: -cavities[frame].volume_ml)
+        before, pose = pose, pose_of(list(cavities.values()), affine)
+        moved_mm = np.linalg.norm(pose.centre - before.centre) + abs(pose.size_mm - before.size_mm)
+        stays = moved_mm < 0.1 * pose.size_mm and pose.apical @ before.apical > 0.98
+        if stays or cavities[frames[0]].volume_ml < _LEAST_ML:
+            break
+    return Candidate(pose, frames[0], tuple(cavities[frame] for frame in frames), noticed)
 
 
-def _unsure(reason: str) -> ReconError:
-    return ReconError(
-        f"The left ventricle cannot be told for sure: {reason}. Place the crosshair in it in report.html, "
-        "and give that position to recon measure as --point X Y Z."
-    )
+def _none_found(point: np.ndarray | None, found: list[Candidate]) -> ReconError:
+    if point is None:
+        return ReconError(
+            "Nothing in the image looks like a left ventricle: a bright cavity in a darker wall. If there is "
+            "one, give a position in it as --point X Y Z, or give your own outlines as --labels."
+        )
+    remedy = "Give a point in the middle of the left ventricle, in RAS mm, or give your own outlines."
+    if found and found[0].noticed > _NOTICED:
+        remedy = f"There seems to be one at {spelt(found[0].cavities[0].centre)}."
+    return ReconError(f"No bright cavity of a left ventricle surrounds the point {spelt(point)}. {remedy}")

@@ -39,6 +39,19 @@ def unit(values: ArrayLike, name: str) -> np.ndarray:
     return array / length
 
 
+def spelt(point: np.ndarray) -> str:
+    """As the viewer shows a point, and the commands take it."""
+    return " ".join(f"{mm:.1f}" for mm in point)
+
+
+def require_inside(point: np.ndarray, matrix: tuple[int, ...], affine: np.ndarray) -> np.ndarray:
+    """The voxel index of a RAS point."""
+    index = np.linalg.solve(affine, [*point, 1])[:3]
+    if (index < -0.5).any() or (index > np.array(matrix) - 0.5).any():
+        raise ReconError(f"The point {spelt(point)} lies outside the image. Give it in RAS mm.")
+    return index
+
+
 class Sampler:
     """The magnitude of a volume within ``reach_mm`` of a RAS point, interpolated."""
 
@@ -47,11 +60,7 @@ class Sampler:
             raise ReconError(f"This measure needs a 3D volume, not an array of shape {volume.shape}.")
         self._to_index = np.linalg.inv(affine)
         self.voxel_mm = float(abs(np.linalg.det(affine[:3, :3])) ** (1 / 3))
-        index = self._to_index[:3, :3] @ point + self._to_index[:3, 3]
-        if (index < -0.5).any() or (index > np.array(volume.shape) - 0.5).any():
-            raise ReconError(
-                f"The point {point.round(1).tolist()} lies outside the image. Give it in RAS mm."
-            )
+        index = require_inside(point, volume.shape, affine)
         reach = reach_mm * np.linalg.norm(self._to_index[:3, :3], axis=1) + 2
         low = np.maximum(index - reach, 0).astype(int)
         part = np.abs(volume[tuple(map(slice, low, (index + reach + 1).astype(int)))]).astype(np.float32)
@@ -60,10 +69,6 @@ class Sampler:
         self._to_index[:3, 3] -= low
         self._values = part
         self._spline: np.ndarray | None = None
-
-    def smooth(self, sigma_mm: float) -> None:
-        sigma = sigma_mm * np.linalg.norm(self._to_index[:3, :3], axis=1)
-        self._values, self._spline = ndimage.gaussian_filter(self._values, sigma), None
 
     def __call__(self, points: np.ndarray, cubic: bool = True) -> np.ndarray:
         """Values at (..., 3) points; zero outside the volume."""

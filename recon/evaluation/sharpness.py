@@ -3,16 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares
 from scipy.special import expit
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import REACH_MM, find_cavity, wall_distances
-from recon.evaluation.sampling import Sampler
+from recon.evaluation.cavity import BLOOD, Cavity
+from recon.evaluation.grids import slice_normal
+from recon.evaluation.sampling import Sampler, vector
 from recon.evaluation.views import HeartAxes
 
-PROFILES, PROFILE_SAMPLES = 48, 57
+PROFILES, PROFILE_SAMPLES, REACH_MM = 48, 57, 70.0
 SLOPE_BOUNDS = (0.05, 5.0)
 
 
@@ -51,27 +53,39 @@ def border_sharpness(
     """Measure the border round a RAS ``point`` in the left ventricle, on its mid short-axis slice.
 
     Profiles are normal to the border and 7 pixels long; with coarse pixels they are cut to 12 mm, but never
-    to under 4 pixels, so that they end in the wall. Those that miss the wall, or have under a third of the
-    median range, are dropped. A pixel is the side of a cube with the voxel's volume.
+    to under 4 pixels, so that they end in the wall. Those on a papillary muscle, or with under a third
+    of the median range, are dropped. A pixel is the side of a cube with the voxel's volume, or in a stack of
+    thick slices that of their pixels.
     """
-    cavity = find_cavity(volume, affine, point)
+    from recon.evaluation.locating import locate
+
+    if volume.ndim != 3 or min(volume.shape) < 4:
+        raise ReconError(f"This measure needs a 3D volume, not an array of shape {volume.shape}.")
+    cavity = locate(volume[None], affine, vector(point, "point in the cavity"))[0].cavities[0]
+    return sharpness_round(cavity, volume, affine, long_axis)
+
+
+def sharpness_round(
+    cavity: Cavity, volume: np.ndarray, affine: np.ndarray, long_axis: ArrayLike | None = None
+) -> Sharpness:
+    """``border_sharpness`` of a cavity that is outlined already."""
     axes = HeartAxes.along(cavity.centre, cavity.long_axis if long_axis is None else long_axis)
     angle = np.linspace(0, 2 * np.pi, PROFILES, endpoint=False)[:, None]
     rays = np.cos(angle) * axes.septal + np.sin(angle) * axes.anterior
-    to_ball = np.linalg.inv(cavity.shape)
-    expected = 1 / np.linalg.norm(rays @ to_ball, axis=1)
-    sample = Sampler(volume, affine, cavity.centre, REACH_MM)
-    distances = wall_distances(sample, cavity.centre, rays, expected)
-    normals = rays @ to_ball @ to_ball
-    normals -= np.outer(normals @ axes.apical, axes.apical)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-
-    pixel_mm = sample.voxel_mm
-    position = np.linspace(-1, 1, PROFILE_SAMPLES) * np.clip(6 / pixel_mm, 2, 3.5)
+    along = np.arange(0.125, REACH_MM, 0.25)
+    distances = 0.25 * cavity.share_at(cavity.centre + rays[:, None] * along[:, None]).sum(axis=1)
     edges = cavity.centre + rays * distances[:, None]
+    normals = np.cross(np.roll(edges, -2, axis=0) - np.roll(edges, 2, axis=0), axes.apical)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
+
+    sample = Sampler(volume, affine, cavity.centre, REACH_MM)
+    # The slices of a stack are read in their plane.
+    pixel_mm = sample.voxel_mm if slice_normal(affine) is None else float(np.median(voxel_sizes(affine)))
+    position = np.linspace(-1, 1, PROFILE_SAMPLES) * np.clip(6 / pixel_mm, 2, 3.5)
     profiles = sample(edges[:, None] + normals[:, None] * pixel_mm * position[:, None]).astype(float)
     ranges = np.ptp(profiles, axis=1)
-    usable = (np.abs(distances / expected - 1) < 0.2) & (ranges > np.median(ranges) / 3)
+    is_clear = cavity.share_at(edges - rays * pixel_mm, BLOOD) > 0.5
+    usable = is_clear & (ranges > np.median(ranges) / 3)
     if usable.sum() < PROFILES / 4:
         raise ReconError(
             "Too little of the border shows on the mid short-axis slice. Check the point and the axis."

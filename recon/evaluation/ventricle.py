@@ -1,21 +1,38 @@
-"""Left-ventricular volumes and ejection fraction."""
+"""Left-ventricular volumes and ejection fraction. torch is loaded only when there is something to outline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import Cavity, NotEnclosedError, find_cavity, typical_radius
-from recon.evaluation.sampling import Sampler, vector
+from recon.evaluation.cavity import Cavity
+from recon.evaluation.doubts import doubts_of_any, doubts_of_own
+from recon.evaluation.sampling import vector
+
+# A heartbeat of few frames is outlined from several sides, up to this many outlines in all.
+_OUTLINES, _MOST_VIEWS = 16, 4
 
 
 @dataclass(frozen=True, eq=False)
 class VentricularFunction:
-    """The cavity's volume in each cardiac frame, and its outlines if they were found from a point."""
+    """The cavity's volume in each cardiac frame.
+
+    Attributes
+    ----------
+    cavities
+        The outlines, unless masks were given.
+    doubts
+        Why the outlines may be wrong.
+    """
 
     volumes_ml: np.ndarray
     cavities: tuple[Cavity, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def reliable(self) -> bool:
+        return not self.doubts
 
     @property
     def end_diastolic_ml(self) -> float:
@@ -43,28 +60,49 @@ def function_from_masks(masks: np.ndarray, affine: np.ndarray) -> VentricularFun
     return VentricularFunction(counts * abs(np.linalg.det(affine[:3, :3])) / 1e3)
 
 
-def function_from_point(cine: np.ndarray, affine: np.ndarray, point: ArrayLike) -> VentricularFunction:
-    """Follow the cavity through a (cardiac, x, y, z) cine, from a RAS point that lies in it in some frame."""
-    _check_cine(cine)
-    start = vector(point, "point in the cavity")
-    around = start + 3.0 * np.vstack([np.eye(3), -np.eye(3)])
-    first = np.argmax([Sampler(frame, affine, start, 4)(around, cubic=False).mean() for frame in cine])
-    try:
-        # Every frame starts from the cavity's middle, so that the result hardly depends on the point.
-        cavities = _follow(cine, affine, find_cavity(cine[first], affine, start).centre)
-    except NotEnclosedError as error:
-        raise ReconError(
-            f"No bright cavity with a darker wall surrounds the point {start.round(1).tolist()} throughout "
-            "the heartbeat. Give a point in the middle of the left ventricle, in RAS mm, or give masks."
-        ) from error
-    return VentricularFunction(np.array([cavity.volume_ml for cavity in cavities]), cavities)
+def function_from_point(
+    cine: np.ndarray, affine: np.ndarray, point: ArrayLike | None = None
+) -> VentricularFunction:
+    """Outline the left ventricle through a (cardiac, x, y, z) cine, and judge the outlines.
+
+    A RAS ``point`` says which pool is meant, and plays no part in its outline. Without one it is looked for.
+    """
+    return Ventricle(cine, affine, point).in_heartbeat(cine)
 
 
-def _follow(cine: np.ndarray, affine: np.ndarray, centre: np.ndarray) -> tuple[Cavity, ...]:
-    # The fullest frame has the widest cavity. A narrow one can run on into the atrium, and must be bounded.
-    widest = np.argmax([typical_radius(frame, affine, centre) for frame in cine])
-    fullest = find_cavity(cine[widest], affine, centre)
-    return tuple(find_cavity(frame, affine, fullest.centre, fullest) for frame in cine)
+class Ventricle:
+    """The left ventricle of one image, to be outlined in each of its respiratory states."""
+
+    def __init__(self, cine: np.ndarray, affine: np.ndarray, point: ArrayLike | None = None) -> None:
+        from recon.evaluation.locating import locate
+
+        _check_cine(cine)
+        if min(cine.shape[1:]) < 4:
+            raise ReconError(f"Volumes need a 3D image, not frames of shape {cine.shape[1:]}.")
+        start = None if point is None else vector(point, "point in the cavity")
+        self._affine = affine
+        self._found, self._doubts = locate(cine, affine, start)
+
+    def in_heartbeat(self, cine: np.ndarray, displaced: bool = False) -> VentricularFunction:
+        """``displaced`` says that it is another heartbeat than that in which the ventricle was found."""
+        from recon.evaluation.outlining import Outliner
+
+        found, affine = self._found, self._affine
+        fullest, pose = cine[found.fullest], found.pose
+        if displaced:
+            shift = Outliner(fullest, affine, pose)(fullest).centre - found.cavities[0].centre
+            pose = replace(pose, centre=pose.centre + shift)
+        views = int(np.clip(_OUTLINES // len(cine), 1, _MOST_VIEWS))
+        cavities = tuple(Outliner(fullest, affine, pose, range(views)).each_of(cine))
+        volumes_ml = np.array([cavity.volume_ml for cavity in cavities])
+        full, empty = volumes_ml.argmax(), volumes_ml.argmin()
+        again = Outliner(fullest, affine, pose, [_MOST_VIEWS + 1]).each_of([cine[full], cine[empty]])
+        doubts = [
+            *doubts_of_any(cavities, cine.shape[1:], affine),
+            *self._doubts,
+            *doubts_of_own(cavities[full], cavities[empty], again),
+        ]
+        return VentricularFunction(volumes_ml, cavities, tuple(doubts))
 
 
 def _check_cine(cine: np.ndarray) -> None:

@@ -9,12 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import USUAL_APEX
+from recon.evaluation.grids import USUAL_APEX
 from recon.evaluation.sampling import Sampler, unit, vector
 from recon.io.nifti import Image, write_image
-from recon.scan.geometry import Geometry, Shape
+from recon.scan.geometry import geometry_of
 
 VIEWS = ("two_chamber", "four_chamber", "short_axis")
+
+
+def title_of(view: str) -> str:
+    return view.replace("_", " ").capitalize()
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,11 +121,11 @@ class _Slices:
         self.points = nib.affines.apply_affine(self.affine, np.moveaxis(np.indices(tuple(shape)), 0, -1))
         self.reach_mm = float(np.linalg.norm(steps @ shape)) / 2
 
-    def cut(self, sample: Sampler) -> np.ndarray:
-        return np.maximum(sample(self.points), 0)
+    def cut(self, sample: Sampler, cubic: bool = True) -> np.ndarray:
+        return np.maximum(sample(self.points, cubic), 0)
 
 
-def standard_views(image: Image, axes: HeartAxes) -> dict[str, Image]:
+def standard_views(image: Image, axes: HeartAxes, cubic: bool = True) -> dict[str, Image]:
     """The three views and the short-axis stack of every frame, held in memory."""
     affine = image.geometry.affine
     grids = {view: _Slices(affine, axes, view, 1) for view in VIEWS}
@@ -130,10 +134,10 @@ def standard_views(image: Image, axes: HeartAxes) -> dict[str, Image]:
     for respiratory, cardiac in np.ndindex(image.shape[::-1]):
         sample = Sampler(image.frame(cardiac, respiratory), affine, axes.centre, stack.reach_mm)
         for name, grid in grids.items():
-            planes[name][cardiac, respiratory] = grid.cut(sample)
+            planes[name][cardiac, respiratory] = grid.cut(sample, cubic)
     return {
         name: Image(
-            _geometry(grids[name].affine, frames[0, 0].shape), image.shape, image.cardiac_bin_s, frames.item
+            geometry_of(grids[name].affine, frames[0, 0].shape), image.shape, image.cardiac_bin_s, frames.item
         )
         for name, frames in planes.items()
     }
@@ -146,10 +150,3 @@ def write_reformats(folder: str | Path, image: Image, axes: HeartAxes) -> list[P
     for path, view in views.items():
         write_image(path, view.frame, view.shape, view.geometry, view.cardiac_bin_s)
     return list(views)
-
-
-def _geometry(affine: np.ndarray, matrix: Shape) -> Geometry:
-    to_lps = affine[:3] * [[-1], [-1], [1]]
-    voxel_mm = nib.affines.voxel_sizes(affine)
-    position = to_lps @ np.append(np.array(matrix) // 2, 1)
-    return Geometry(matrix, tuple(voxel_mm * matrix), position, to_lps[:, :3] / voxel_mm)

@@ -26,7 +26,7 @@ _FINAL = ("run.json", "measures.json", "solves.json", "weights.json")
 
 @contextmanager
 def owned(path: str | Path, kind: str) -> Iterator["OutputFolder"]:
-    """Lock a folder for the files of a ``run``, ``study``, ``training`` or ``sweep``.
+    """Lock a folder for the files of a ``run``, ``study``, ``training``, ``sweep`` or ``measurement``.
 
     The lock is the operating system's, and so ends with its process. If nothing is written, nothing is left.
     """

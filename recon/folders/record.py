@@ -39,7 +39,7 @@ class Content:
 
 @dataclass
 class Entry:
-    """A file of a ``run``, ``study``, ``training`` or ``sweep``.
+    """A file of a ``run``, ``study``, ``training``, ``sweep`` or ``measurement``.
 
     It has two contents while it is being replaced, and none if it is written in place, as a log is.
     """

@@ -12,7 +12,7 @@ from isal import igzip
 
 from recon.errors import ReconError
 from recon.io.files import existing, reading
-from recon.scan.geometry import Geometry
+from recon.scan.geometry import Geometry, geometry_of
 
 Frames = Callable[[int, int], np.ndarray]
 _DESCRIPTION = b"recon image 1: x, y, z, cardiac, respiratory"
@@ -108,11 +108,7 @@ def read_image(path: str | Path) -> Image:
             image = type(image).from_stream(stream := igzip.open(file))
             weakref.finalize(image, stream.close)
     x, y, z, cardiac_bins, respiratory_bins = (*image.shape, 1, 1)[:5]
-    to_lps = np.diag([-1.0, -1.0, 1.0, 1.0]) @ image.affine
-    voxel_mm = np.linalg.norm(to_lps[:3, :3], axis=0)
-    width, height, depth = map(float, voxel_mm * (x, y, z))
-    centre = to_lps[:3] @ (x // 2, y // 2, z // 2, 1)
-    geometry = Geometry((x, y, z), (width, height, depth), centre, to_lps[:3, :3] / voxel_mm)
+    geometry = geometry_of(image.affine, (x, y, z))
     unit_s = {"msec": 1e-3, "usec": 1e-6}.get(image.header.get_xyzt_units()[1], 1.0)
     cardiac_bin_s = float(image.header["pixdim"][4]) * unit_s if image.ndim > 3 else 0.0
 

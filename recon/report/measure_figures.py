@@ -6,33 +6,52 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
+from recon.evaluation.sampling import spelt
+from recon.evaluation.views import title_of
 from recon.io.nifti import Image
 from recon.report.measures import Measures
-from recon.report.page import BLUE, ORANGE, RED, Picture, embed, new_figure
+from recon.report.page import BLUE, ORANGE, RED, Picture, embed, quick_figure
 
 SOURCES = {"found": "Found by recon", "point": "Your point", "mask": "Your mask"}
 
 
 def ventricle_section(measures: Measures, cardiac_bin_s: float) -> dict[str, Any]:
     record = measures.record
-    facts = {
-        "Ejection fraction": f"{100 * record['ejection_fraction']:.0f} %",
-        "End-diastolic volume": f"{record['end_diastolic_ml']:.0f} ml",
-        "End-systolic volume": f"{record['end_systolic_ml']:.0f} ml",
-        "Stroke volume": f"{record['stroke_volume_ml']:.0f} ml",
-        f"{SOURCES[record['source']]}, RAS mm": " ".join(f"{mm:.1f}" for mm in record["point_ras_mm"]),
-    }
+    facts = _function(record)
+    if (fraction := record["blood_ejection_fraction"]) is not None:
+        facts["Ejection fraction of the blood alone"] = f"{100 * fraction:.0f} %"
+    if output := record["cardiac_output_l_min"]:
+        facts["Cardiac output"] = f"{output:.1f} l/min at {record['heart_rate_bpm']:.0f} a minute"
+    facts[f"{SOURCES[record['source']]}, RAS mm"] = spelt(record["point_ras_mm"])
     if sharpness := record["sharpness"]:
         facts["Border, 10-90 % rise"] = f"{sharpness['rise_mm']:.1f} mm"
     phases = measures.phases
     pictures = [_volume_figure(np.array(record["volumes_ml"], float), phases, cardiac_bin_s)]
     if measures.cavity and measures.views:
-        pictures.append(_outline_figure(measures.views, measures.cavity, phases))
-    return {"facts": facts, "pictures": pictures}
+        pictures.append(_outline_figure(measures, measures.cavity))
+    states = [
+        {
+            "Breath": number or "0, end-expiration",
+            "Reliable": " ".join(["No.", *state["reasons"]]) if state["reasons"] else "Yes",
+        }
+        | _function(state)
+        for number, state in enumerate(record["respiratory_states"])
+    ]
+    verdict = {"reliable": record["reliable"], "reasons": record["reasons"]}
+    return verdict | {"facts": facts, "states": states, "pictures": pictures}
+
+
+def _function(state: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Ejection fraction": f"{100 * state['ejection_fraction']:.0f} %",
+        "End-diastolic volume": f"{state['end_diastolic_ml']:.0f} ml",
+        "End-systolic volume": f"{state['end_systolic_ml']:.0f} ml",
+        "Stroke volume": f"{state['stroke_volume_ml']:.0f} ml",
+    }
 
 
 def _volume_figure(volumes_ml: np.ndarray, phases: dict[str, int], cardiac_bin_s: float) -> Picture:
-    figure = new_figure(5.4, 3.7)
+    figure = quick_figure(5.4, 3.7)
     axes, times = figure.subplots(), np.arange(len(volumes_ml)) * (1e3 * cardiac_bin_s or 1)
     axes.plot(times, volumes_ml, ".-", color=BLUE)
     for name, frame in phases.items():
@@ -46,11 +65,12 @@ def _volume_figure(volumes_ml: np.ndarray, phases: dict[str, int], cardiac_bin_s
     return embed(figure, "Volume curve", caption)
 
 
-def _outline_figure(views: dict[str, Image], cavity: Image, phases: dict[str, int]) -> Picture:
-    figure = new_figure(5.4, 3.7)
+def _outline_figure(measures: Measures, cavity: Image) -> Picture:
+    figure, views, phases = quick_figure(5.4, 3.7, 0.3, 0.05), measures.views, measures.phases
+    figure.subplots_adjust(hspace=0.04, wspace=0.04)
     grid = figure.subplots(len(phases), len(views), squeeze=False)
     for row, (phase, cardiac) in zip(grid, phases.items(), strict=True):
-        mask = (cavity.frame(cardiac, 0) > 0).astype(np.float32)
+        mask = measures.marked(cavity.frame(cardiac, 0)).astype(np.float32)
         for axes, view in zip(row, views.values(), strict=True):
             plane = view.frame(cardiac, 0)[..., 0]
             to_mask = np.linalg.solve(cavity.geometry.affine, view.geometry.affine)
@@ -63,5 +83,5 @@ def _outline_figure(views: dict[str, Image], cavity: Image, phases: dict[str, in
             axes.set(xticks=[], yticks=[])
         row[0].set_ylabel(phase.capitalize(), fontsize=9)
     for axes, name in zip(grid[0], views, strict=True):
-        axes.set_title(name.replace("_", " ").capitalize(), fontsize=9)
+        axes.set_title(title_of(name), fontsize=9)
     return embed(figure, "Outlines", "Check that they follow the left ventricle before you quote a number.")

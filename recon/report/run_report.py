@@ -10,12 +10,11 @@ from recon.folders.owner import OutputFolder, owned
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
-from recon.report.image_checks import image_doubts
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import Picture, data_uri, render, write_page
 from recon.report.run_folder import RunFolder, blaming, read_record, read_run_folder
 from recon.report.screening_figure import screening_figure
-from recon.report.survey import survey
+from recon.report.survey import survey_of_run
 from recon.report.viewer import viewer
 
 REPORT = "report.html"
@@ -44,15 +43,16 @@ def write_report(out_folder: str | Path) -> Path:
     return folder / REPORT
 
 
-def renew_report(out: OutputFolder) -> None:
+def renew_report(out: OutputFolder, keep_pictures: bool = False) -> None:
+    """``keep_pictures`` takes the viewer's from the page that is there, if they are of this image."""
     out.claim([REPORT])
     with out.drafts() as drafts:
-        draw_report(out.path, drafts / REPORT)
+        draw_report(out.path, drafts / REPORT, out.path / REPORT if keep_pictures else None)
 
 
-def draw_report(folder: Path, path: Path) -> None:
+def draw_report(folder: Path, path: Path, earlier: Path | None = None) -> None:
     run = read_run_folder(folder)
-    seen = survey(run)
+    seen = survey_of_run(folder / "image.nii.gz", run.image, run.heart, earlier)
     try:
         content = _content(run)
     except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
@@ -61,8 +61,9 @@ def draw_report(folder: Path, path: Path) -> None:
         raise ReconError(
             f"The records in {folder} are damaged ({error!r}). Repeat the run in another folder."
         ) from error
-    content["warnings"] = [*image_doubts(seen.mean, run.image.geometry), *content["warnings"]]
-    write_page(path, "run.html", shown=viewer(run, seen), config=run.config, **content)
+    content["warnings"] = [*seen.doubts, *content["warnings"]]
+    shown = viewer(run.image, run.heart, run.measures, seen)
+    write_page(path, "run.html", shown=shown, config=run.config, **content)
 
 
 def preview(folder: Path) -> str:

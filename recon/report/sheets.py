@@ -68,12 +68,12 @@ class Packer:
         return np.clip(np.rint(step * finest / voxel_mm).astype(int), 1, size)
 
 
-def mask_sheet(mask: np.ndarray) -> Sheet:
-    """Without loss, and cropped to what is marked and an empty border."""
+def mask_sheet(mask: np.ndarray, corner: np.ndarray) -> Sheet:
+    """Without loss, and cropped to what is marked and an empty border. ``corner`` is where it starts."""
     spans = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     part = tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0, 1) for span in spans)
     picture, layout = _tiled(np.pad(mask[part], 1).astype(np.uint8) * np.uint8(255))
-    placing = {"step": [1, 1, 1], "origin": [int(span.start) - 1 for span in part], "top": 1}
+    placing = {"step": [1, 1, 1], "origin": (corner + [span.start for span in part] - 1).tolist(), "top": 1}
     return Sheet(data_uri(_encoded(picture, "PNG"), "png"), layout | placing)
 
 

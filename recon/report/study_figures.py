@@ -18,8 +18,9 @@ Rows = Sequence[dict[str, Any]]
 
 
 def column(rows: Rows, protocol: str, solver: str, measure: str) -> dict[str, float]:
-    """One measure, by subject, where it was measured."""
+    """One measure, by subject, where it was measured, and reliably."""
     chosen = [row for row in rows if (row["protocol"], row["solver"]) == (protocol, solver)]
+    chosen = [row for row in chosen if measure != "ejection_fraction" or row["reliable"]]
     return {row["subject"]: row[measure] for row in chosen if row[measure] is not None}
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from nibabel.affines import apply_affine
 
-from recon.evaluation.views import VIEWS
+from recon.evaluation.views import VIEWS, title_of
+from recon.io.nifti import Image
+from recon.report.heart import RecordedHeart
+from recon.report.measures import Measures, phases_of
 from recon.report.planes import edge_letter, views_of
-from recon.report.run_folder import RunFolder
 from recon.report.sheets import Sheet, mask_sheet
 from recon.report.survey import Survey
 
@@ -16,26 +18,24 @@ from recon.report.survey import Survey
 _HEART_MM = 180
 
 
-def viewer(run: RunFolder, seen: Survey) -> dict[str, Any]:
+def viewer(image: Image, heart: RecordedHeart, measures: Measures | None, seen: Survey) -> dict[str, Any]:
     """The argument of the ``viewer`` macro."""
-    geometry, affine = run.image.geometry, run.image.geometry.affine
+    geometry, affine = image.geometry, image.geometry.affine
     size, own = np.array(geometry.matrix), views_of(geometry)
     corners = _corners(affine, np.column_stack([0 * size, size]))
     whole_mm = max(float(np.ptp(corners @ view.T, axis=0).max()) for view in own.values())
     views = [{"name": "patient", "zoom": 1, "planes": [_plane(*each) for each in own.items()]}]
     ventricle = None
-    if run.measures:
-        planes = [
-            _plane(name.replace("_", " ").capitalize(), run.measures.axes.directions(name)[:2] * [[1], [-1]])
-            for name in VIEWS
-        ]
+    if measures:
+        planes = [_plane(title_of(name), measures.axes.directions(name)[:2] * [[1], [-1]]) for name in VIEWS]
         views.append({"name": "heart", "zoom": max(1, whole_mm / _HEART_MM), "planes": planes})
-        ventricle = {"volumesMl": run.measures.record["volumes_ml"], "phases": run.measures.phases}
-    outlines: list[Sheet] = []
-    if run.measures and (masks := run.measures.cavity):
-        outlines = [mask_sheet(masks.frame(cardiac, 0) > 0) for cardiac in range(masks.shape[0])]
-    boxes = {"region": run.heart.region, "box": run.heart.box}
-    aims = run.measures and run.measures.axes.centre, run.heart.centre, seen.beating
+        ventricle = [
+            {"volumesMl": state["volumes_ml"], "phases": phases_of(state), "reliable": state["reliable"]}
+            for state in measures.record["respiratory_states"]
+        ]
+    outlines = _outlines(measures, affine) if measures else []
+    boxes = {"region": heart.region, "box": heart.box}
+    aims = measures and measures.axes.centre, heart.centre, seen.beating
     index = apply_affine(np.linalg.inv(affine), next(aim for aim in aims if aim is not None))
     scene = {
         "toIndex": np.linalg.inv(affine)[:3].tolist(),
@@ -47,18 +47,29 @@ def viewer(run: RunFolder, seen: Survey) -> dict[str, Any]:
         "ventricle": ventricle,
         "cursor": apply_affine(affine, np.clip(index, 0, size - 1)).tolist(),
         "white": seen.white or 1.0,
-        "seconds": run.image.cardiac_bin_s,
+        "seconds": image.cardiac_bin_s,
         "frames": [sheet.layout for sheet in seen.sheets],
+        "survey": {name: value for name, value in vars(seen).items() if name != "sheets"},
         "outlines": [sheet.layout for sheet in outlines],
         "boxes": {name: _corners(affine, spans) for name, spans in boxes.items() if spans is not None},
     }
     return {
         "scene": scene,
-        "shape": run.image.shape,
+        "shape": image.shape,
         "frames": [sheet.uri for sheet in seen.sheets],
         "outlines": [sheet.uri for sheet in outlines],
         "reduced": any(max(sheet.layout["step"]) > 1 for sheet in seen.sheets),
     }
+
+
+def _outlines(measures: Measures, affine: np.ndarray) -> list[Sheet]:
+    """Of each frame of the states that have them, with the cardiac bin running fastest."""
+    if not (masks := measures.breaths or measures.cavity):
+        return []
+    corner = np.rint(np.linalg.solve(affine, masks.geometry.affine)[:3, 3]).astype(int)
+    return [
+        mask_sheet(measures.marked(masks.frame(*at[::-1])), corner) for at in np.ndindex(masks.shape[::-1])
+    ]
 
 
 def _corners(affine: np.ndarray, spans: np.ndarray) -> list[list[float]]:

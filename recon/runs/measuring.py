@@ -1,60 +1,64 @@
-"""``recon measure``: the left ventricle's volumes, ejection fraction and sharpness, kept beside the run."""
+"""``recon measure``: the left ventricle of a run, or of any cine, with its outlines and a report."""
 
 import json
 import logging
-from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.affines import apply_affine
+from nibabel.affines import from_matvec
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import USUAL_APEX
-from recon.evaluation.locating import find_left_ventricle
-from recon.evaluation.masks import on_grid, read_masks
-from recon.evaluation.sampling import heartbeat, vector
-from recon.evaluation.sharpness import border_sharpness
-from recon.evaluation.ventricle import function_from_masks, function_from_point
-from recon.evaluation.views import VIEWS, HeartAxes, standard_views
+from recon.evaluation.findings import Findings, from_masks, outlined
+from recon.evaluation.masks import read_masks
+from recon.evaluation.sampling import heartbeat
+from recon.evaluation.views import VIEWS, standard_views
 from recon.export.cine import write_cine
-from recon.folders.owner import OutputFolder
-from recon.io.nifti import Image
-from recon.report.checks import alarms
-from recon.report.measures import CAVITY, RECORD, REFORMATS
+from recon.folders.owner import OutputFolder, owned
+from recon.io.foreign_nifti import read_cine
+from recon.io.nifti import Image, write_image
+from recon.report.checks import PLAUSIBLE_BPM, alarms
+from recon.report.cine_report import draw_cine_report
+from recon.report.measures import BREATHS, CAVITY, LABELS, RECORD, REFORMATS
 from recon.report.run_folder import read_run_folder
 from recon.report.run_report import REPORT, renew_report
 from recon.runs.folder import finished_run
-from recon.scan.geometry import Geometry
-from recon.versions import VERSIONS
+from recon.runs.measure_record import measure_record
+from recon.runtime.ahead import ahead
+from recon.scan.geometry import geometry_of
 
 log = logging.getLogger(__name__)
 
-# A real ventricle's volume does not leap by this share of its stroke, and back, from frame to frame.
-_JAGGED = 0.35
-# Beyond this the wall is hardly a voxel thick.
-_COARSEST_MM = 6.0
+# Fewer frames are some phases of a beat, and not all of it.
+_WHOLE_BEAT = 6
 
 
 @dataclass(frozen=True, eq=False)
-class _Outlined:
-    """The cavity in each frame: its volume, NaN where it has no outline, and its mask on the image."""
+class _Request:
+    point: ArrayLike | None
+    mask: str | Path | None
+    label: int | None
+    heart_rate_bpm: float | None
 
-    source: str
-    point: np.ndarray
-    volumes_ml: np.ndarray
-    axes: HeartAxes
-    mask: Callable[[int], np.ndarray]
-    warnings: list[str] = field(default_factory=list)
+    def __post_init__(self) -> None:
+        if self.heart_rate_bpm is not None and not 15 <= self.heart_rate_bpm <= 700:
+            raise ReconError(f"The heart rate is {self.heart_rate_bpm:g}. Give it in beats a minute.")
+
+    def is_read_from(self, path: Path) -> bool:
+        return self.mask is not None and Path(self.mask).expanduser().resolve() == path.resolve()
 
 
 def measure_run(
-    folder: Path, point: ArrayLike | None = None, mask: str | Path | None = None, label: int | None = None
+    folder: Path,
+    point: ArrayLike | None = None,
+    mask: str | Path | None = None,
+    label: int | None = None,
+    heart_rate_bpm: float | None = None,
 ) -> dict[str, Any]:
-    """Measure at end-expiration, write the results and the report, and return ``measures.json``'s content.
+    """Measure a run, write the results and the report beside it, and return ``measures.json``'s content.
 
     Parameters
     ----------
@@ -62,9 +66,11 @@ def measure_run(
         In the left ventricle, in RAS mm. With neither a point nor a mask, the ventricle is looked for.
     mask, label
         A NIfTI file that outlines the cavity, and its value there if it has several.
+    heart_rate_bpm
+        For the cardiac output, in place of the run's own.
     """
     with finished_run(folder) as out:
-        return measure_in(out, point, mask, label)
+        return measure_in(out, point, mask, label, heart_rate_bpm)
 
 
 def measure_in(
@@ -72,127 +78,125 @@ def measure_in(
     point: ArrayLike | None = None,
     mask: str | Path | None = None,
     label: int | None = None,
+    heart_rate_bpm: float | None = None,
 ) -> dict[str, Any]:
     """``measure_run`` in a folder that is locked already."""
-    folder = out.path
-    # An outline that was corrected in place is the user's now.
-    writes_cavity = mask is None or Path(mask).expanduser().resolve() != (folder / CAVITY).resolve()
-    views = [f"{REFORMATS}/{name}.nii.gz" for name in (*VIEWS, "short_axis_stack")]
-    out.claim([RECORD, REPORT, *views, *[CAVITY] * writes_cavity])
-    run = read_run_folder(folder, with_measures=False)
-    image = run.image
-    _require_heartbeat(image, folder)
-    cine = heartbeat(image)
-    if mask is None:
-        outlined = _from_point(cine, point, image.geometry)
-    else:
-        outlined = _from_masks(cine, *read_masks(mask, label, image.geometry), image.geometry)
-    record = _record(outlined, cine, image.geometry.affine)
-    beat = replace(image, shape=(len(cine), 1), frame=lambda cardiac, _: cine[cardiac])
-    with out.drafts() as drafts:
-        (drafts / REFORMATS).mkdir()
-        for name, view in standard_views(beat, outlined.axes).items():
-            write_cine(drafts / REFORMATS / f"{name}.nii.gz", view)
-        if writes_cavity:
-            write_cine(
-                drafts / CAVITY, replace(beat, frame=lambda cardiac, _: outlined.mask(cardiac)), np.uint8
-            )
-        (drafts / RECORD).write_text(json.dumps(record, indent=1) + "\n")
-    for warning in (*alarms(run), *record["warnings"]):
-        log.warning("%s", warning)
-    renew_report(out)
+    run = read_run_folder(out.path, with_measures=False)
+    if (
+        heart_rate_bpm is None
+        and len(run.rr_s)
+        and PLAUSIBLE_BPM[0] < (rate := 60 / (run.rr_s.mean() + 1e-9)) < 700
+    ):
+        heart_rate_bpm = float(rate)
+    record = _measure(
+        out, run.image, out.path, CAVITY, _Request(point, mask, label, heart_rate_bpm), alarms(run)
+    )
+    renew_report(out, keep_pictures=True)
     return record
 
 
-def _require_heartbeat(image: Image, folder: Path) -> None:
+def measure_cine(
+    path: Path,
+    folder: Path,
+    point: ArrayLike | None = None,
+    mask: str | Path | None = None,
+    label: int | None = None,
+    heart_rate_bpm: float | None = None,
+) -> dict[str, Any]:
+    """``measure_run`` for any NIfTI cine, with the results in ``folder``."""
+    image, doubts = read_cine(path)
+    if (folder / "run.json").exists():
+        raise ReconError(f"{folder} holds a run. Choose another folder, or measure that run without -o.")
+    with owned(folder, "measurement") as out:
+        record = _measure(out, image, path, LABELS, _Request(point, mask, label, heart_rate_bpm), doubts)
+        with out.drafts() as drafts:
+            draw_cine_report(path.name, image, record, folder, drafts / REPORT)
+    return record
+
+
+def _measure(
+    out: OutputFolder, image: Image, source: Path, outlines: str, request: _Request, doubts: list[str]
+) -> dict[str, Any]:
+    # An outline that was corrected in place is the user's now.
+    maps = [name for name in (outlines, BREATHS) if not request.is_read_from(out.path / name)]
+    views = [f"{REFORMATS}/{name}.nii.gz" for name in (*VIEWS, "short_axis_stack")]
+    out.claim([RECORD, REPORT, *views, *maps])
+    _require_heartbeat(image, source)
+    geometry = image.geometry
+    masks = None if request.mask is None else read_masks(request.mask, request.label, geometry)
+    with ThreadPoolExecutor(1, "reading") as pool:
+        states = ahead(lambda state: heartbeat(image, state), range(image.shape[1]), pool, 1)
+        cine = next(states)
+        if masks is None:
+            findings = outlined(cine, states, geometry.affine, request.point)
+        else:
+            findings = from_masks(cine, states, geometry.affine, masks)
+    record = measure_record(findings, cine, geometry.affine, request.heart_rate_bpm or _rate(image), doubts)
+    record["label"] = masks and masks.label
+    beat = replace(image, shape=(len(cine), 1), frame=lambda cardiac, _: cine[cardiac])
+    with out.drafts([name for name in maps if name in out.listed()]) as drafts, ThreadPoolExecutor(1) as pool:
+        written = pool.submit(_write_maps, findings, image, drafts, maps)
+        (drafts / REFORMATS).mkdir()
+        # At such a resolution cubic splines change little, and would take longer than all the rest.
+        for name, view in standard_views(beat, findings.axes, geometry.voxel_mm.max() > 1.5).items():
+            write_cine(drafts / REFORMATS / f"{name}.nii.gz", view)
+        written.result()
+        (drafts / RECORD).write_text(json.dumps(record, indent=1) + "\n")
+    _warn(record)
+    return record
+
+
+def _require_heartbeat(image: Image, source: Path) -> None:
     if image.shape[0] < 2:
         raise ReconError(
-            f"{folder} has one cardiac phase, so no heartbeat to measure. Give a gated run of a heart."
+            f"{source} has one cardiac phase, so no heartbeat to measure. Give a gated cine of a heart."
         )
     if min(image.geometry.matrix) < 4:
-        raise ReconError(f"The image in {folder} is a slice, which has no volumes. Give a 3D run.")
-
-
-def _from_point(cine: np.ndarray, given: ArrayLike | None, geometry: Geometry) -> _Outlined:
-    affine = geometry.affine
-    point = find_left_ventricle(cine, affine).centre if given is None else vector(given, "point")
-    function = function_from_point(cine, affine, point)
-    fullest, warnings = function.cavities[function.volumes_ml.argmax()], []
-    if (voxel_mm := geometry.voxel_mm.prod() ** (1 / 3)) > _COARSEST_MM:
-        warnings.append(f"Voxels of {voxel_mm:.1f} mm are too coarse for a reliable ejection fraction.")
-    if given is not None:
-        with suppress(ReconError):
-            if fullest.radius_of(found := find_left_ventricle(cine, affine).centre) > 1:
-                warnings.append(
-                    "The measured cavity may not be the left ventricle: the one at "
-                    f"{' '.join(f'{mm:.0f}' for mm in found)} looks more like it."
-                )
-    return _Outlined(
-        "found" if given is None else "point",
-        point,
-        function.volumes_ml,
-        HeartAxes.along(fullest.centre, fullest.long_axis),
-        lambda cardiac: function.cavities[cardiac].mask(geometry.matrix, affine),
-        warnings,
-    )
-
-
-def _from_masks(cine: np.ndarray, masks: np.ndarray, affine: np.ndarray, geometry: Geometry) -> _Outlined:
-    counts = masks.sum(axis=(1, 2, 3))
-    fullest = masks[counts.argmax()]
-    centre = apply_affine(affine, np.argwhere(fullest).mean(axis=0))
-    if len(masks) == 1:
-        outlined = _from_point(cine, centre, geometry)
-        note = "The mask has one frame, so it only says where the ventricle is. The outlines are recon's."
-        return replace(outlined, warnings=[note, *outlined.warnings])
-    if len(masks) != len(cine) or np.count_nonzero(counts) < 2:
         raise ReconError(
-            f"The mask has {len(masks)} frames, {np.count_nonzero(counts)} of them outlined. "
-            f"Give it the image's {len(cine)}, and outline at least end-diastole and end-systole."
+            f"The image of {source} is a slice or a few, and has no volumes. Give one of the whole heart."
         )
-    volumes_ml, warnings = np.full(len(cine), np.nan), []
-    volumes_ml[counts > 0] = function_from_masks(masks[counts > 0], affine).volumes_ml
-    try:
-        axes = HeartAxes.from_mask(fullest, affine)
-    except ReconError:
-        axes = HeartAxes.along(centre, USUAL_APEX)
-        warnings.append("The mask shows no long axis, so the views are cut along that of a usual heart.")
-    return _Outlined(
-        "mask", centre, volumes_ml, axes, lambda c: on_grid(masks[c], affine, geometry), warnings
+
+
+def _rate(image: Image) -> float | None:
+    """Beats a minute, if the frames' times make one whole beat."""
+    if image.shape[0] < _WHOLE_BEAT or not image.cardiac_bin_s:
+        return None
+    rate = 60 / (image.shape[0] * image.cardiac_bin_s)
+    return rate if PLAUSIBLE_BPM[0] <= rate <= PLAUSIBLE_BPM[1] else None
+
+
+def _write_maps(findings: Findings, image: Image, folder: Path, names: list[str]) -> None:
+    for name in names:
+        if name != BREATHS:
+            write_cine(folder / name, _label_maps(findings, image), np.uint8)
+        elif len(findings.states) > 1:
+            near = _label_maps(findings, _near_the_ventricle(findings, image))
+            write_image(folder / name, near.frame, near.shape, near.geometry, near.cardiac_bin_s)
+
+
+def _label_maps(findings: Findings, like: Image) -> Image:
+    matrix, affine = like.geometry.matrix, like.geometry.affine
+
+    def frame(cardiac: int, respiratory: int) -> np.ndarray:
+        cavity = findings.states[respiratory].cavities[cardiac]
+        return cavity.mask(matrix, affine) if cavity else np.zeros(matrix, bool)
+
+    return replace(like, frame=frame)
+
+
+def _near_the_ventricle(findings: Findings, image: Image) -> Image:
+    """The image's grid, cut to the block that the ventricle never leaves."""
+    matrix, affine = image.geometry.matrix, image.geometry.affine
+    boxes = [cavity.box(matrix, affine) for state in findings.states for cavity in state.cavities if cavity]
+    spans = np.array([[(span.start, span.stop) for span in box] for box in boxes])
+    low, high = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
+    return replace(
+        image, geometry=geometry_of(affine @ from_matvec(np.eye(3), low), tuple((high - low).tolist()))
     )
 
 
-def _record(outlined: _Outlined, cine: np.ndarray, affine: np.ndarray) -> dict[str, Any]:
-    volumes, axes, warnings = outlined.volumes_ml, outlined.axes, list(outlined.warnings)
-    diastole, systole = int(np.nanargmax(volumes)), int(np.nanargmin(volumes))
-    full, empty = float(volumes[diastole]), float(volumes[systole])
-    leaps = np.abs(volumes - (np.roll(volumes, 1) + np.roll(volumes, -1)) / 2)
-    if full - empty < 0.05 * full:
-        warnings.append(
-            "The measured cavity hardly changes over the heartbeat. Check the gating and the outlines."
-        )
-    elif len(volumes) >= 10 and (leaps > _JAGGED * (full - empty)).any():
-        warnings.append(
-            f"The volume curve leaps at cardiac frame {np.nanargmax(leaps)}. Check the outline there."
-        )
-    try:
-        border = border_sharpness(cine[diastole], affine, axes.centre, axes.apical)
-        sharpness = border._asdict() | {"rise_mm": border.rise_mm}
-    except ReconError:
-        sharpness = None
-        warnings.append("Too little of the ventricle's border shows to measure its sharpness.")
-    return {
-        "format_version": VERSIONS["measures"],
-        "source": outlined.source,
-        "point_ras_mm": outlined.point.tolist(),
-        "end_diastolic_ml": full,
-        "end_systolic_ml": empty,
-        "stroke_volume_ml": full - empty,
-        "ejection_fraction": 1 - empty / full,
-        "volumes_ml": [None if np.isnan(ml) else ml for ml in volumes.tolist()],
-        "end_diastolic_frame": diastole,
-        "end_systolic_frame": systole,
-        "sharpness": sharpness,
-        "axes": {name: value.tolist() for name, value in vars(axes).items()},
-        "warnings": warnings,
-    }
+def _warn(record: dict[str, Any]) -> None:
+    if not record["reliable"]:
+        log.warning("These measures are NOT RELIABLE.")
+    for warning in record["warnings"]:
+        log.warning("%s", warning)

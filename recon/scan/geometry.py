@@ -40,3 +40,13 @@ class Geometry:
         to_lps[:3, :3] = steps
         to_lps[:3, 3] = self.position_mm - steps @ (np.array(self.matrix) // 2)
         return np.diag([-1.0, -1.0, 1.0, 1.0]) @ to_lps
+
+
+def geometry_of(affine: np.ndarray, matrix: tuple[int, ...]) -> Geometry:
+    """The grid whose ``affine`` this is."""
+    x, y, z = matrix
+    to_lps = affine[:3] * [[-1], [-1], [1]]
+    voxel_mm = np.linalg.norm(to_lps[:, :3], axis=0)
+    width, height, depth = map(float, voxel_mm * matrix)
+    centre = to_lps @ (x // 2, y // 2, z // 2, 1)
+    return Geometry((x, y, z), (width, height, depth), centre, to_lps[:, :3] / voxel_mm)

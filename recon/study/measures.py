@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from recon import evaluation
 from recon.errors import ReconError
+from recon.evaluation.sharpness import sharpness_round
 from recon.evaluation.ventricle import VentricularFunction
 from recon.evaluation.views import VIEWS
 
@@ -40,17 +41,30 @@ class Measures:
             cavity = function.cavities[self._rest]
             self._axes = evaluation.HeartAxes.along(cavity.centre, cavity.long_axis)
 
-    def of(self, cine: np.ndarray) -> dict[str, float | None]:
+    def of(self, cine: np.ndarray) -> dict[str, Any]:
         similarity = self._attempt("SSIM", lambda: evaluation.ssim_at_phases(cine, self._reference))
         axes, function = self._axes, self._function(cine)
-        sharpness = axes and self._attempt(
-            "the sharpness",
-            lambda: evaluation.border_sharpness(cine[self._rest], self._affine, axes.centre, axes.apical),
+        rest, affine = self._rest, self._affine
+        sharpness = (
+            axes
+            and function
+            and self._attempt(
+                "the sharpness",
+                lambda: sharpness_round(function.cavities[rest], cine[rest], affine, axes.apical),
+            )
         )
+        if function and not function.reliable:
+            log.warning(
+                "%s: an ejection fraction is not reliable, and is left out of the report. %s",
+                self._name,
+                " ".join(function.doubts),
+            )
         return {
             "ssim_rest": similarity.rest if similarity else None,
             "ssim_systole": similarity.systole if similarity else None,
             "sharpness_per_mm": sharpness.per_mm if sharpness else None,
+            "reliable": function.reliable if function else None,
+            "reasons": " ".join(function.doubts) if function else None,
             "ejection_fraction": function.ejection_fraction if function else None,
         }
 

@@ -147,7 +147,8 @@ def _measure(
         measures = Measures(subject.name, cines["admm"], affine, point, axis)
         true_fraction = truth.ejection_fraction if truth else None
         if true_cine is not None and true_fraction is None:
-            true_fraction = measures.of(true_cine)["ejection_fraction"]
+            of_truth = measures.of(true_cine)
+            true_fraction = of_truth["ejection_fraction"] if of_truth["reliable"] else None
         for name, cine in cines.items():
             labels = {"subject": subject.name, "protocol": protocol, "solver": name}
             figures = record.solves[name][protocol] | measures.of(cine)

@@ -28,3 +28,18 @@ def depth(offsets, radius, half_length):
 
 def ventricle(offsets, radius=22, half_length=40, slope_per_mm=0.6):
     return 0.3 + 0.7 * expit(np.log(10) * slope_per_mm * depth(offsets, radius, half_length))
+
+
+def half_ventricle(offsets, radius=24, length=75, wall=8):
+    """A cup that is open at its base, and nothing else. Its cavity holds 2/3 pi radius^2 length."""
+    from_base = offsets + 35 * APEX
+    inner, outer = (depth(from_base, radius + more, length + more) for more in (0, wall))
+    return expit(1.5 * from_base @ APEX) * (0.3 * expit(1.5 * outer) + 0.7 * expit(1.5 * inner))
+
+
+def artery(squeeze):
+    """A quarter turn of a helix, as offsets, that moves 9 mm as the heart contracts."""
+    turn = np.linspace(-0.9, 0.9, 200)[:, None]
+    return np.hstack([30 * np.cos(turn) - 12, 30 * np.sin(turn), 14 * turn]) + squeeze * np.array(
+        [-7, 0, 5.6]
+    )

@@ -8,15 +8,21 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from recon.errors import ReconError
-from recon.evaluation.locating import find_left_ventricle
 from recon.evaluation.ventricle import function_from_point
 from recon.simulation import FrameSettings, simulate_frames
-from tests.evaluation.shapes import CENTRE, grid, ventricle
+from tests.evaluation.shapes import APEX, CENTRE, grid, ventricle
 
 SQUEEZES = np.array([0, 0, 0.5, 1, 0.5, 0])
+ACROSS = np.cross(APEX, [0, 0, 1]) / 0.943
 TURNED = from_matvec(
     Rotation.from_euler("zx", [150, 70], degrees=True).as_matrix() * [-1, 1, 1], [40, -9, 300]
 )
+
+
+def find_left_ventricle(cine, affine):
+    function = function_from_point(cine, affine)
+    assert function.reliable, function.doubts
+    return function.cavities[function.volumes_ml.argmax()]
 
 
 def as_scanned(cine):
@@ -67,20 +73,44 @@ def pool(offsets, squeeze, stretch=(1, 1, 1)):
     return ventricle(offsets / stretch, 18 - 5 * squeeze, 26 - 4 * squeeze)
 
 
+def noise(offsets, squeeze):
+    return np.random.default_rng(round(9 * squeeze)).rayleigh(size=offsets.shape[:3])
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        noise,
+        lambda offsets, squeeze: ndimage.gaussian_filter(noise(offsets, squeeze), 2),
+        lambda offsets, squeeze: 0 * offsets[..., 0],
+        lambda offsets, squeeze: 1.3 - pool(offsets, squeeze),
+    ],
+    ids=["noise", "smooth noise", "black", "dark blood"],
+)
+def test_an_image_without_a_ventricle_is_refused(frame):
+    affine, offsets = grid((4, 4, 4))
+    with pytest.raises(ReconError, match=r"Nothing in the image looks like .*--point"):
+        function_from_point(np.stack([frame(offsets, squeeze) for squeeze in (0, 1)]), affine)
+
+
 @pytest.mark.parametrize(
     ("frame", "reason"),
     [
-        (lambda offsets, squeeze: pool(offsets, 0), "nothing in the image beats"),
-        (lambda offsets, squeeze: pool(offsets, 0) * (1 + 0.1 * squeeze), "hardly empties"),
-        (lambda offsets, squeeze: 1.3 - pool(offsets, squeeze), "no bright pool"),
+        (lambda offsets, squeeze: pool(offsets, 0), "hardly changes"),
+        (lambda offsets, squeeze: pool(offsets, 0) * (1 + 0.1 * squeeze), "hardly changes"),
         (lambda offsets, squeeze: pool(offsets, squeeze, (1.2, 1.2, 0.5)), "not round"),
-        (lambda offsets, squeeze: pool(np.abs(offsets) - [30, 0, 0], squeeze), "much like the one at"),
+        (
+            lambda offsets, squeeze: np.maximum(*(pool(offsets + x * ACROSS, squeeze) for x in (-32, 32))),
+            "one too",
+        ),
+        (lambda offsets, squeeze: pool(offsets - [0, 0, 54], squeeze), "cut off"),
     ],
+    ids=["still", "flickering", "flat", "twins", "cut off"],
 )
-def test_doubt_is_a_refusal(frame, reason):
+def test_a_doubtful_ventricle_is_flagged(frame, reason):
     affine, offsets = grid((4, 4, 4))
-    with pytest.raises(ReconError, match=f"{reason}.*--point"):
-        find_left_ventricle(np.stack([frame(offsets, squeeze) for squeeze in SQUEEZES]), affine)
+    function = function_from_point(np.stack([frame(offsets, squeeze) for squeeze in (0, 1)]), affine)
+    assert not function.reliable and reason in " ".join(function.doubts)
 
 
 def test_a_lone_ventricle_is_found():

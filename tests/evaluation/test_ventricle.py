@@ -4,10 +4,11 @@ from scipy import ndimage
 
 from recon.errors import ReconError
 from recon.evaluation import border_sharpness, function_from_masks, function_from_point
+from recon.evaluation.cavity import BLOOD
 from recon.evaluation.sharpness import sigmoid_slope
 from recon.pipeline import reconstruct
 from recon.simulation import FrameSettings, simulate_frames
-from tests.evaluation.shapes import APEX, CENTRE, depth, grid, ventricle
+from tests.evaluation.shapes import APEX, CENTRE, depth, grid, half_ventricle, ventricle
 
 SIZES = [(24, 42), (16, 36)]
 VOLUMES_ML = [4 / 3 * np.pi * radius**2 * length / 1e3 for radius, length in SIZES]
@@ -62,10 +63,30 @@ def test_a_point_outside_the_cavity_is_refused(point, message):
         function_from_point(np.stack([ventricle(offsets)] * 2), affine, point)
 
 
-def test_a_cavity_that_is_lost_in_one_frame_is_refused_by_the_point_given():
+def test_a_cavity_that_is_lost_in_one_frame_is_flagged():
     affine, offsets = grid((3, 3, 3))
-    with pytest.raises(ReconError, match=r"\[-15.0, 40.0, 315.0\] throughout"):
-        function_from_point(np.stack([ventricle(offsets), 0.3 + 0 * offsets[..., 0]]), affine, CENTRE + 5)
+    cine = np.stack([ventricle(offsets), 0.3 + 0 * offsets[..., 0]])
+    assert "lost in a frame" in " ".join(function_from_point(cine, affine, CENTRE + 5).doubts)
+
+
+@pytest.mark.parametrize("scale", [1, pytest.param(0.45, marks=pytest.mark.slow)], ids=["adult", "infant"])
+def test_a_half_ellipsoid_is_closed_at_its_base(scale):
+    affine, offsets = grid((2.5, 2.5, 2.5), 140)
+    cine = np.stack([half_ventricle(offsets, 24, 75, 8), half_ventricle(offsets, 17, 66, 11)])
+    function = function_from_point(cine, affine * [scale, scale, scale, 1])
+    volumes_ml = 2 / 3 * np.pi * np.array([24**2 * 75, 17**2 * 66]) * scale**3 / 1e3
+    np.testing.assert_allclose(function.volumes_ml, volumes_ml, rtol=0.06)
+    assert function.reliable and function.cavities[0].long_axis @ APEX > 0.99
+
+
+def test_a_papillary_muscle_is_cavity_and_not_blood():
+    affine, offsets = grid((2, 2, 2), 110)
+    muscle = depth(offsets - [9, 9, 0], 6, 20) > 0
+    cine = np.stack([np.where(muscle, 0.3, ventricle(offsets, *size)) for size in ((24, 42), (21, 39))])
+    cavity = function_from_point(cine, affine).cavities[0]
+    assert cavity.volume_ml == pytest.approx(VOLUMES_ML[0], rel=0.04)
+    assert cavity.mask(muscle.shape, affine)[muscle].all()
+    assert cavity.share_at(CENTRE + offsets[muscle], BLOOD).mean() < 0.4
 
 
 @pytest.mark.parametrize(("slope", "contrast"), [(0.4, 3), (0.9, -1e-6), (2.5, 40)])

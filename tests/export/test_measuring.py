@@ -1,5 +1,7 @@
 import json
 import re
+import shutil
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -8,6 +10,9 @@ import pytest
 
 from recon.cli import main
 from recon.io.nifti import read_image, write_image
+from recon.report import survey as surveying
+from recon.report.run_folder import read_run_folder
+from recon.scan.geometry import geometry_of
 from tests.evaluation.shapes import APEX, CENTRE, depth, grid, ventricle
 from tests.export.test_dicom import assert_valid, content, files
 
@@ -136,3 +141,54 @@ def test_the_exported_views_lie_where_their_files_say(folder):
             assert abs(np.cross(across, down) * [-1, -1, 1] @ APEX) == pytest.approx(
                 float("short" in series), abs=0.02
             )
+
+
+def test_each_breath_has_its_own_volumes_and_outlines(make_run):
+    """The second breath lies 9 mm lower and fills less."""
+    folder, (affine, offsets) = make_run(shape=(2, 2)), grid((3, 3, 3), 120)
+    sizes, shifts = [SIZES[::2], SIZES[1:3]], [[0, 0, 0], [0, 0, 9]]
+    geometry = geometry_of(affine, offsets.shape[:3])
+    write_image(
+        folder / "image.nii.gz",
+        lambda c, r: ventricle(offsets + shifts[r], *sizes[r][c]),
+        (2, 2),
+        geometry,
+        0.4,
+    )
+    record = measure(folder)
+    states = record["respiratory_states"]
+    np.testing.assert_allclose(
+        [each["volumes_ml"] for each in states], [VOLUMES_ML[::2], VOLUMES_ML[1:3]], rtol=0.05
+    )
+    assert [each["reliable"] for each in states] == [True, True]
+    rate = 60 / read_run_folder(folder).rr_s.mean()
+    assert record["cardiac_output_l_min"] == pytest.approx(
+        rate * (VOLUMES_ML[0] - VOLUMES_ML[2]) / 1e3, rel=0.05
+    )
+    breaths = read_image(folder / "cavity_breaths.nii.gz")
+    middle = nib.affines.apply_affine(breaths.geometry.affine, np.argwhere(breaths.frame(0, 1)).mean(axis=0))
+    np.testing.assert_allclose(middle, CENTRE - shifts[1], atol=0.7)
+
+    measure(folder, "--labels", folder / "cavity.nii.gz")
+    assert not (folder / "cavity_breaths.nii.gz").exists()
+
+
+def test_the_viewers_pictures_are_kept_only_while_they_show_this_image(folder, monkeypatch):
+    passes, survey = [], surveying.survey
+    monkeypatch.setattr(surveying, "survey", lambda *given: passes.append(1) or survey(*given))
+    pages = []
+    for _ in range(2):
+        measure(folder)
+        pages.append((folder / "report.html").read_bytes())
+    assert len(passes) == 1 and pages[0] == pages[1]
+    image = read_image(folder / "image.nii.gz")
+    frames = image.array()
+    write_image(folder / "image.nii.gz", lambda c, r: frames[..., c - 1, r], (4, 1), image.geometry, 0.2)
+    assert measure(folder)["end_diastolic_frame"] == 1 and len(passes) == 2
+
+
+def test_measures_of_the_second_release_open_and_are_not_called_reliable(folder):
+    shutil.copy(Path(__file__).parents[1] / "fixtures/release_2/measures.json", folder)
+    assert main(["report", str(folder)]) == 0
+    page = (folder / "report.html").read_text("utf-8")
+    assert page.index("did not judge them") < page.index("<dd>62 %</dd>")

@@ -1,14 +1,19 @@
 """The viewer's controls, worked in a browser as a reader works them."""
 
+import base64
+import io
 import json
 
 import nibabel as nib
 import numpy as np
+import PIL.Image
 import pytest
 
 from recon.cli import main
 from recon.io.nifti import write_image
 from recon.report import write_report
+from recon.scan.geometry import geometry_of
+from tests.evaluation.shapes import grid, ventricle
 from tests.report.test_viewer import GEOMETRY, RAS, SPOT, heart_at, spot_run
 
 webdriver = pytest.importorskip("selenium.webdriver")
@@ -211,3 +216,28 @@ def test_the_report_gives_the_fit_the_stopping_rule_and_what_was_not_screened(ma
     (folder / "run.json").write_text(json.dumps(record))
     text = write_report(folder).read_text("utf-8")
     assert "Spikes were not looked for" in text and "not screened" not in text
+
+
+@pytest.mark.slow
+def test_each_breath_shows_its_own_outline_and_volume(make_run, opened):
+    folder, (affine, offsets), radii = make_run(shape=(2, 2)), grid((3, 3, 3), 120), [[24, 16], [19, 14]]
+    geometry = geometry_of(affine, offsets.shape[:3])
+    write_image(
+        folder / "image.nii.gz", lambda c, r: ventricle(offsets, radii[r][c], 40), (2, 2), geometry, 0.4
+    )
+    assert main(["measure", str(folder)]) == 0
+    page = opened(folder / "report.html")
+    page["views"].send_keys("heart")
+    page["cardiac"].send_keys(Keys.END, Keys.HOME)
+    for key, (radius, _) in zip((Keys.HOME, Keys.END), radii, strict=True):
+        page["respiratory"].send_keys(key)
+        picture = page.script("return arguments[0].toDataURL()", page.canvases[2])
+        red, green = np.asarray(PIL.Image.open(io.BytesIO(base64.b64decode(picture[22:])))).T[:2].astype(int)
+        outline, cavity = np.argwhere(red > green), np.argwhere(green > 160)
+        distances = np.linalg.norm(outline - cavity.mean(axis=0), axis=1) / np.sqrt(len(cavity) / np.pi)
+        np.testing.assert_allclose(np.percentile(distances, [0, 100]), 1, atol=0.15)
+        ml, name = page["volume"].text.split(" ml, ")
+        assert (float(ml), name) == (
+            pytest.approx(4 / 3 * np.pi * radius**2 * 0.04, rel=0.05),
+            "end-diastole",
+        )

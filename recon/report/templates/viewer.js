@@ -23,17 +23,19 @@ window.addEventListener("load", () => {
     say(zoom, `${zoom.valueAsNumber.toFixed(1)} \u00d7`);
     pointer.value = hover ? pointText(hover.plane.toPatient(...hover.at, cursor)) : "";
     if (!curve) return;
-    const ml = scene.ventricle.volumesMl[phase];
-    const name = Object.keys(scene.ventricle.phases).find((each) => scene.ventricle.phases[each] === phase);
-    find("[name=volume]").value = (ml === null ? "not outlined" : `${Math.round(ml)} ml`) + (name ? `, ${name}` : "");
-    curve.show(phase);
+    const beat = scene.ventricle[state], ml = beat?.volumesMl[phase] ?? null;
+    const name = Object.keys(beat?.phases ?? {}).find((each) => beat.phases[each] === phase);
+    find("[name=volume]").value = ml === null ? "not outlined"
+      : `${beat.reliable ? "" : "not reliable, "}${Math.round(ml)} ml${name ? `, ${name}` : ""}`;
+    curve.show(phase, state);
   };
 
   const draw = () => {
     const phase = cardiac.valueAsNumber, state = respiratory.valueAsNumber;
-    const cavity = marks.checked && state === 0 && scene.outlines.length ? outline(phase) : null;
+    const number = state * phases + phase;
+    const cavity = marks.checked && number < scene.outlines.length ? outline(number) : null;
     const greys = [-0.5, 0.5].map((side) => scene.white * (level.valueAsNumber + side * width.valueAsNumber));
-    for (const plane of planes) plane.draw(cursor, frame(state * phases + phase), cavity, ...greys);
+    for (const plane of planes) plane.draw(cursor, frame(number), cavity, ...greys);
     viewer.classList.toggle("bare", !marks.checked);
     showValues(phase, state);
   };

@@ -1,0 +1,70 @@
+"""Outline the left ventricle in frames in which its pose is roughly known."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from recon.evaluation.cavity import APICAL, BLOOD, CAVITY, Cavity, block_round
+from recon.evaluation.edges import muscle_level, on_edges
+from recon.evaluation.grids import OUTLINER_SHAPE, Pose, slice_normal
+from recon.evaluation.network import predict
+from recon.evaluation.resampling import Resampler
+from recon.runtime.frames import side_by_side
+
+_MIDDLE = tuple(slice(side // 2 - side // 8, side // 2 + side // 8) for side in OUTLINER_SHAPE)
+# A stack within this angle of the long axis was planned as its short axis, and is read slice by slice.
+_SHORT_AXIS_DEGREES = 35
+
+
+class Outliner:
+    """For the frames of one image, at one pose. The outline is the mean of those from the ``views``."""
+
+    def __init__(
+        self, fullest: np.ndarray, affine: np.ndarray, pose: Pose, views: Sequence[int] = (0,)
+    ) -> None:
+        grids = [pose.grid(view) for view in views]
+        self._grid, self._is_stack = grids[0], slice_normal(affine) is not None
+        self._onto = [Resampler(fullest.shape, affine, OUTLINER_SHAPE, grid) for grid in grids]
+        self._back = [Resampler(OUTLINER_SHAPE, grid, OUTLINER_SHAPE, grids[0], False) for grid in grids[1:]]
+        image, seen = self._onto[0](fullest), self._onto[0].seen
+        self._blood = float(np.percentile(image[_MIDDLE], 70)) or 1.0
+        if (is_blood := predict("outliner", image / self._blood, seen)[BLOOD] * seen > 0.6).any():
+            self._blood = float(np.median(image[is_blood])) or 1.0
+
+    def each_of(self, frames: np.ndarray | Sequence[np.ndarray]) -> list[Cavity]:
+        """The frames of one heartbeat, with their borders on the image's edges."""
+        outlined = side_by_side(self._outlined, list(frames))
+        # A thick slice blurs the wall across its depth, and its outline follows a reader's habits instead.
+        if not self._is_stack:
+            # The wall is thickest, and least mixed with its neighbours, in systole.
+            muscle = muscle_level(*min(outlined, key=lambda each: each[0].volume_ml))
+            if muscle is not None:
+                return side_by_side(lambda each: on_edges(*each, muscle), outlined)
+        return [cavity for cavity, _ in outlined]
+
+    def __call__(self, frame: np.ndarray) -> Cavity:
+        return self._outlined(frame)[0]
+
+    def _outlined(self, frame: np.ndarray) -> tuple[Cavity, np.ndarray]:
+        """The cavity, and the image on its grid."""
+        images = [onto(frame) / self._blood for onto in self._onto]
+        outputs, *others = (
+            predict("outliner", image, onto.seen) for image, onto in zip(images, self._onto, strict=True)
+        )
+        for back, other in zip(self._back, others, strict=True):
+            outputs[: APICAL.start] += [back(share) for share in other[: APICAL.start]]
+        outputs[: APICAL.start] *= self._onto[0].seen / len(self._onto)
+        pieces, _ = ndimage.label(outputs[CAVITY] >= min(0.4, outputs[CAVITY].max()))
+        piece = pieces == 1 + np.bincount(pieces.ravel())[1:].argmax()
+        return Cavity.within(outputs, self._grid, piece), images[0][block_round(piece)]
+
+
+def pose_of(cavities: Sequence[Cavity], affine: np.ndarray) -> Pose:
+    """The pose that suits these frames of one heartbeat, in an image of this ``affine``."""
+    fullest = max(cavities, key=lambda cavity: cavity.volume_ml)
+    apical, normal = fullest.long_axis, slice_normal(affine)
+    if normal is not None and abs(normal @ apical) > np.cos(np.radians(_SHORT_AXIS_DEGREES)):
+        apical = normal * np.sign(normal @ apical)
+    centre = np.average([each.centre for each in cavities], 0, [each.volume_ml + 1e-6 for each in cavities])
+    return Pose(centre, apical, 10 * max(fullest.volume_ml + fullest.wall_ml, 4) ** (1 / 3))
