@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from recon.evaluation.grids import USUAL_APEX
 
-#: Of a network's outputs: three shares of each voxel, and then a vector towards the apex.
+#: Of a network's outputs: three shares of each voxel; and then a vector towards the apex, at even indices.
 CAVITY, WALL, BLOOD, APICAL = 0, 1, 2, slice(3, 6)
 Box = tuple[slice, ...]
 
@@ -47,7 +47,8 @@ class Cavity:
         shares = outputs[(slice(APICAL.start), *box)] * [near, ndimage.maximum_filter(near, 13), near]
         shares[BLOOD] = np.minimum(shares[BLOOD], shares[CAVITY])
         axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-        towards_apex = axes @ outputs[(APICAL, *box)][:, piece[box]].mean(axis=1)
+        x, y, z = np.argwhere(piece).T // 2 * 2
+        towards_apex = axes @ outputs[APICAL, x, y, z].mean(axis=1)
         return cls(shares, affine @ from_matvec(np.eye(3), [span.start for span in box]), towards_apex)
 
     @classmethod

@@ -13,9 +13,9 @@ _COARSEST_MM, _THICKEST_MM = 6.0, 15.0
 # A real ventricle's volume does not leap by this share of its stroke, and back, from frame to frame.
 _JAGGED, _LEAST_EJECTED = 0.35, 0.05
 # Shares of the widest cross-section that may lie on the image's edge, and in the end slice of a stack.
-_ON_EDGE, _IN_END_SLICE, _AS_WIDE = 0.1, 0.5, 0.85
-_LEAST_ELONGATION, _LEAST_ROUNDNESS = 1.2, 0.6
-_LEAST_CERTAINTY, _MOST_WALL_CHANGE, _MOST_VOLUME_CHANGE, _MOST_EJECTION_CHANGE = 0.8, 0.4, 0.12, 0.07
+_ON_EDGE, _IN_END_SLICE, _AS_WIDE = 0.1, 0.5, 0.97
+_LEAST_ELONGATION, _LEAST_ROUNDNESS = 1.1, 0.6
+_LEAST_CERTAINTY, _MOST_WALL_CHANGE, _MOST_VOLUME_CHANGE, _MOST_EJECTION_CHANGE = 0.8, 0.5, 0.12, 0.07
 
 
 def doubts_of_any(
@@ -69,12 +69,17 @@ def _is_cut_off(full: Cavity, empty: Cavity, matrix: tuple[int, ...], affine: np
         else:
             # A short-axis stack is planned from the base, so it may well begin within the cavity. But the
             # base is not the widest part throughout the beat, and what it leaves is longer than wide.
-            length = np.linalg.norm(full.shape @ outward)
-            is_short = length < _LEAST_ELONGATION * np.sqrt(np.linalg.det(full.shape) / length)
+            is_short = _elongation(full, outward) < _LEAST_ELONGATION
             is_cut = min(shares) > _AS_WIDE or (is_short and shares[0] > _IN_END_SLICE)
         if is_cut:
             return True
     return False
+
+
+def _elongation(cavity: Cavity, direction: np.ndarray) -> float:
+    """Its length along a unit direction, over its mean width."""
+    length = np.linalg.norm(cavity.shape @ direction)
+    return float(length / np.sqrt(np.linalg.det(cavity.shape) / length))
 
 
 def _share_on_face(cavity: Cavity, matrix: tuple[int, ...], affine: np.ndarray, axis: int, end: int) -> float:

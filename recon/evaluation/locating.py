@@ -20,7 +20,7 @@ from recon.runtime.frames import side_by_side
 _ZOOM, _MOST_ZOOM, _ADULT_IMAGE_MM = 1.7, 3.0, 220
 _FRAMES, _MOST_PIECES, _WIDEST_MM, _ADULT_MM = 4, 3, 1000, 62.0
 # Less than this is no ventricle at all. What is more, but still doubtful, is measured and flagged.
-_LEAST_CERTAINTY, _LEAST_ML = 0.55, 1.0
+_LEAST_CERTAINTY, _LEAST_ML, _HOPELESS = 0.55, 1.0, 0.4
 _CONVINCING, _NOTICED = 0.5, 0.6
 # These shares of the chosen one's likeness make a rival, after a search and where the user chose.
 _RIVAL, _RIVAL_OF_POINT = 0.5, 0.95
@@ -141,7 +141,7 @@ def _settled(
         before, pose = pose, pose_of(list(cavities.values()), affine)
         moved_mm = np.linalg.norm(pose.centre - before.centre) + abs(pose.size_mm - before.size_mm)
         stays = moved_mm < 0.1 * pose.size_mm and pose.apical @ before.apical > 0.98
-        if stays or cavities[frames[0]].volume_ml < _LEAST_ML:
+        if stays or cavities[frames[0]].volume_ml < _LEAST_ML or cavities[frames[0]].certainty < _HOPELESS:
             break
     return Candidate(pose, frames[0], tuple(cavities[frame] for frame in frames), noticed)
 

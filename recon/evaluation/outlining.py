@@ -18,19 +18,30 @@ _SHORT_AXIS_DEGREES = 35
 
 
 class Outliner:
-    """For the frames of one image, at one pose. The outline is the mean of those from the ``views``."""
+    """For the frames of one image, at one pose. The outline is the mean of those from the ``views``.
+
+    The brightness of the ``blood`` is taken from the ``fullest`` frame, unless it is known.
+    """
 
     def __init__(
-        self, fullest: np.ndarray, affine: np.ndarray, pose: Pose, views: Sequence[int] = (0,)
+        self,
+        fullest: np.ndarray,
+        affine: np.ndarray,
+        pose: Pose,
+        views: Sequence[int] = (0,),
+        blood: float = 0,
     ) -> None:
         grids = [pose.grid(view) for view in views]
         self._grid, self._is_stack = grids[0], slice_normal(affine) is not None
         self._onto = [Resampler(fullest.shape, affine, OUTLINER_SHAPE, grid) for grid in grids]
         self._back = [Resampler(OUTLINER_SHAPE, grid, OUTLINER_SHAPE, grids[0], False) for grid in grids[1:]]
+        self.blood = blood or self._brightness(fullest)
+
+    def _brightness(self, fullest: np.ndarray) -> float:
         image, seen = self._onto[0](fullest), self._onto[0].seen
-        self._blood = float(np.percentile(image[_MIDDLE], 70)) or 1.0
-        if (is_blood := predict("outliner", image / self._blood, seen)[BLOOD] * seen > 0.6).any():
-            self._blood = float(np.median(image[is_blood])) or 1.0
+        guess = float(np.percentile(image[_MIDDLE], 70)) or 1.0
+        is_blood = predict("outliner", image / guess, seen)[BLOOD] * seen > 0.6
+        return (is_blood.any() and float(np.median(image[is_blood]))) or guess
 
     def each_of(self, frames: np.ndarray | Sequence[np.ndarray]) -> list[Cavity]:
         """The frames of one heartbeat, with their borders on the image's edges."""
@@ -48,7 +59,7 @@ class Outliner:
 
     def _outlined(self, frame: np.ndarray) -> tuple[Cavity, np.ndarray]:
         """The cavity, and the image on its grid."""
-        images = [onto(frame) / self._blood for onto in self._onto]
+        images = [onto(frame) / self.blood for onto in self._onto]
         outputs, *others = (
             predict("outliner", image, onto.seen) for image, onto in zip(images, self._onto, strict=True)
         )

@@ -12,7 +12,12 @@ from recon.io.nifti import Image
 
 def heartbeat(image: Image, respiratory: int = 0) -> np.ndarray:
     """The (cardiac, x, y, z) cine of one respiratory bin, by default end-expiration."""
-    return np.stack([image.frame(cardiac, respiratory) for cardiac in range(image.shape[0])])
+    first = image.frame(0, respiratory)
+    # In the order of the file, so that each frame is one plain copy.
+    cine = np.moveaxis(np.empty((*first.shape, image.shape[0]), first.dtype, "F"), -1, 0)
+    for cardiac in range(len(cine)):
+        cine[cardiac] = image.frame(cardiac, respiratory) if cardiac else first
+    return cine
 
 
 def one_state(image: Image, respiratory: int = 0) -> Image:

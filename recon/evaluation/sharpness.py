@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from scipy.special import expit
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import BLOOD, Cavity
+from recon.evaluation.cavity import BLOOD, CAVITY, Cavity
 from recon.evaluation.grids import slice_normal
 from recon.evaluation.sampling import Sampler, vector
 from recon.evaluation.views import HeartAxes
@@ -73,9 +73,10 @@ def sharpness_round(
     angle = np.linspace(0, 2 * np.pi, PROFILES, endpoint=False)[:, None]
     rays = np.cos(angle) * axes.septal + np.sin(angle) * axes.anterior
     along = np.arange(0.125, REACH_MM, 0.25)
-    distances = 0.25 * cavity.share_at(cavity.centre + rays[:, None] * along[:, None]).sum(axis=1)
-    edges = cavity.centre + rays * distances[:, None]
-    normals = np.cross(np.roll(edges, -2, axis=0) - np.roll(edges, 2, axis=0), axes.apical)
+    points = cavity.centre + rays[:, None] * along[:, None]
+    to_wall, to_edge = (0.25 * cavity.share_at(points, part).sum(axis=1) for part in (CAVITY, BLOOD))
+    outline, edges = (cavity.centre + rays * each[:, None] for each in (to_wall, to_edge))
+    normals = np.cross(np.roll(outline, -2, axis=0) - np.roll(outline, 2, axis=0), axes.apical)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-9
 
     sample = Sampler(volume, affine, cavity.centre, REACH_MM)
@@ -84,8 +85,8 @@ def sharpness_round(
     position = np.linspace(-1, 1, PROFILE_SAMPLES) * np.clip(6 / pixel_mm, 2, 3.5)
     profiles = sample(edges[:, None] + normals[:, None] * pixel_mm * position[:, None]).astype(float)
     ranges = np.ptp(profiles, axis=1)
-    is_clear = cavity.share_at(edges - rays * pixel_mm, BLOOD) > 0.5
-    usable = is_clear & (ranges > np.median(ranges) / 3)
+    trabeculae_mm = to_wall - to_edge
+    usable = (trabeculae_mm < np.median(trabeculae_mm) + 1) & (ranges > np.median(ranges) / 3)
     if usable.sum() < PROFILES / 4:
         raise ReconError(
             "Too little of the border shows on the mid short-axis slice. Check the point and the axis."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
@@ -11,7 +12,9 @@ from recon.evaluation.doubts import doubts_of_any, doubts_of_own
 from recon.evaluation.sampling import vector
 
 # A heartbeat of few frames is outlined from several sides, up to this many outlines in all.
-_OUTLINES, _MOST_VIEWS = 16, 4
+_OUTLINES, _MOST_VIEWS = 8, 4
+# With coarser pixels no wall shows.
+_COARSEST_MM = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +82,10 @@ class Ventricle:
         _check_cine(cine)
         if min(cine.shape[1:]) < 4:
             raise ReconError(f"Volumes need a 3D image, not frames of shape {cine.shape[1:]}.")
+        if (pixel_mm := np.median(voxel_sizes(affine))) > _COARSEST_MM:
+            raise ReconError(
+                f"Voxels of {pixel_mm:.0f} mm are too coarse to show a ventricle. Give a finer image."
+            )
         start = None if point is None else vector(point, "point in the cavity")
         self._affine = affine
         self._found, self._doubts = locate(cine, affine, start)
@@ -88,15 +95,19 @@ class Ventricle:
         from recon.evaluation.outlining import Outliner
 
         found, affine = self._found, self._affine
-        fullest, pose = cine[found.fullest], found.pose
+        fullest, pose, blood = cine[found.fullest], found.pose, 0.0
         if displaced:
-            shift = Outliner(fullest, affine, pose)(fullest).centre - found.cavities[0].centre
-            pose = replace(pose, centre=pose.centre + shift)
+            rough = Outliner(fullest, affine, pose)
+            pose = replace(pose, centre=pose.centre + rough(fullest).centre - found.cavities[0].centre)
+            blood = rough.blood
         views = int(np.clip(_OUTLINES // len(cine), 1, _MOST_VIEWS))
-        cavities = tuple(Outliner(fullest, affine, pose, range(views)).each_of(cine))
+        outliner = Outliner(fullest, affine, pose, range(views), blood)
+        cavities = tuple(outliner.each_of(cine))
         volumes_ml = np.array([cavity.volume_ml for cavity in cavities])
         full, empty = volumes_ml.argmax(), volumes_ml.argmin()
-        again = Outliner(fullest, affine, pose, [_MOST_VIEWS + 1]).each_of([cine[full], cine[empty]])
+        again = Outliner(fullest, affine, pose, [_MOST_VIEWS + 1], outliner.blood).each_of(
+            [cine[full], cine[empty]]
+        )
         doubts = [
             *doubts_of_any(cavities, cine.shape[1:], affine),
             *self._doubts,

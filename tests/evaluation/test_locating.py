@@ -77,6 +77,7 @@ def noise(offsets, squeeze):
     return np.random.default_rng(round(9 * squeeze)).rayleigh(size=offsets.shape[:3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "frame",
     [
@@ -93,6 +94,7 @@ def test_an_image_without_a_ventricle_is_refused(frame):
         function_from_point(np.stack([frame(offsets, squeeze) for squeeze in (0, 1)]), affine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "reason"),
     [

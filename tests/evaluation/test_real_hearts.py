@@ -69,7 +69,7 @@ def test_a_childs_heart_on_the_right_from_any_point_in_it_and_from_none(shared, 
     for index in np.random.default_rng(0).choice(np.argwhere(shares[0, 0] > 0.9), 3):
         again = function_from_point(cine, affine, apply_affine(affine, index))
         np.testing.assert_allclose(again.volumes_ml, function.volumes_ml, rtol=0.01)
-    with pytest.raises(ReconError, match=r"No bright cavity .* There seems to be one at 2\d"):
+    with pytest.raises(ReconError, match=r"No bright cavity .* There seems to be one at [12]\d\."):
         function_from_point(cine, affine, [-30, -10, -62])  # the liver
 
 

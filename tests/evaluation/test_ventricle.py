@@ -45,7 +45,8 @@ def test_ejection_fraction_of_hearts_that_open_into_atrium_and_aorta(subject):
         size=cine.shape
     )
     function = function_from_point(cine, truth.geometry.affine, truth.cavity_point + np.array([4, -3, 5]))
-    assert function.ejection_fraction == pytest.approx(truth.ejection_fraction, abs=0.03)
+    # The truth leaves out the necks that lead through the wall. The outline takes in a little of them.
+    assert -0.05 < function.ejection_fraction - truth.ejection_fraction < 0.01
     assert function.cavities[0].long_axis @ truth.long_axis > 0.99
 
 

@@ -41,7 +41,9 @@ def measure(folder, *words):
     return json.loads((folder / "measures.json").read_text())
 
 
-@pytest.mark.parametrize("words", [[], ["--point", "-2.2e1,", "30,", "312"]])
+@pytest.mark.parametrize(
+    "words", [[], pytest.param(["--point", "-2.2e1,", "30,", "312"], marks=pytest.mark.slow)]
+)
 def test_volumes_outlines_and_views_with_a_point_and_without(folder, words):
     record = measure(folder, *words)
     np.testing.assert_allclose(record["volumes_ml"], VOLUMES_ML, rtol=0.05)
@@ -143,6 +145,7 @@ def test_the_exported_views_lie_where_their_files_say(folder):
             )
 
 
+@pytest.mark.slow
 def test_each_breath_has_its_own_volumes_and_outlines(make_run):
     """The second breath lies 9 mm lower and fills less."""
     folder, (affine, offsets) = make_run(shape=(2, 2)), grid((3, 3, 3), 120)
@@ -173,6 +176,7 @@ def test_each_breath_has_its_own_volumes_and_outlines(make_run):
     assert not (folder / "cavity_breaths.nii.gz").exists()
 
 
+@pytest.mark.slow
 def test_the_viewers_pictures_are_kept_only_while_they_show_this_image(folder, monkeypatch):
     passes, survey = [], surveying.survey
     monkeypatch.setattr(surveying, "survey", lambda *given: passes.append(1) or survey(*given))

@@ -26,6 +26,7 @@ def cine(tmp_path):
     return save(tmp_path / "<cine>.nii.gz", FRAMES, AFFINE)
 
 
+@pytest.mark.slow
 def test_its_own_labels_give_the_same_volumes_and_a_readers_correction_counts(cine):
     record = measure(cine, "--heart-rate", 80)
     np.testing.assert_allclose(record["volumes_ml"], VOLUMES_ML[::2], rtol=0.05)
@@ -121,7 +122,8 @@ def test_bad_requests_get_one_message_and_leave_nothing(cine, make_run, capsys):
             "-o",
             out,
         ],
-        "mm wide": [save(cine.with_name("wide.nii"), FRAMES, AFFINE * [1e3, 1e3, 1e3, 1]), "-o", out],
+        "too coarse": [save(cine.with_name("coarse.nii"), FRAMES, AFFINE * [1e3, 1e3, 1e3, 1]), "-o", out],
+        "mm wide": [save(cine.with_name("wide.nii"), FRAMES, AFFINE * [1, 1, 1e3, 1]), "-o", out],
         "beats a minute": [cine, "-o", out, "--heart-rate", 0.8],
         "holds a run": [cine, "-o", run],
         "stay in its folder": [run, "-o", out],

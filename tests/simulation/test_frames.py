@@ -121,6 +121,7 @@ def test_a_real_ct_is_given_a_heartbeat(shared):
     _, truth = simulate_frames(FrameSettings(matrix=80, ejection_fraction=0.5, **files))
     cine = np.stack([truth.frame(0, 0), truth.frame(4, 0)])
     function = function_from_point(cine, truth.geometry.affine, truth.cavity_point)
-    assert function.ejection_fraction == pytest.approx(0.5, abs=0.06)
+    # An ellipsoid within the cavity halves. The apex and the base lie outside it, and keep their volume.
+    assert function.reliable and 0.4 < function.ejection_fraction < 0.5
     assert (np.sign(truth.long_axis) == [-1, 1, -1]).all()
     np.testing.assert_allclose(cine[0, :, -8:], cine[1, :, -8:], atol=0.05)  # the back stands still
