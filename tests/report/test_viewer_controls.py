@@ -13,7 +13,7 @@ from recon.cli import main
 from recon.io.nifti import write_image
 from recon.report import write_report
 from recon.scan.geometry import geometry_of
-from tests.evaluation.shapes import grid, ventricle
+from tests.evaluation.shapes import depth, grid, ventricle
 from tests.report.test_viewer import GEOMETRY, RAS, SPOT, heart_at, spot_run
 
 webdriver = pytest.importorskip("selenium.webdriver")
@@ -222,9 +222,12 @@ def test_the_report_gives_the_fit_the_stopping_rule_and_what_was_not_screened(ma
 def test_each_breath_shows_its_own_outline_and_volume(make_run, opened):
     folder, (affine, offsets), radii = make_run(shape=(2, 2)), grid((3, 3, 3), 120), [[24, 16], [19, 14]]
     geometry = geometry_of(affine, offsets.shape[:3])
-    write_image(
-        folder / "image.nii.gz", lambda c, r: ventricle(offsets, radii[r][c], 40), (2, 2), geometry, 0.4
-    )
+
+    def frame(cardiac, respiratory):
+        radius = radii[respiratory][cardiac]
+        return ventricle(offsets, radius, 40) * (depth(offsets, np.hypot(radius, 21), 48) > 0)
+
+    write_image(folder / "image.nii.gz", frame, (2, 2), geometry, 0.4)
     assert main(["measure", str(folder)]) == 0
     page = opened(folder / "report.html")
     page["views"].send_keys("heart")
