@@ -2,6 +2,6 @@
 
 import sys
 
-from recon.cli import main
+from recon.workflows.cli import main
 
 sys.exit(main())

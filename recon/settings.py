@@ -3,11 +3,13 @@
 import math
 from copy import copy
 from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
 from typing import Any
 
 from recon.errors import ReconError, require_choice
 from recon.gating import GatingSettings
 from recon.io import ReadSettings
+from recon.io.files import existing
 from recon.plain_data import plain_settings
 from recon.solvers import PaperVPALSettings, Regularizer, SolverSettings, VPALSettings
 
@@ -360,3 +362,14 @@ def deciding(values: dict[str, Any]) -> dict[str, Any]:
     if (solver.get("name"), solver.get("direction")) == (PaperVPALSettings.name, PaperVPALSettings.direction):
         del solver["direction"]
     return chosen
+
+
+def named_files(settings: RunSettings) -> list[Path]:
+    """Those that are not the reader's."""
+    names = (
+        settings.triggers_file,
+        settings.weights_file,
+        settings.respiratory_file,
+        settings.start.image_file,
+    )
+    return [existing(name) for name in names if name]

@@ -11,7 +11,7 @@ from recon.evaluation import relative_error
 from recon.learning import TuneSettings
 from recon.learning.holdout import HeldOut
 from recon.learning.search import best_of, search
-from recon.models.gated import GatedScan
+from recon.model.gated import GatedScan
 from recon.runtime import machine
 from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames

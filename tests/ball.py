@@ -3,7 +3,7 @@
 import numpy as np
 
 from recon import Geometry, RawScan, RunSettings
-from recon.scan.phyllotaxis import phyllotaxis
+from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.solvers import VPALSettings
 
 

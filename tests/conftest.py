@@ -32,7 +32,7 @@ def pytest_collection_finish():
 @pytest.fixture
 def composed_once(monkeypatch):
     """For a test that repeats commands: Hydra takes longer to compose their words than they take to run."""
-    from recon.cli.config import load_settings
+    from recon.workflows.config.composing import load_settings
 
     composed = cache(load_settings)
 
@@ -43,13 +43,13 @@ def composed_once(monkeypatch):
             else deepcopy(composed(kind, tuple(words)))
         )
 
-    monkeypatch.setattr("recon.cli.commands.load_settings", load)
+    monkeypatch.setattr("recon.workflows.cli.commands.load_settings", load)
 
 
 @pytest.fixture
 def jobs_in_this_process(monkeypatch):
     """A sweep's jobs, without the seconds that a process takes to start."""
-    from recon.cli import main
+    from recon.workflows.cli import main
 
     def run(command, **_):
         # Hydra is busy with the sweep, and composes one thing at a time.
@@ -60,7 +60,7 @@ def jobs_in_this_process(monkeypatch):
         finally:
             Singleton.set_state(state)
 
-    monkeypatch.setattr("recon.cli.jobs.subprocess", SimpleNamespace(run=run))
+    monkeypatch.setattr("recon.workflows.sweep.jobs.subprocess", SimpleNamespace(run=run))
 
 
 @pytest.fixture(autouse=True)

@@ -10,10 +10,10 @@ import nibabel
 import numpy as np
 import pytest
 
-from recon import cli
 from recon.io import ReadSettings, formats, read_scan
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from recon.solvers import Regularizer
+from recon.workflows import cli
 from tests.ball import ball_scan
 from tests.dense import relative_error
 

@@ -3,12 +3,12 @@
 import pytest
 
 from recon import RunSettings
-from recon.cli.config import load_settings
 from recon.idle import changed_keys, idle_keys
-from recon.models import idle_rules
-from tests.folders.test_commands import RUN, TRAINING, write_ball
-from tests.test_cli import recon, record
-from tests.test_commands import FRAMES
+from recon.model import idle_rules
+from recon.workflows.config.composing import load_settings
+from tests.jobs.test_commands import RUN, TRAINING, write_ball
+from tests.workflows.test_cli import recon, record
+from tests.workflows.test_commands import FRAMES
 
 
 def idle(settings):

@@ -13,11 +13,11 @@ import pytest
 from nbclient import NotebookClient
 
 import recon
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from recon.learning import TrainSettings, TuneSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.solvers import ADMMSettings
-from recon.study.settings import StudySettings
+from recon.workflows.study.settings import StudySettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

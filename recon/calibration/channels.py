@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from recon.errors import ReconError
-from recon.scan.density import density_weights, in_band
-from recon.scan.raw import RawScan
+from recon.io.scan.density import density_weights, in_band
+from recon.io.scan.raw import RawScan
 from recon.settings import CoilSettings
 
 log = logging.getLogger(__name__)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from recon.io.scan.geometry import Shape
+from recon.io.scan.grids import smoothed
 from recon.operators import NUFFT, Toeplitz
 from recon.runtime.conjugate_gradients import solve_linear
-from recon.scan.geometry import Shape
-from recon.scan.resampling import smoothed
 
 #: Of the transforms for all but the heart itself. The models that they serve err by some per cent.
 TOLERANCE = 1e-2

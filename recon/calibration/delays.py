@@ -6,10 +6,9 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from recon.calibration.centre_fit import ShiftFit, fit_shifts
-from recon.calibration.centre_samples import CentreSamples, centre_samples
-from recon.scan.navigators import readout_spans
-from recon.scan.raw import RawScan, Readouts
+from recon.calibration.centre_fit import CentreSamples, ShiftFit, centre_samples, fit_shifts
+from recon.io.scan.navigators import readout_spans
+from recon.io.scan.raw import RawScan, Readouts
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from recon.calibration.coil_maps import calibration_matrix, calibration_window
+from recon.io.scan.density import add_density, divide_by_density, empty_density
+from recon.io.scan.grids import shape, smoothed
 from recon.operators import NUFFT
-from recon.scan.density import add_density, divide_by_density, empty_density
-from recon.scan.grids import shape
-from recon.scan.resampling import smoothed
 from recon.solvers import Measurements
 
 _MOST_GAIN = 1e2

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from recon.calibration.coil_fit import power_of
 from recon.calibration.spoke_store import SpokeStore
-from recon.scan.grids import Grid
+from recon.io.scan.grids import Grid
 
 # A sample counts in full while its residual's power is within this many times the median at its radius. Noise
 # in a few coils, averaged over seven samples, seldom goes beyond that.

@@ -10,15 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.batch import Batch
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, power_of, support_of
-from recon.calibration.spoke_store import SpokeStore
+from recon.calibration.spoke_store import Batch, SpokeStore
 from recon.calibration.spokes import Spokes
 from recon.gating import Gating
+from recon.io.scan.grids import Grid, fast_size, interpolate, separable, smoothed
 from recon.operators import NUFFT, Toeplitz
 from recon.operators.resample import fourier_resize
-from recon.scan.grids import Grid, fast_size, separable
-from recon.scan.resampling import interpolate, smoothed
 
 # A fit that the spokes only just determine explains away the beat, which the heart then lacks. So its grid
 # is sampled several times over, and spans only the middle of k-space, which has most of the body's signal and

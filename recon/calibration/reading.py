@@ -10,7 +10,7 @@ import torch
 from recon.calibration.channels import Channels
 from recon.calibration.delays import GradientDelays
 from recon.calibration.spokes import Spokes
-from recon.scan.raw import RawScan
+from recon.io.scan.raw import RawScan
 
 # Raw values, over all coils, that are held at once.
 _BLOCK_VALUES = 2**19

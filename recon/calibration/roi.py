@@ -7,8 +7,8 @@ import numpy as np
 
 from recon.calibration.heart import BeatingHeart
 from recon.errors import ReconError
-from recon.scan.geometry import Geometry, Shape
-from recon.scan.grids import Grid, Voxels, fast_size
+from recon.io.scan.geometry import Geometry, Shape
+from recon.io.scan.grids import Grid, Voxels, fast_size
 
 # In spreads of the ventricles' beat, about 21 mm in an adult. Round what beats lie the coronary arteries and
 # the region's rim. A weak beat shows too little of a heart, so the region is never smaller than a whole one,

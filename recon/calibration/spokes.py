@@ -10,8 +10,8 @@ import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
-from recon.scan.density import in_band, sample_spacing, weights_among
-from recon.scan.grids import Grid
+from recon.io.scan.density import in_band, sample_spacing, weights_among
+from recon.io.scan.grids import Grid
 
 # How far, in cycles per field of view, a sample may lie from its place on a straight and even readout.
 _STRAIGHT = 0.02

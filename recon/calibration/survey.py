@@ -8,18 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.beat import CoarseBeat, taper
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
-from recon.calibration.heart import BeatingHeart, find_heart
+from recon.calibration.heart import BeatingHeart, CoarseBeat, find_heart, taper
 from recon.calibration.reading import FrameReader
 from recon.calibration.roi import RegionOfInterest, holds, middle_of
 from recon.calibration.spokes import Spokes
 from recon.gating import Gating
 from recon.gating.respiration import breathing_signal
+from recon.io.scan.density import sample_spacing
+from recon.io.scan.grids import Grid
+from recon.io.scan.raw import RawScan
 from recon.operators import NUFFT
-from recon.scan.density import sample_spacing
-from recon.scan.grids import Grid
-from recon.scan.raw import RawScan
 
 _READOUTS, _PER_READ, _COILS, _ITERATIONS = 4000, 1000, 6, 6
 # Voxels across the field of view, in a volume and in a plane.

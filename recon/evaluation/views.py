@@ -12,7 +12,7 @@ from recon.errors import ReconError
 from recon.evaluation.grids import USUAL_APEX
 from recon.evaluation.sampling import Sampler, unit, vector
 from recon.io.nifti import Image, write_image
-from recon.scan.geometry import geometry_of
+from recon.io.scan.geometry import geometry_of
 
 VIEWS = ("two_chamber", "four_chamber", "short_axis")
 

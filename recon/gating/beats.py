@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from recon.gating.series import fit, harmonics, residual
+from recon.io.scan.series import fit, harmonics, residual
 
 _HARMONICS = 6
 _STEPS = 5

@@ -7,20 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.aliasing import aliasing_verdict
 from recon.gating.beats import Beats, beats_per_minute, with_stretch
-from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins
+from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins, startup_readouts
+from recon.gating.heartbeat import aliasing_verdict
 from recon.gating.inputs import checked_bins, checked_signal, checked_triggers, scan_clock
 from recon.gating.respiration import binned_by, softened
 from recon.gating.result import Gating, MotionSignals
+from recon.gating.screening.judging import OnlyZerosError, screened
 from recon.gating.settings import GatingSettings
 from recon.gating.signals import NO_CLOCK, SelfGating, signals_if_measurable
-from recon.gating.startup import startup_readouts
-from recon.scan.gaps import find_gaps, in_a_gap
-from recon.scan.navigators import Navigators, find_navigators
-from recon.scan.raw import RawScan
-from recon.screening.applying import screened
-from recon.screening.judging import OnlyZerosError
+from recon.io.scan.navigators import Navigators, find_navigators
+from recon.io.scan.raw import RawScan
+from recon.io.scan.series import find_gaps, in_a_gap
 
 log = logging.getLogger(__name__)
 

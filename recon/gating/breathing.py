@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d, median_filter
 
 from recon.gating.projections import Components
-from recon.gating.series import band, fit, principal_axes, spectrum
+from recon.io.scan.series import band, fit, principal_axes, spectrum
 
 SLOWEST_HZ, FASTEST_HZ = 0.04, 0.9
 _BELOW_ANY_HEART_HZ = 0.55

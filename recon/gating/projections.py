@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from recon.gating.series import band, fit, harmonics
-from recon.scan.gaps import in_a_gap
-from recon.scan.navigators import Navigators, readout_spans
-from recon.scan.raw import RawScan
+from recon.io.scan.navigators import Navigators, readout_spans
+from recon.io.scan.raw import RawScan
+from recon.io.scan.series import band, fit, harmonics, in_a_gap
 
 _POSITIONS = 64  # across the field of view; motion is measured to a small fraction of this spacing
 _MAX_CHANNELS = 1536

@@ -8,8 +8,8 @@ from recon.gating.bins import respiratory_bins, soft_weights
 from recon.gating.inputs import scan_clock
 from recon.gating.result import Gating
 from recon.gating.signals import signals_if_measurable
-from recon.scan.navigators import find_navigators
-from recon.scan.raw import RawScan
+from recon.io.scan.navigators import find_navigators
+from recon.io.scan.raw import RawScan
 
 _FOLLOWS = 0.7  # the correlation of two accounts of one breathing
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from recon.errors import ReconError, require_choice
-from recon.scan.raw import MAX_BINS
+from recon.io.scan.raw import MAX_BINS
 
 MODES = ("auto", "self", "pilot_tone", "ecg", "none")
 

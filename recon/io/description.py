@@ -6,14 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from recon.errors import ReconError
-from recon.io.acquisitions import Role, ScannerFile
-from recon.io.clock import readout_times
+from recon.io.acquisitions import Role, ScannerFile, readout_times
+from recon.io.conversion.selection import main_layout, select_measurement
 from recon.io.formats import open_file
 from recon.io.read import assemble
-from recon.io.selection import main_layout, select_measurement
+from recon.io.scan.raw import RawScan
 from recon.io.settings import ReadSettings
 from recon.io.workspace import Workspace
-from recon.scan.raw import RawScan
 
 _MAX_GROUPS = 12
 

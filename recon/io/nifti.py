@@ -1,21 +1,24 @@
-"""The five-axis NIfTI image: (x, y, z, cardiac, respiratory), in RAS millimetres."""
+"""NIfTI images in RAS millimetres: ours of five axes, a heartbeat of four, and those of other programs."""
 
 import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 from isal import igzip
+from numpy.typing import DTypeLike
 
 from recon.errors import ReconError
 from recon.io.files import existing, reading
-from recon.scan.geometry import Geometry, geometry_of
+from recon.io.scan.geometry import Geometry, geometry_of
 
 Frames = Callable[[int, int], np.ndarray]
 _DESCRIPTION = b"recon image 1: x, y, z, cardiac, respiratory"
+
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 def checked_frame(frame: Frames, cardiac: int, respiratory: int, matrix: tuple[int, ...]) -> np.ndarray:
@@ -119,3 +122,57 @@ def read_image(path: str | Path) -> Image:
         return np.array(values, np.complex64 if np.iscomplexobj(values) else np.float32)
 
     return Image(geometry, (cardiac_bins, respiratory_bins), cardiac_bin_s, frame)
+
+
+def read_cine(path: str | Path) -> tuple[Image, list[str]]:
+    """The image in millimetres, with time on its cardiac axis; and the contradictions in its header.
+
+    Its ``cardiac_bin_s`` is 0 unless the header states a unit of time.
+    """
+    file = existing(path)
+    with reading(file):
+        loaded = nib.load(file)
+        if not isinstance(loaded, nib.Nifti1Image):
+            raise ReconError(f"{file} is not a NIfTI image. Convert it, for example with dcm2niix.")
+        header, affine = loaded.header, loaded.affine.copy()
+        space, time = header.get_xyzt_units()
+    if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0):
+        raise ReconError(f"The affine of {file} gives its voxels no volume. Correct its header.")
+    image = read_image(file)
+    affine[:3] *= (to_mm := _MILLIMETRES.get(space, 1.0))
+    timed = time in ("sec", "msec", "usec") and 0 < image.cardiac_bin_s < np.inf
+    image = replace(
+        image,
+        geometry=geometry_of(affine, image.geometry.matrix),
+        cardiac_bin_s=image.cardiac_bin_s if timed else 0.0,
+    )
+    if image.shape[0] == 1 and not header["descrip"].item().startswith(b"recon"):
+        # ITK stores a series of volumes along the fifth axis.
+        frame = image.frame
+        image = replace(image, shape=image.shape[::-1], cardiac_bin_s=0.0, frame=lambda c, r: frame(r, c))
+    used, stated = image.geometry.voxel_mm, to_mm * np.abs(header["pixdim"][1:4])
+    if np.allclose(stated, used, rtol=0.01):
+        return image, []
+    stated_text, used_text = (" x ".join(f"{mm:.3g}" for mm in each) for each in (stated, used))
+    return image, [
+        f"The header of {file.name} contradicts itself: its voxel sizes are {stated_text} mm, and those "
+        f"of its affine {used_text} mm. The affine's are used. Correct the header."
+    ]
+
+
+def write_cine(path: Path, image: Image, dtype: DTypeLike = np.float32) -> None:
+    """Write the magnitude at end-expiration as (x, y, z, cardiac), one frame at a time."""
+    geometry, count = image.geometry, image.shape[0]
+    template = nib.Nifti1Image(np.broadcast_to(np.zeros((), dtype), (*geometry.matrix, count)), None)
+    header = template.header
+    for set_form in (header.set_qform, header.set_sform):
+        set_form(geometry.affine, "scanner")
+    header.set_zooms((*geometry.voxel_mm, image.cardiac_bin_s))
+    header.set_slope_inter(1, 0)
+    header.set_xyzt_units("mm", "sec")
+    header["descrip"] = b"recon cine 1: x, y, z, cardiac"
+    with path.open("wb") as raw, igzip.IGzipFile("", "wb", 1, raw, mtime=0) as file:
+        header.write_to(file)
+        for cardiac in range(count):
+            values = np.abs(checked_frame(image.frame, cardiac, 0, geometry.matrix))
+            file.write(values.astype(dtype, copy=False).tobytes("F"))

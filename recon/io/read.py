@@ -5,13 +5,13 @@ from pathlib import Path
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
 from recon.io.acquisitions import ScannerFile
-from recon.io.arrays import assemble_arrays
+from recon.io.conversion.arrays import assemble_arrays
+from recon.io.conversion.scanner import assemble_scan
 from recon.io.formats import identify, open_file
-from recon.io.scanner import assemble_scan
+from recon.io.scan.raw import RawScan, trimmed
 from recon.io.settings import ReadSettings
-from recon.io.trajectory import Trajectory
+from recon.io.trajectory.source import Trajectory
 from recon.io.workspace import Workspace
-from recon.scan.raw import RawScan, trimmed
 
 
 def read_scan(

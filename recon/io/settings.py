@@ -7,8 +7,9 @@ from typing import Any
 
 from recon.errors import ReconError, require_choice
 from recon.io.limits import MAX_MATRIX, MAX_READOUTS
-from recon.scan.phyllotaxis import VARIANTS
-from recon.scan.units import UNITS
+from recon.io.scan.phyllotaxis import VARIANTS
+
+UNITS = ("cycles_per_fov", "cycles_per_voxel", "radians")
 
 KINDS = ("auto", "phyllotaxis", "radial", "golden_radial")
 ROLES = ("coil", "readout", "sample", "cardiac", "respiratory", "partition")

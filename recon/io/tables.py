@@ -14,9 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.result import Gating
 from recon.io.files import existing, reading
-from recon.scan.raw import RawScan
 
 log = logging.getLogger(__name__)
 
@@ -32,15 +30,6 @@ _SUMMARIES = {"total", "totals", "grand_total", "sum", "mean", "average"}
 # Marks of byte order and zero width, a terminal's colours, and the fences of Markdown.
 _INVISIBLE = re.compile(r"[\ufeff\u200b]|\x1b\[[0-9;]*m|(?<![^\r\n\ufeff])```\w*(?![^\r\n])")
 _Row = tuple[int, list[str]]
-
-
-def write_readouts(path: str | Path, scan: RawScan, gating: Gating) -> None:
-    """Write the time and the bins of each readout. A scan without a clock has the time 0 throughout."""
-    time_s = np.zeros(scan.readouts) if scan.time_s is None else scan.time_s
-    rows = np.column_stack([scan.acquisition, time_s, gating.cardiac_bin, gating.respiratory_bin])
-    with Path(path).open("w", newline="") as file:
-        file.write("acquisition,time_s,cardiac_bin,respiratory_bin\n")
-        np.savetxt(file, rows, "%d,%.6f,%d,%d")
 
 
 def write_triggers(path: str | Path, times: np.ndarray) -> None:

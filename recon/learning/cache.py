@@ -19,20 +19,18 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError
+from recon.jobs.identity import digests, fingerprint
 from recon.learning.features import conditions, features
 from recon.learning.holdout import HeldSpokes, hold_out
 from recon.learning.settings import TrainSettings
-from recon.learning.subjects import TrainingScan
-from recon.learning.truth import as_x, judged, shown_magnitudes
+from recon.learning.subjects import TrainingScan, as_x, judged, shown_magnitudes
 from recon.learning.weight_maps import guides
-from recon.models import archive
-from recon.models.assembly import assemble
-from recon.models.gated import GatedScan
-from recon.models.identity import digests, fingerprint
-from recon.models.model import Model, load_model
-from recon.runs.job import named_files
+from recon.model import stored
+from recon.model.assembly import assemble
+from recon.model.gated import GatedScan
+from recon.model.model import Model, load_model
 from recon.runtime import machine
-from recon.settings import RunSettings
+from recon.settings import RunSettings, named_files
 from recon.versions import __version__
 
 log = logging.getLogger(__name__)
@@ -82,7 +80,7 @@ class CachedScan:
         return load_model(self.path / "model.npz", self._settings.device, self._settings.memory_gb)
 
     def held_spokes(self) -> HeldSpokes:
-        return dict(enumerate(archive.read_tree(self.path / "held_out.npz", {})))
+        return dict(enumerate(stored.read_tree(self.path / "held_out.npz", {})))
 
     def part(self, name: str, index: tuple) -> Tensor:
         """Of the array ``solved``, ``reference``, ``judged`` or ``guides``. No more of it is read."""
@@ -135,7 +133,7 @@ def _write(scan: TrainingScan, settings: TrainSettings, needs: Needs, path: Path
         gated = _cut_short(gated, settings.training.scan_share)
     if needs.held_out:
         model, held = hold_out(gated, run, settings.holdout, range(len(gated.used.frames())), path)
-        archive.write_tree(path / "held_out.npz", list(held.values()), {})
+        stored.write_tree(path / "held_out.npz", list(held.values()), {})
     else:
         model = assemble(gated, run, path)[0]
     model.save(path / "model.npz")

@@ -3,9 +3,9 @@
 from torch import Tensor, nn
 
 from recon.errors import require_choice
-from recon.problem.problem import Start
 from recon.solvers import Measurements, Solver
 from recon.solvers.implicit import implicit_image
+from recon.solvers.problem.problem import Start
 
 
 class Differentiable(nn.Module):

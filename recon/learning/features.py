@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from recon.learning.weight_maps import data_weight
-from recon.models.model import Model
+from recon.model.model import Model
 
 log = logging.getLogger(__name__)
 

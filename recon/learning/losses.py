@@ -1,12 +1,121 @@
-"""What a training lowers."""
+"""What a training lowers, and the patch of a prepared scan that a loss sees."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor, nn
 
-from recon.learning.example import Example
+from recon.errors import ReconError
+from recon.learning.cache import CachedScan
+from recon.learning.holdout import Window, measurements_of, prediction_error
+from recon.operators import Crop, Framewise
+from recon.solvers import Measurements
 from recon.targets import instance_of
+
+
+class Example:
+    """Neighbouring frames of a scan, or a box of them. Each part is read from disk when it is needed.
+
+    Attributes
+    ----------
+    name, shape
+        The scan's name, and the (cardiac, respiratory, x, y, z) of the patch.
+    """
+
+    def __init__(
+        self, scan: CachedScan, largest: Sequence[int | None], rng: np.random.Generator, device: torch.device
+    ) -> None:
+        self._scan, self._device, self.name = scan, device, scan.name
+        self.shape = tuple(min(size, most or size) for size, most in zip(scan.shape, largest, strict=True))
+        starts = [int(rng.integers(size - own + 1)) for size, own in zip(scan.shape, self.shape, strict=True)]
+        if self.shape[0] < scan.shape[0]:
+            starts[0] = int(rng.integers(scan.shape[0]))  # the heartbeat is a cycle
+        if scan.needs.reference and self.shape[2:] != scan.shape[2:]:
+            voxels = scan.part("judged", ()).nonzero().numpy()
+            own = np.array(self.shape[2:])
+            starts[2:] = np.clip(rng.choice(voxels) - own // 2, 0, np.array(scan.shape[2:]) - own).tolist()
+        self._phases = [(starts[0] + each) % scan.shape[0] for each in range(self.shape[0])]
+        self._states, *self._box = (slice(a, a + n) for a, n in zip(starts[1:], self.shape[1:], strict=True))
+        self._is_box = self.shape[2:] != scan.shape[2:]
+
+    @cached_property
+    def solved(self) -> Tensor:
+        """What the regulariser alone gives."""
+        return self._part("solved", self._phases, self._states, *self._box)
+
+    @cached_property
+    def reference(self) -> Tensor:
+        """The magnitude that x should have. A ``Loss`` that reads it says ``needs_reference``."""
+        self._require(self._scan.needs.reference, "needs_reference")
+        return self._part("reference", self._phases, self._states, *self._box)
+
+    @cached_property
+    def judged(self) -> Tensor:
+        """The (x, y, z) voxels in which the reference holds: round the heart, if a region is solved."""
+        self._require(self._scan.needs.reference, "needs_reference")
+        return self._part("judged", *self._box)
+
+    @cached_property
+    def data(self) -> Measurements:
+        """What the solver is given. For a box, the rest of ``solved`` is taken out of the samples."""
+        data = self._window.data
+        if not self._is_box:
+            return data
+        operators = [data.frame_operator(frame) for frame in data.frames.owned]
+        rest = [data.samples[f] - each(self._around[f]) for f, each in enumerate(operators)]
+        within = Framewise([each @ self._crop.H for each in operators], data.frames.shape)
+        patch = Measurements.from_operator(within, torch.cat(rest, -1))
+        patch.tolerance_share = data.tolerance_share
+        return patch
+
+    def held_out_error(self, x: Tensor) -> Tensor:
+        """sum w |F S x - b|^2 over the spokes that the solver did not get, over sum w |b|^2.
+
+        w is each sample's share of k-space. A ``Loss`` that calls it says ``needs_held_out``.
+        """
+        self._require(self._scan.needs.held_out, "needs_held_out")
+        frames = self._around + self._crop.adjoint(x.flatten(0, 1)) if self._is_box else x.flatten(0, 1)
+        return prediction_error(measurements_of(self._scan.held_spokes(), self._window), frames.unbind())
+
+    @property
+    def _gridded(self) -> Tensor:
+        return self._posed[1][*self._box]
+
+    @property
+    def _guides(self) -> Tensor | None:
+        return self._part("guides", slice(None), *self._box) if self._scan.needs.guides else None
+
+    @property
+    def _window(self) -> Window:
+        return self._posed[0]
+
+    @cached_property
+    def _posed(self) -> tuple[Window, Tensor]:
+        model = self._scan.model()
+        return Window(model, self._phases, range(self._states.start, self._states.stop)), model.gridded
+
+    @cached_property
+    def _crop(self) -> Crop:
+        return Crop(self._scan.shape[2:], self._box)
+
+    @cached_property
+    def _around(self) -> Tensor:
+        frames = self._part("solved", self._phases, self._states).flatten(0, 1)
+        frames[:, *self._box] = 0
+        return frames
+
+    def _part(self, name: str, *index: slice | list[int]) -> Tensor:
+        return self._scan.part(name, index).to(self._device)
+
+    def _require(self, has: bool, attribute: str) -> None:
+        if not has:
+            raise ReconError(
+                f"The loss reads what was not prepared for it. Set {attribute} = True in its class."
+            )
 
 
 class Loss(nn.Module, ABC):

@@ -11,12 +11,12 @@ from tqdm.auto import tqdm
 from recon.learning.differentiable import Differentiable
 from recon.learning.holdout import HeldOut
 from recon.learning.settings import TuneSettings
-from recon.problem.problem import Start
-from recon.problem.terms import WEIGHT_NAMES
 from recon.runtime.storage import Store
 from recon.solvers import Learnable, Regularizer, solve
 from recon.solvers.base import Solver
 from recon.solvers.choice import make_solver
+from recon.solvers.problem.problem import Start
+from recon.solvers.problem.terms import WEIGHT_NAMES
 
 Weights = dict[str, float]
 

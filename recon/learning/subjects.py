@@ -1,22 +1,137 @@
 """What a network is trained on: simulated subjects or scans, and which of them are left out."""
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from recon.errors import ReconError
-from recon.folders.record import OWN_FOLDER
+from recon.gating import Gating, gate
 from recon.io import input_files, read_scan
 from recon.io.formats import scans_in
+from recon.io.scan.grids import Grid, fade, separable
+from recon.io.scan.raw import RawScan
+from recon.jobs.record import OWN_FOLDER
 from recon.learning.settings import TrainSettings
-from recon.learning.truth import simulated
-from recon.models.gated import GatedScan, gated_scan
-from recon.runs.job import named_files
+from recon.model.gated import GatedScan, gated_scan
+from recon.model.model import Model
+from recon.runtime.storage import Store
+from recon.settings import RunSettings, named_files
+from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
+from recon.simulation.free_running import ScanTruth
+from recon.simulation.motion import contraction_at
+
+# By then the simulated signal is within 4 % of its steady state.
+_STARTUP_S = 1.0
+# Surface coils' shading is smooth over this distance.
+_SHADING_MM = 12.0
+# What beats, and this much round it, is judged.
+_MARGIN_MM = 12.0
+# Of each side of the region. Its rim takes up the background's errors, and is not shown.
+_RIM = 0.08
+
+
+def simulated(wanted: FrameSettings, body: str, settings: RunSettings) -> tuple[GatedScan, np.ndarray]:
+    if body == "compact":
+        scan, frames = simulate_frames(wanted)
+        return GatedScan(scan, gate(scan)), frames.image()
+    scan, truth = _free_running(wanted, body)
+    shape = wanted.cardiac_frames, wanted.respiratory_frames
+    if body == "wide":
+        gating = _true_bins(scan, truth, shape)
+    else:
+        # With a respiratory signal, as in a run, the breathing within a state is undone too.
+        rule = replace(
+            settings.gating, cardiac_bins=shape[0], respiratory_bins=shape[1], startup_s=_STARTUP_S
+        )
+        gating = gate(scan, rule, truth.beats_s, truth.breath_mm)
+    return GatedScan(scan, gating), _true_frames(truth, gating, in_the_middle=body == "wide")
+
+
+def shown_magnitudes(model: Model, x: Store) -> Iterator[np.ndarray]:
+    """Each frame of a run's image before it is evened out: a reference has no bias field to lose."""
+    view = replace(model._view, gain=None)
+    return (view.shown(frame, x[frame], model.data._warp_of(frame)).abs().cpu().numpy() for frame in x)
+
+
+def as_x(model: Model, x: Store, reference: np.ndarray, is_shaded: bool) -> Iterator[np.ndarray]:
+    """Each frame's magnitude, had ``x`` shown the (frames, x, y, z) reference.
+
+    That is in the raw data's units, or else ``is_shaded`` differently by some smooth gain.
+    """
+    gain: float | np.ndarray = 1 / model.scale
+    if is_shaded:
+        seen, true = sum(shown_magnitudes(model, x)) / len(reference), reference.mean(0)
+        # Bright fat would otherwise decide the gain of the blood beside it.
+        weight = np.minimum(true, np.percentile(true, 90))
+        width = _SHADING_MM / model.scan.geometry.voxel_mm
+        seen, true = (gaussian_filter(weight * each, width) for each in (seen, true))
+        gain = seen / true.clip(min=1e-9 * true.max())
+    view = replace(model._view, gain=None)
+    for frame in x:
+        wanted, warp = (
+            torch.from_numpy(np.asarray(reference[frame] * gain, np.float32)),
+            model.data._warp_of(frame),
+        )
+        # Undoing a warp blurs, which a second pass makes up for.
+        values = view.matched(frame, view.matched(frame, x[frame], wanted, warp), wanted, warp)
+        yield values.abs().cpu().numpy()
+
+
+def judged(model: Model) -> np.ndarray:
+    """The (x, y, z) voxels of x that a reference judges: round the heart, if a region is solved."""
+    if (region := model._view.region) is None:
+        outer = model._view.grid
+        return Grid.of(outer.header).crop_from(outer).adjoint(torch.ones(outer.header)).real.numpy() > 0
+    mask = separable([fade(size, _RIM * size) for size in region.grid.matrix]).numpy() > 0.99
+    if (
+        model.roi
+        and model.roi.heart
+        and (heart := model.roi.heart.mask(region.grid, whole=True).numpy()).any()
+    ):
+        mask &= distance_transform_edt(~heart, model.scan.geometry.voxel_mm) <= _MARGIN_MM
+    return mask
+
+
+def _free_running(wanted: FrameSettings, body: str) -> tuple[RawScan, ScanTruth]:
+    frames = wanted.cardiac_frames * wanted.respiratory_frames
+    spokes = wanted.sampling_ratio * math.pi / 2 * wanted.matrix**2 * frames
+    shots = spokes / (wanted.segments - 1) + 1e3 * _STARTUP_S / (wanted.segments * SimulationSettings.tr_ms)
+    shared = {f.name: getattr(wanted, f.name) for f in fields(SimulationSettings) if hasattr(wanted, f.name)}
+    shared["readout_oversampling"] = max(2, wanted.readout_oversampling)
+    return simulate_scan(SimulationSettings(**shared, shots=math.ceil(shots), body=body))
+
+
+def _true_bins(scan: RawScan, truth: ScanTruth, shape: tuple[int, int]) -> Gating:
+    assert scan.time_s is not None
+    used = np.flatnonzero(~scan.navigator & (scan.time_s >= _STARTUP_S))
+    cardiac, respiratory = np.full((2, scan.readouts), -1)
+    cardiac[used] = truth.cardiac_phase[used] * shape[0]
+    for state, rows in enumerate(np.array_split(used[np.argsort(truth.breath_mm[used])], shape[1])):
+        respiratory[rows] = state
+    return Gating("binned", cardiac, respiratory, shape)
+
+
+def _true_frames(truth: ScanTruth, gating: Gating, in_the_middle: bool) -> np.ndarray:
+    """At each bin's mean depth of breath, and its mean contraction or that ``in_the_middle`` of it."""
+
+    def means(values: np.ndarray, bins: np.ndarray, count: int) -> list[float]:
+        return [float(values[bins == each if each in bins else bins >= 0].mean()) for each in range(count)]
+
+    phases, states = gating.shape
+    contractions = means(contraction_at(truth.cardiac_phase), gating.cardiac_bin, phases)
+    if in_the_middle:
+        contractions = contraction_at((np.arange(phases) + 0.5) / phases).tolist()
+    depths = means(truth.breath_mm, gating.respiratory_bin, states)
+    images = [[truth._image(each, depth) for each in contractions] for depth in depths]
+    return np.array(images, np.float32).swapaxes(0, 1)
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from recon.errors import ReconError
-from recon.models.model import Model
-from recon.problem.terms import WEIGHT_NAMES
+from recon.model.model import Model
 from recon.solvers import Regularizer
+from recon.solvers.problem.terms import WEIGHT_NAMES
 
 _GUIDES, _CHANNELS = 4, 8
 # A map stays within a factor of e^3, about 20, of its constant weight.

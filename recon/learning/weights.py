@@ -11,23 +11,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
 from recon.io.files import existing, reading
+from recon.jobs.atomic import replace_text
 from recon.learning.features import FEATURES, conditions, features, warn_outside
 from recon.learning.settings import TERM_MODELS, WEIGHT_MODELS, Training
 from recon.learning.tensors import decoded, encoded
 from recon.learning.weight_maps import MapNetwork, guides
-from recon.models import idle_rules
-from recon.models.assembly import assemble
-from recon.models.gated import GatedScan
-from recon.models.model import Model
-from recon.models.network import TrainedNetwork
-from recon.problem.terms import WEIGHT_NAMES
+from recon.model import idle_rules
+from recon.model.assembly import assemble
+from recon.model.gated import GatedScan
+from recon.model.model import Model
+from recon.model.terms import TrainedNetwork
 from recon.settings import RunSettings, WeightingSettings
 from recon.solvers import Regularizer
 from recon.solvers.checkpoint import Checkpoint
+from recon.solvers.problem.terms import WEIGHT_NAMES
 from recon.targets import instance_of
 from recon.versions import VERSIONS, readable_version
 

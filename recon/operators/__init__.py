@@ -1,7 +1,6 @@
 """Linear maps as torch modules. Images have the axes (cardiac, respiratory, x, y, z)."""
 
 from recon.operators.base import FixedOperator, Identity, LinearOperator
-from recon.operators.cardiac_warp import CardiacWarp
 from recon.operators.coils import CoilSensing
 from recon.operators.crop import Crop
 from recon.operators.diagonal import DensityWeighting, PhaseRamp
@@ -12,10 +11,9 @@ from recon.operators.differences import (
     SpatialDifference,
 )
 from recon.operators.frames import Framewise
-from recon.operators.nufft import NUFFT
+from recon.operators.nufft import NUFFT, Toeplitz
 from recon.operators.resample import Resample
-from recon.operators.toeplitz import Toeplitz
-from recon.operators.warp import Warp
+from recon.operators.warp import CardiacWarp, Warp
 
 __all__ = [
     "NUFFT",

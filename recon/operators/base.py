@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,9 +13,15 @@ from torch import Tensor, nn
 
 from recon.errors import ReconError
 
+log = logging.getLogger(__name__)
+
+
 _MAP = ("forward", "adjoint", "_run", "_forward", "_adjoint")
 _OFFERS = ("as_stencil", "as_frames", "as_weights", "as_convolution")
 _IN_PRODUCTS = ("_forward_through", "_adjoint_through", "_around", "_with_maps")
+
+# Far above any NUFFT's error.
+_LARGEST_MISMATCH = 0.02
 
 
 @dataclass(frozen=True)
@@ -304,3 +311,20 @@ class _Scaled(Composite):
     def expression(self) -> str:
         factor = "tensor" if isinstance(self.factor, Tensor) else f"{self.factor:g}"
         return f"{factor} * {_bracketed(self.original, _Sum)}"
+
+
+@torch.no_grad()
+def probe(operator: LinearOperator, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Estimate the mean of the diagonal of A^H A, and warn if the operator's adjoint is not its adjoint."""
+    x = torch.randn(operator.input_shape, dtype=dtype, generator=torch.Generator().manual_seed(0)).to(device)
+    y = operator(x)
+    power, back = y.abs().square().sum(), (x.conj() * operator.adjoint(y)).sum()
+    if not x.is_meta and abs(back - power) > _LARGEST_MISMATCH * power:
+        log.warning(
+            "The adjoint of %s does not match it: <A x, A x> is %.3g, and <x, A^H A x> is %s. "
+            "The solvers will not find the minimum. Check its scale and its complex conjugates.",
+            type(operator).__name__,
+            power,
+            f"{complex(back):.3g}",
+        )
+    return (power / x.abs().square().sum()).double()

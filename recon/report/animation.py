@@ -7,9 +7,8 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from recon.io import nifti
-from recon.report.heart import RecordedHeart
 from recon.report.planes import Cine, cut_cines, to_bytes, white_level
-from recon.report.run_folder import blaming, read_record
+from recon.report.run_folder import RecordedHeart, blaming, read_record
 
 
 def write_heart_gif(path: str | Path, image: str | Path | None = None, height: int = 288) -> Path:

@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from recon.io.nifti import Image
-from recon.report.heart import RecordedHeart
 from recon.report.measure_figures import ventricle_section
-from recon.report.measures import LABELS, Measures
 from recon.report.page import write_page
+from recon.report.run_folder import LABELS, Measures, RecordedHeart
 from recon.report.survey import survey
 from recon.report.viewer import viewer
 

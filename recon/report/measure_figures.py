@@ -1,18 +1,22 @@
-"""The left ventricle's part of a run's report."""
+"""The figures of what was measured: the left ventricle, and an artery's curved reformat."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
 from recon.evaluation.sampling import spelt
+from recon.evaluation.vessel import Vessel
 from recon.evaluation.views import title_of
 from recon.io.nifti import Image
-from recon.report.measures import Measures
-from recon.report.page import BLUE, ORANGE, RED, Picture, embed, quick_figure
+from recon.report.page import BLUE, ORANGE, RED, Picture, embed, new_figure, quick_figure
+from recon.report.run_folder import Measures
 
 SOURCES = {"found": "Found by recon", "point": "Your point", "mask": "Your mask"}
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def ventricle_section(measures: Measures, cardiac_bin_s: float) -> dict[str, Any]:
@@ -85,3 +89,26 @@ def _outline_figure(measures: Measures, cavity: Image) -> Picture:
     for axes, name in zip(grid[0], views, strict=True):
         axes.set_title(title_of(name), fontsize=9)
     return embed(figure, "Outlines", "Check that they follow the left ventricle before you quote a number.")
+
+
+def vessel_figure(vessel: Vessel, reliable: bool) -> "Figure":
+    """Two cuts at right angles along the artery in each phase, from the first point down."""
+    phases, stillest = vessel.phases, vessel.stillest_frame
+    middle, longest_mm = phases[0].sections.shape[1] // 2, max(phase.length_mm for phase in phases)
+    white = 1.3 * np.median(phases[stillest].sections[:, middle, middle])
+    figure = new_figure(max(0.62 * len(phases), 4) + 0.7, longest_mm / 21 + 1.2)
+    grid = figure.subplots(2, len(phases), squeeze=False, sharey=True, subplot_kw={"xticks": []})
+    for cardiac, (column, phase) in enumerate(zip(grid.T, phases, strict=True)):
+        extent = (0, (2 * middle + 1) * vessel.pixel_mm, phase.length_mm, 0)
+        for axes, cut in zip(column, (phase.sections[:, middle], phase.sections[..., middle]), strict=True):
+            axes.imshow(cut, "gray", vmin=0, vmax=white, extent=extent, interpolation="bicubic")
+            axes.set_ylim(longest_mm, 0)
+        is_stillest = cardiac == stillest
+        column[0].set_title(
+            "stillest\n" * is_stillest + str(cardiac), size=9, color=ORANGE if is_stillest else "k"
+        )
+    figure.supylabel("mm along the artery", size=9)
+    figure.suptitle(
+        "Cardiac frames" if reliable else "Not reliable: see vessel.json", color="k" if reliable else RED
+    )
+    return figure

@@ -8,16 +8,10 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from recon.evaluation.phases import beat_harmonic
+from recon.evaluation.similarity import beat_harmonic
 from recon.io.nifti import Image
-from recon.scan.geometry import Geometry
+from recon.io.scan.geometry import VIEWS, Geometry, nearest_view
 
-# The RAS directions that point right and down on the screen.
-VIEWS = {
-    "Axial": np.array([[-1.0, 0, 0], [0, -1, 0]]),
-    "Coronal": np.array([[-1.0, 0, 0], [0, 0, -1]]),
-    "Sagittal": np.array([[0, -1.0, 0], [0, 0, -1]]),
-}
 MOST_PIXELS = 512
 #: The heart is looked for on a grid of one to two times this size.
 COARSE_SIZE = 48
@@ -101,18 +95,6 @@ def views_of(geometry: Geometry) -> dict[str, np.ndarray]:
     """The three standard views, or the one plane of a 2D image."""
     size = np.array(geometry.matrix)
     return VIEWS if size.min() > 1 else dict([nearest_view(geometry.affine, int(size.argmin()))])
-
-
-def nearest_view(affine: np.ndarray, through: int) -> tuple[str, np.ndarray]:
-    """The two voxel axes other than ``through``, swapped and flipped to lie closest to a standard view."""
-    own = np.delete(affine[:3, :3].T, through, axis=0)
-    own = own / np.linalg.norm(own, axis=1, keepdims=True)
-    candidates = []
-    for (name, view), axes in product(VIEWS.items(), (own, own[::-1])):
-        cosines = (view * axes).sum(axis=1)
-        candidates.append((np.abs(cosines).sum(), name, axes * np.where(cosines < 0, -1, 1)[:, None]))
-    fit, name, axes = max(candidates, key=lambda candidate: candidate[0])
-    return name if fit > 1.99 else f"Oblique {name.lower()}", axes
 
 
 def _grid(affine: np.ndarray, size: np.ndarray, centre: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -8,17 +8,117 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 
 from recon.errors import ReconError
+from recon.evaluation.views import VIEWS, HeartAxes
 from recon.gating.beats import beat_lengths
-from recon.io.diagnostics import Diagnostics, read_diagnostics
 from recon.io.nifti import Image, read_image
+from recon.io.scan.geometry import Geometry
 from recon.io.tables import read_table
-from recon.report.heart import RecordedHeart
-from recon.report.measures import RECORD, Measures
+from recon.report.diagnostics import Diagnostics, read_diagnostics
 from recon.versions import VERSIONS, readable_version
 
+RECORD, REFORMATS = "measures.json", "reformats"
+#: The outlines at end-expiration, of a run and of a cine; and those of all respiratory states.
+CAVITY, LABELS, BREATHS = "cavity.nii.gz", "labels.nii.gz", "cavity_breaths.nii.gz"
+_UNJUDGED = "An earlier release drew these outlines, and did not judge them. Run recon measure again."
+
 FORMAT_VERSION = VERSIONS["run"]
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedHeart:
+    """The ``heart`` entry of ``run.json``. Whatever the run did not record is None.
+
+    Attributes
+    ----------
+    region, box
+        (3, 2) start and stop voxel indices of the heart, and of where fine motion was solved.
+    centre
+        In RAS millimetres.
+    reason
+        Why no heart was found.
+    """
+
+    region: np.ndarray | None = None
+    box: np.ndarray | None = None
+    centre: np.ndarray | None = None
+    reason: str | None = None
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], geometry: Geometry) -> "RecordedHeart":
+        if not (entry := record.get("heart")):
+            return cls()
+        if not entry["found"]:
+            return cls(reason=str(entry.get("reason") or "The run gives no reason."))
+        region, box = (_spans(entry.get(name), geometry) for name in ("region", "box"))
+        centre = entry.get("centre_ras_mm")
+        if centre is None and region is not None:
+            centre = apply_affine(geometry.affine, (region.sum(axis=1) - 1) / 2)
+        return cls(region, box, None if centre is None else np.asarray_chkfinite(centre, float).reshape(3))
+
+    def white(self, volume: np.ndarray) -> float:
+        """The value to show as white: that of the heart's brightest parts, or else of the whole volume's."""
+        part = volume if self.region is None else volume[tuple(slice(*span) for span in self.region)]
+        return float(np.percentile(part[tuple(slice(None, None, max(n // 32, 1)) for n in part.shape)], 99.5))
+
+
+def _spans(entry: Any, geometry: Geometry) -> np.ndarray | None:
+    if entry is None:
+        return None
+    spans = np.clip(np.array(entry, int).reshape(3, 2), 0, np.array(geometry.matrix)[:, None])
+    if (spans[:, 0] >= spans[:, 1]).any():
+        raise ValueError(f"the heart's region {entry} holds no voxel")
+    return spans
+
+
+@dataclass(frozen=True, eq=False)
+class Measures:
+    """The content of ``measures.json``, with those of its images that are still there."""
+
+    record: dict[str, Any]
+    axes: HeartAxes
+    cavity: Image | None
+    breaths: Image | None
+    views: dict[str, Image]
+
+    @property
+    def phases(self) -> dict[str, int]:
+        """The frames in which the ventricle is fullest and emptiest."""
+        return phases_of(self.record)
+
+    def marked(self, labels: np.ndarray) -> np.ndarray:
+        """The cavity in a frame of the outlines, to which a user may have added other structures."""
+        own = labels == (self.record.get("label") or 1)
+        return own if own.any() else labels > 0
+
+    @classmethod
+    def beside(cls, folder: Path, record: dict[str, Any], image: Image, outlines: str = CAVITY) -> "Measures":
+        record = _migrated(record)
+        axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))
+        paths = {name: folder / name for name in (outlines, BREATHS)}
+        paths |= {view: folder / REFORMATS / f"{view}.nii.gz" for view in VIEWS}
+        files = {name: read_image(path) for name, path in paths.items() if path.exists()}
+        cavity, breaths = files.pop(outlines, None), files.pop(BREATHS, None)
+        if cavity and (cavity.geometry.matrix, cavity.shape[0]) != (image.geometry.matrix, image.shape[0]):
+            cavity = None
+        if breaths and breaths.shape != (image.shape[0], len(record["respiratory_states"])):
+            breaths = None
+        return cls(record, axes, cavity, breaths, files)
+
+
+def phases_of(state: dict[str, Any]) -> dict[str, int]:
+    return {"end-diastole": state["end_diastolic_frame"], "end-systole": state["end_systolic_frame"]}
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    if record["format_version"] > 1:
+        return record
+    reasons = [] if record["source"] == "mask" else [_UNJUDGED]
+    record = record | {"reliable": not reasons, "reasons": reasons}
+    unknown = dict.fromkeys(("blood_ejection_fraction", "heart_rate_bpm", "cardiac_output_l_min"))
+    return record | unknown | {"respiratory_states": [record], "warnings": [*reasons, *record["warnings"]]}
 
 
 @dataclass(frozen=True, eq=False)

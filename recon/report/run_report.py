@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
-from recon.folders.owner import OutputFolder, owned
+from recon.jobs.folder import OutputFolder, owned
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import Picture, data_uri, render, write_page
+from recon.report.run_figures import screening_figure
 from recon.report.run_folder import RunFolder, blaming, read_record, read_run_folder
-from recon.report.screening_figure import screening_figure
 from recon.report.survey import survey_of_run
 from recon.report.viewer import viewer
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from recon.evaluation.comparison import EQUAL_ITERATIONS, MEASURES, Comparison, Statistic
 from recon.evaluation.ratings import method_name
+from recon.evaluation.statistics import EQUAL_ITERATIONS, MEASURES, Comparison, Statistic
 from recon.evaluation.views import VIEWS, title_of
 from recon.report.page import BLUE, GREY, ORANGE, RED, new_figure
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from recon.evaluation.comparison import EQUAL_ITERATIONS, LEAST_SUBJECTS, Comparison, is_unsettled
-from recon.report.citations import as_text, listed, span, write_cited
-from recon.report.methods import reconstruction, software
+from recon.evaluation.statistics import EQUAL_ITERATIONS, LEAST_SUBJECTS, Comparison, is_unsettled
+from recon.report.methods import as_text, listed, reconstruction, software, span, write_cited
 
 Values = dict[str, Any]
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from recon.evaluation.comparison import (
+from recon.evaluation.statistics import (
     CONVERGENCE,
     EQUAL_ITERATIONS,
     LEAST_SUBJECTS,

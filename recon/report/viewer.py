@@ -8,11 +8,9 @@ from nibabel.affines import apply_affine
 
 from recon.evaluation.views import VIEWS, title_of
 from recon.io.nifti import Image
-from recon.report.heart import RecordedHeart
-from recon.report.measures import Measures, phases_of
 from recon.report.planes import edge_letter, views_of
-from recon.report.sheets import Sheet, mask_sheet
-from recon.report.survey import Survey
+from recon.report.run_folder import Measures, RecordedHeart, phases_of
+from recon.report.survey import Sheet, Survey, mask_sheet
 
 # The width of the picture in the heart's own planes.
 _HEART_MM = 180

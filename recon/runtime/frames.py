@@ -1,7 +1,8 @@
 """The set of frames that a solver works on, and the few ways in which frames meet."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from functools import cache, reduce
 from threading import Barrier
 from typing import TypeVar
@@ -9,7 +10,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from recon.runtime.ahead import ahead
 from recon.runtime.devices import require_float64
 from recon.runtime.storage import Storage, Store
 from recon.runtime.vectors import dot, fresh, on_fast_path
@@ -23,6 +23,29 @@ _SLAB_ELEMENTS = 2**20
 _SLAB_FRAMES, _SLAB_COPIES = 3, 4
 # A kernel's launch takes about as long as a pass over this much, so smaller frames are stacked up to it.
 _BATCH_BYTES, _BATCH_COPIES = 2**24, 16
+
+
+def ahead(
+    work: Callable[[Item], Result], items: Iterable[Item], pool: Executor, count: int
+) -> Iterator[Result]:
+    """``map``, with at most ``count`` results under way or waiting."""
+    begun = deque[Future[Result]]()
+    try:
+        for item in items:
+            begun.append(pool.submit(work, item))
+            if len(begun) > count:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        for each in begun:
+            each.cancel()
+
+
+def prefetched(read: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map`` in one other thread, which reads the next items while the caller works on this one."""
+    with ThreadPoolExecutor(1, "reading") as pool:
+        yield from ahead(read, items, pool, 2)
 
 
 class FrameSet:

@@ -1,11 +1,13 @@
-"""What the machine has, and what this process uses of it."""
+"""What the machine has, and what a piece of work takes of it."""
 
 import ctypes
+import logging
 import os
 import platform
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
@@ -145,3 +147,38 @@ class Trimmer:
         if held > min(max(self._limit, self._least + _WORTH_RETURNING), self._least + self._slack):
             return_freed_memory()
             self._least = resident_bytes()
+
+
+class Stopwatch:
+    """Seconds per stage."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, stage: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        return_freed_memory()
+        self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - began
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """The warnings that the package logs meanwhile."""
+    warnings: list[str] = []
+
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            warnings.append(record.getMessage())
+
+    logger, handler = logging.getLogger("recon"), Collector(logging.WARNING)
+    # Without any handler, logging would have printed them itself.
+    handlers = [handler] if logger.hasHandlers() else [handler, logging.StreamHandler()]
+    for each in handlers:
+        logger.addHandler(each)
+    try:
+        yield warnings
+    finally:
+        for each in handlers:
+            logger.removeHandler(each)

@@ -10,8 +10,7 @@ from recon.simulation.heart import Heart
 from recon.simulation.motion import contraction_at
 from recon.simulation.settings import FrameSettings
 from recon.simulation.subjects import choose_subject
-from recon.simulation.volumes import Volume, VolumeSeries
-from recon.simulation.warps import Breath, Contraction
+from recon.simulation.volumes import Breath, Contraction, Volume, VolumeSeries
 
 AIR_HU, BLACK_HU = -500.0, -200.0
 BRIGHTEST = 1.5

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from recon.scan.geometry import Geometry
-from recon.scan.phyllotaxis import phyllotaxis
-from recon.scan.raw import RawScan
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.phyllotaxis import phyllotaxis
+from recon.io.scan.raw import RawScan
 from recon.simulation.anatomy import BuiltInAnatomy, VolumeAnatomy
-from recon.simulation.encoding import Coils, Spokes, encode, white_noise
+from recon.simulation.encoding import Coils, Spokes, allocate, encode, white_noise
 from recon.simulation.free_running import LPS_TO_RAS
 from recon.simulation.settings import FrameSettings
-from recon.simulation.store import allocate
 
 
 class FrameTruth:

@@ -9,16 +9,15 @@ import numpy as np
 from tqdm import tqdm
 
 from recon.errors import ReconError
-from recon.scan.geometry import Geometry
-from recon.scan.phyllotaxis import phyllotaxis
-from recon.scan.raw import RawScan
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.phyllotaxis import phyllotaxis
+from recon.io.scan.raw import RawScan
 from recon.simulation.chest import Chest
-from recon.simulation.encoding import Spokes, noise_mixing, white_noise
+from recon.simulation.encoding import Spokes, allocate, noise_mixing, white_noise
 from recon.simulation.heart import Heart
 from recon.simulation.motion import breathing, contraction_at, cycle_starts, phase_at
 from recon.simulation.settings import SimulationSettings
 from recon.simulation.signals import ChestSignals, TorsoSignals
-from recon.simulation.store import allocate
 from recon.simulation.subjects import Subject, choose_subject
 from recon.simulation.textured import TexturedTorso
 from recon.simulation.torso import RADIUS_MM, Torso

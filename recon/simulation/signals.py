@@ -8,10 +8,9 @@ import torch
 from recon.operators import NUFFT
 from recon.simulation.canvas import Extent
 from recon.simulation.chest import Chest
-from recon.simulation.encoding import Coils, Spokes, encode
+from recon.simulation.encoding import MEMORY_LIMIT_BYTES, Coils, Spokes, allocate, encode
 from recon.simulation.loops import SurfaceCoils
 from recon.simulation.settings import SimulationSettings
-from recon.simulation.store import MEMORY_LIMIT_BYTES, allocate
 from recon.simulation.subjects import Subject
 from recon.simulation.textured import TexturedTorso
 from recon.simulation.torso import Torso, whole_extent

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import fft, ndimage
 
-from recon.scan.grids import fade, separable
+from recon.io.scan.grids import fade, separable
 from recon.simulation.canvas import Canvas, Extent, centred
 from recon.simulation.heart import BLOOD, Heart
 from recon.simulation.motion import displacement

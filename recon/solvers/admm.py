@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.problem.problem import Line, Problem
-from recon.problem.state import State
 from recon.runtime.conjugate_gradients import take_steps
 from recon.runtime.vectors import combine, dot
 from recon.solvers.base import Solver, SolverSettings
+from recon.solvers.problem.problem import Line, Problem
+from recon.solvers.problem.state import State
 
 
 @dataclass

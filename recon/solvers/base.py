@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from recon.problem.measurements import Measurements
-from recon.problem.problem import Start
 from recon.solvers.method import Method
-from recon.solvers.settings import SolverSettings as SolverSettings
+from recon.solvers.method import SolverSettings as SolverSettings
+from recon.solvers.problem.measurements import Measurements
+from recon.solvers.problem.problem import Start
 from recon.solvers.unrolled import image_of
 
 

@@ -13,15 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.problem.problem import Problem, Start
-from recon.problem.state import State
-from recon.runtime.halved import Halved
-from recon.runtime.storage import Store
+from recon.jobs.atomic import replace_text
+from recon.runtime.storage import Halved, Store
 from recon.runtime.vectors import dot
-from recon.solvers.history import Iteration
-from recon.solvers.method import Method
+from recon.solvers.method import Iteration, Method
+from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.state import State
 from recon.versions import VERSIONS, readable_version
 
 log = logging.getLogger(__name__)

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from recon.errors import ReconError
-from recon.problem.terms import Regularizer, Term
 from recon.solvers.admm import ADMM
 from recon.solvers.base import Solver, SolverSettings
+from recon.solvers.problem.terms import Regularizer, Term
 from recon.solvers.vpal import VPAL
 from recon.solvers.vpal_paper import PaperVPAL
 from recon.targets import find_subclass

@@ -15,14 +15,14 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.problem.active import ActiveTerm
-from recon.problem.forms import SplitForm
-from recon.problem.measurements import Measurements
-from recon.problem.problem import Problem, Start
-from recon.problem.state import State
 from recon.runtime.conjugate_gradients import solve_linear
 from recon.solvers.loop import iterate
 from recon.solvers.method import Method
+from recon.solvers.problem.forms import SplitForm
+from recon.solvers.problem.measurements import Measurements
+from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.regularization import ActiveTerm
+from recon.solvers.problem.state import State
 
 #: A block of rows: its term, and the frame that owns it.
 Key = tuple[ActiveTerm, int]

@@ -15,14 +15,12 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from recon.errors import ReconError
-from recon.problem.measurements import Measurements, describe_shape
-from recon.problem.problem import Problem, Start
-from recon.problem.state import State
 from recon.runtime.storage import Store
 from recon.solvers.checkpoint import Checkpoint
-from recon.solvers.history import Iteration, has_converged, is_climbing
-from recon.solvers.method import Method
-from recon.solvers.settings import SolverSettings
+from recon.solvers.method import Iteration, Method, SolverSettings, has_converged, is_climbing
+from recon.solvers.problem.measurements import Measurements, describe_shape
+from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.state import State
 
 log = logging.getLogger(__name__)
 

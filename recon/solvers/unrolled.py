@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from recon.problem.measurements import Measurements
-from recon.problem.problem import Problem, Start
-from recon.problem.state import State
-from recon.solvers.history import Iteration, has_converged
 from recon.solvers.implicit import attach_implicit_gradient, require_one_process
 from recon.solvers.loop import conclude, iterate, solve
-from recon.solvers.method import Method
+from recon.solvers.method import Iteration, Method, has_converged
+from recon.solvers.problem.measurements import Measurements
+from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.state import State
 
 log = logging.getLogger(__name__)
 

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError, require_choice
-from recon.problem.problem import Problem
-from recon.problem.state import State
 from recon.solvers.base import Solver, SolverSettings
-from recon.solvers.directions import DIRECTIONS, beta_of, renew_gradient
-from recon.solvers.line_search import find_step
+from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
+from recon.solvers.problem.problem import Problem
+from recon.solvers.problem.state import State
 
 # Iterations without a new lowest objective before the safeguard takes over.
 _PATIENCE = 10

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from recon.errors import require_choice
-from recon.problem.problem import Problem, Start
-from recon.problem.state import State
 from recon.runtime.vectors import dot, ratio
 from recon.solvers.base import Solver, SolverSettings
-from recon.solvers.directions import DIRECTIONS, beta_of, renew_gradient
-from recon.solvers.line_search import find_step
+from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
+from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.state import State
 
 _SECANT_STEPS = 3
 

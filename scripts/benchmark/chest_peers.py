@@ -16,8 +16,8 @@ from common import header, row
 from peers import tuned
 
 import recon
-from recon.cli.config import load_settings
 from recon.io.nifti import write_image
+from recon.workflows.config.composing import load_settings
 
 TUNING_SCAN, TUNING_WORDS = (
     {"matrix": 32, "shots": 610},

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import recon
-from recon.models.prepare import Prepared
+from recon.model.prepare import Prepared
 from recon.settings import NufftSettings
 from recon.simulation import FrameSettings, simulate_frames
 from recon.simulation.frames import SimulatedFrames

@@ -15,7 +15,7 @@ from stages import timed
 from torch._inductor import metrics
 
 import recon
-from recon.models import memory
+from recon.model import memory
 from recon.operators import RespiratoryDifference
 from recon.runtime import fusion
 from recon.solvers import Regularizer, Term

@@ -23,7 +23,7 @@ COMMANDS = ("export --dicom", "report", "measure", "export --states all --views"
 INPUTS = ("image.nii.gz", "run.json", "config.yaml", "readouts.csv", "triggers.csv", "diagnostics.npz")
 CHILD = """
 import sys
-from recon.cli import main
+from recon.workflows.cli import main
 from recon.runtime.machine import peak_bytes
 status = main(sys.argv[1:])
 print(peak_bytes())

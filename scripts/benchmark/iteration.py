@@ -12,7 +12,7 @@ import torch
 from common import header, prepared, row, simulated
 
 import recon
-from recon.models.prepare import Prepared
+from recon.model.prepare import Prepared
 from recon.solvers import ADMM, VPAL, PaperVPAL, Solver, VPALSettings
 
 FFTW_MEASURE = 0

@@ -9,7 +9,7 @@ from iteration import floor
 
 import recon
 from recon.evaluation import framewise_relative_error
-from recon.models.start import first_image
+from recon.model.start import first_image
 from recon.runtime import machine
 from recon.solvers import VPAL, solve
 

@@ -2,8 +2,8 @@
 
 from common import header, prepared, row, simulated
 
-from recon.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.solvers import ADMM, VPAL, PaperVPAL, Regularizer, Solver, solve
+from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 
 ADMM_ITERATIONS, MOST_ITERATIONS = 12, 48
 

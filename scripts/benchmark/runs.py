@@ -14,10 +14,10 @@ from chest import warm_up
 from commands import ROOT, run, torso, workspace
 from common import header, row
 
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from recon.simulation import SimulationSettings, simulate_scan
 
-IDLE = "import recon.cli.commands, recon.runtime.machine as m; print(m.peak_bytes())"
+IDLE = "import recon.workflows.cli.commands, recon.runtime.machine as m; print(m.peak_bytes())"
 FRAMES = (
     "gating.cardiac_bins=10",
     "heart.find=false",

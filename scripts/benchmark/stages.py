@@ -62,7 +62,7 @@ def timed(more: Callable[[], float] = lambda: 0.0) -> Iterator[dict[str, list[fl
 
 
 if __name__ == "__main__":
-    from recon.cli import main
+    from recon.workflows.cli import main
 
     path = Path(sys.argv.pop(1))
     with timed() as found:

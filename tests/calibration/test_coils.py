@@ -6,8 +6,8 @@ import torch
 
 from recon.calibration.channels import compression_matrix, virtual_coil_matrix, whitening_matrix
 from recon.calibration.coil_maps import estimate_maps, resize_maps
+from recon.io.scan.grids import interpolate
 from recon.operators.resample import fourier_resize
-from recon.scan.resampling import interpolate
 from recon.settings import CoilSettings
 from tests.dense import random_complex, relative_error
 

@@ -6,8 +6,8 @@ import pytest
 from recon.calibration.channels import Channels
 from recon.calibration.delays import estimate_delays
 from recon.calibration.reading import FrameReader
-from recon.scan.geometry import Geometry
-from recon.scan.raw import RawScan
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.raw import RawScan
 from tests.gating.patient import spokes
 
 MATRIX = np.array([[0.5, 0.1, -0.15], [0.1, -0.3, 0.05], [-0.15, 0.05, 0.9]])

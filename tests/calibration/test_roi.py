@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import recon
-from recon.scan.phyllotaxis import phyllotaxis
+from recon.io.scan.phyllotaxis import phyllotaxis
 from tests.ball import ball_signal, full_spokes, quick_settings
 
 SIZE, FOV = 32, 320.0

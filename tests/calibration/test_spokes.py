@@ -4,9 +4,9 @@ import torch
 
 from recon.calibration.noise import streak_weights
 from recon.calibration.spokes import Spokes
+from recon.io.scan.grids import Grid
+from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.operators import NUFFT
-from recon.scan.grids import Grid
-from recon.scan.phyllotaxis import phyllotaxis
 from tests.ball import ball_signal, full_spokes
 from tests.dense import relative_error
 

@@ -10,7 +10,7 @@ import finufft
 import torch
 
 from recon.operators import backends
-from recon.operators.backends import cuda_libraries
+from recon.operators.backends import libraries
 from recon.runtime import devices, fusion
 from tests.device.fake import DEVICE, NAME, OnDevice, as_one_kernel, hardware
 
@@ -43,7 +43,7 @@ def forget():
     for each in (
         backends._best_for,
         backends.load_backend,
-        cuda_libraries.why_cufinufft_fails,
+        libraries.why_cufinufft_fails,
         devices.require_float64,
     ):
         each.cache_clear()

@@ -10,12 +10,12 @@ import pytest
 import torch
 
 import recon
-from recon.cli import main
-from recon.models import memory
-from recon.models.recovery import within_device_memory
+from recon.model import memory
+from recon.model.recovery import within_device_memory
 from recon.operators import NUFFT, backends
-from recon.operators.backends import choose_backend, cuda_libraries
+from recon.operators.backends import choose_backend, libraries
 from recon.solvers import Measurements
+from recon.workflows.cli import main
 from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 from tests.device import plugging
 from tests.device.fake import hardware
@@ -30,7 +30,7 @@ def unloadable(tmp_path, monkeypatch):
     (tmp_path / "cufinufft.py").write_text("raise ImportError('Could not find cufinufft library')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "cufinufft", raising=False)
-    monkeypatch.setattr(cuda_libraries, "LIBRARIES", {"nvidia-absent-cu12": "absent.so"})
+    monkeypatch.setattr(libraries, "LIBRARIES", {"nvidia-absent-cu12": "absent.so"})
     plugging.forget()
     yield
     plugging.forget()
@@ -48,7 +48,7 @@ def test_a_cufinufft_that_cannot_load_gives_one_warning_and_a_fall_back(unloadab
 
 def test_the_extra_installs_the_libraries_that_are_loaded():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
-    assert set(cuda_libraries.LIBRARIES) < set(project["optional-dependencies"]["cuda"])
+    assert set(libraries.LIBRARIES) < set(project["optional-dependencies"]["cuda"])
 
 
 @pytest.mark.parametrize(("device_gb", "host_gb", "convolves"), [(80, 8, True), (8, 64, True), (8, 6, False)])
@@ -100,9 +100,7 @@ def test_the_error_that_a_failed_call_leaves_behind_is_cleared_before_the_next(s
 
     monkeypatch.setattr(plugging.Plan, step, failing)
     runtime = SimpleNamespace(cudaGetLastError=left_behind.clear)
-    monkeypatch.setattr(
-        "recon.operators.backends.cuda_libraries.ctypes", SimpleNamespace(CDLL=lambda _: runtime)
-    )
+    monkeypatch.setattr("recon.operators.backends.libraries.ctypes", SimpleNamespace(CDLL=lambda _: runtime))
     found = NUFFT(torch.zeros(1, 3), (4, 4, 4))(torch.ones(4, 4, 4, device=fake))
     assert found.cpu().item() == pytest.approx(8, rel=1e-3)
 
@@ -133,8 +131,8 @@ def test_a_device_without_float64_is_refused_by_name(fake):
 
 @pytest.fixture
 def _brief_doctor(monkeypatch):
-    monkeypatch.setattr("recon.cli.doctor._TIMED_MATRIX", (8, 8, 8))
-    monkeypatch.setattr("recon.cli.doctor._TIMED_SAMPLES", 50)
+    monkeypatch.setattr("recon.workflows.cli.doctor._TIMED_MATRIX", (8, 8, 8))
+    monkeypatch.setattr("recon.workflows.cli.doctor._TIMED_SAMPLES", 50)
 
 
 @pytest.mark.slow

@@ -9,23 +9,23 @@ import pytest
 import torch
 
 import recon
-from recon.cli import main
-from recon.cli.config import load_settings
 from recon.learning import TrainSettings, TuneSettings, train, tune
 from recon.learning.weights import WeightModel
-from recon.models import assembly, layout, memory, spokes
+from recon.model import assembly, layout, memory, spokes
 from recon.operators import backends
-from recon.runs.job import Job
 from recon.solvers import VPAL
+from recon.workflows.cli import main
+from recon.workflows.config.composing import load_settings
+from recon.workflows.run.job import Job
 from tests.ball import ball_scan, quick_settings
+from tests.calibration.motion.patient import patient, true_gating, true_maps
 from tests.dense import relative_error
 from tests.device.fake import hardware
 from tests.device.plugging import plugged_in
-from tests.models import deforming
-from tests.models.chest import chest_scan, saved
-from tests.motion.patient import patient, true_gating, true_maps
-from tests.test_cli import PLAIN
-from tests.test_pipeline import uneven_bins
+from tests.model import deforming
+from tests.model.chest import chest_scan, saved
+from tests.workflows.test_cli import PLAIN
+from tests.workflows.test_pipeline import uneven_bins
 
 QUIET = ["output.progress=false", "output.report=false", "solver.max_iterations=3", "nufft.toeplitz=never"]
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from recon.evaluation.comparison import MEASURES, PROTOCOLS, Comparison
 from recon.evaluation.ratings import Rating
+from recon.evaluation.statistics import MEASURES, PROTOCOLS, Comparison
 from recon.report.study_figures import Shown
 from recon.report.study_report import write_study_report
 

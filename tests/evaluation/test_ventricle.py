@@ -6,8 +6,8 @@ from recon.errors import ReconError
 from recon.evaluation import border_sharpness, function_from_masks, function_from_point
 from recon.evaluation.cavity import BLOOD
 from recon.evaluation.sharpness import sigmoid_slope
-from recon.pipeline import reconstruct
 from recon.simulation import FrameSettings, simulate_frames
+from recon.workflows.pipeline import reconstruct
 from tests.evaluation.shapes import APEX, CENTRE, depth, grid, half_ventricle, ventricle
 
 SIZES = [(24, 42), (16, 36)]

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from recon.scan.geometry import Geometry
-from recon.scan.raw import RawScan
-from recon.scan.screening import Screening
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.raw import RawScan
+from recon.io.scan.screening import Screening
 
 TR, FOV, MATRIX = 3e-3, 240.0, 48
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import recon
-from recon.scan.gaps import bridged, find_gaps
+from recon.io.scan.series import bridged, find_gaps
 from tests.gating.patient import patient, trigger_errors
 
 

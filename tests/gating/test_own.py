@@ -8,9 +8,9 @@ import pytest
 import recon
 from recon.gating import Gating, GatingSettings, gate
 from recon.io.tables import read_respiration
-from recon.models.gated import gate_scan
+from recon.model.gated import gate_scan
 from tests.ball import ball_scan
-from tests.motion.patient import breath, patient
+from tests.calibration.motion.patient import breath, patient
 
 
 @pytest.mark.parametrize(

@@ -14,9 +14,9 @@ from twixtools import pmu
 
 import recon
 from recon.gating import GatingSettings, gate
+from recon.gating.screening.judging import screened
 from recon.io import read_scan
-from recon.io.physiology import pilot_signals
-from recon.screening.applying import screened
+from recon.io.formats.twix import pilot_signals
 from tests.io import builders as build
 from tests.io.test_mrd import acquisitions, stream
 

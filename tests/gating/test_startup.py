@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from recon.gating import gate
-from recon.gating.startup import startup_readouts
-from recon.scan.geometry import Geometry
-from recon.scan.raw import RawScan
+from recon.gating.bins import startup_readouts
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.raw import RawScan
 
 
 def dropped(level):

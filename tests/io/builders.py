@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from twixtools.mdb import Mdb_local
 
 from recon.io import ReadSettings, TrajectorySettings
-from recon.scan.phyllotaxis import phyllotaxis
+from recon.io.scan.phyllotaxis import phyllotaxis
 
 MATRIX, FOV, TR_TICKS = 16, 200.0, 1.1388
 MARKER = np.array([3.0, -2.0, 4.0])  # voxels from the centre

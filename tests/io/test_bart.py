@@ -10,7 +10,7 @@ import pytest
 from recon.io import ReadSettings, read_scan
 from recon.io.formats import open_workspace
 from recon.io.formats.cfl import write_cfl
-from recon.scan.geometry import Geometry
+from recon.io.scan.geometry import Geometry
 from tests.io.builders import with_trajectory
 from tests.io.test_arrays import save_cfl
 

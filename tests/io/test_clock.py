@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from recon.io import ReadSettings
-from recon.io.acquisitions import READOUT, Protocol
-from recon.io.clock import readout_times
+from recon.io.acquisitions import READOUT, Protocol, readout_times
 
 TIME = 2.847e-3 * np.arange(3000)
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from recon.errors import ReconError
 from recon.io import ReadSettings, SelectSettings, read_scan
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from tests.io import builders as build
 
 

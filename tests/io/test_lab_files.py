@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from recon.cli import main
+from recon.workflows.cli import main
 
 
 @pytest.mark.slow

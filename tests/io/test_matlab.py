@@ -12,7 +12,7 @@ import scipy.io.matlab
 
 from recon.errors import ReconError
 from recon.io.formats import open_workspace
-from recon.io.matlab_sizes import check_sizes
+from recon.io.formats.matlab import check_sizes
 
 FOLDER = Path(scipy.io.matlab.__file__).parent / "tests/data"
 ANGLES = np.pi / 4 * np.arange(9)[None]

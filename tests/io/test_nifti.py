@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from recon.errors import ReconError
 from recon.io import read_scan
 from recon.io.nifti import read_image, write_image
-from recon.scan.geometry import Geometry
+from recon.io.scan.geometry import Geometry
 from tests.io import builders as build
 
 OBLIQUE = Rotation.from_euler("zxy", [35, -20, 15], degrees=True).as_matrix()

@@ -7,7 +7,7 @@ import pytest
 
 from recon.gating import gate
 from recon.io import ReadSettings, read_scan
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from tests.gating.patient import breathing_correlation, patient
 from tests.io import builders as build
 

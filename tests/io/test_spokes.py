@@ -6,7 +6,7 @@ import pytest
 
 from recon.errors import ReconError
 from recon.io import read_scan
-from recon.scan.phyllotaxis import VARIANTS
+from recon.io.scan.phyllotaxis import VARIANTS
 from tests.io import builders as build
 
 SMALL = ("--matrix", 16, "--shots", 89, "--coils", 2)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from recon.cli.config import load_settings
 from recon.errors import ReconError
 from recon.io import ArraySettings, ReadSettings, TrajectorySettings, read_scan
 from recon.settings import RunSettings
+from recon.workflows.config.composing import load_settings
 from tests.io import builders as build
 from tests.io.test_arrays import KSPACE, POINTS, POINTS_2D, assert_scan, read
 

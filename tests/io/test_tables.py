@@ -4,8 +4,9 @@ import pytest
 from recon.errors import ReconError
 from recon.evaluation.ratings import paired_ratings, read_ratings
 from recon.gating.result import Gating
-from recon.io.tables import read_table, read_triggers, write_readouts, write_triggers
-from recon.scan.raw import RawScan
+from recon.io.scan.raw import RawScan
+from recon.io.tables import read_table, read_triggers, write_triggers
+from recon.workflows.run.writing import write_readouts
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import recon
-from recon.cli.config import load_settings
 from recon.learning import TrainSettings
 from recon.learning.weights import WeightModel, weighted_by
-from recon.models.weighting import Weighting
+from recon.model.terms import Weighting
 from recon.settings import WeightingSettings
+from recon.workflows.config.composing import load_settings
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 

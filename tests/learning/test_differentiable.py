@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from recon.learning import Differentiable
-from recon.problem.terms import standard_terms
 from recon.solvers import ADMM, VPAL, Learnable, Measurements, Regularizer, solve
+from recon.solvers.problem.terms import standard_terms
 from tests.dense import random_complex, random_trajectory, relative_error
 
 MATRIX, FRAMES = (3, 2, 2), (2, 2)

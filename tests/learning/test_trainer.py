@@ -17,21 +17,22 @@ import torch
 from tensorboardX.proto.event_pb2 import Event
 
 import recon
-from recon.cli.config import load_settings
-from recon.io.formats.ismrmrd import write_scan
-from recon.learning import TrainSettings, cache, train, training
-from recon.learning.example import Example
+from recon.io.formats.mrd.hdf5 import write_scan
+from recon.learning import TrainSettings, cache, train
+from recon.learning.losses import Example
 from recon.learning.weights import WeightModel
-from recon.models.gated import GatedScan
+from recon.model.gated import GatedScan
 from recon.solvers import VPAL, Regularizer
 from recon.solvers.checkpoint import Checkpoint
+from recon.workflows.config.composing import load_settings
+from recon.workflows.train import training
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 from tests.learning import mine
 from tests.learning.test_training import frames
-from tests.test_cli import finish, image, launch
-from tests.test_cli import recon as command
-from tests.test_release import SCAN, WORDS
+from tests.migrations.test_releases import SCAN, WORDS
+from tests.workflows.test_cli import finish, image, launch
+from tests.workflows.test_cli import recon as command
 
 ROOT = Path(__file__).parents[2]
 PLAIN = [

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 import recon
-from recon.cli.config import load_settings
-from recon.io.formats.ismrmrd import write_scan
+from recon.io.formats.mrd.hdf5 import write_scan
 from recon.learning import TrainSettings, train
 from recon.learning.features import features
 from recon.learning.subjects import find_scans
@@ -13,6 +12,7 @@ from recon.learning.weights import WeightModel
 from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames
 from recon.solvers import Regularizer
+from recon.workflows.config.composing import load_settings
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 

@@ -8,13 +8,14 @@ import pytest
 import torch
 
 import recon
-from recon.cli.config import load_settings
-from recon.io.formats.ismrmrd import write_scan
-from recon.learning import TuneSettings, tune, tuning
+from recon.io.formats.mrd.hdf5 import write_scan
+from recon.learning import TuneSettings, tune
 from recon.learning.holdout import HeldOut
 from recon.learning.search import Trial, best_of, search
-from recon.models.gated import GatedScan
+from recon.model.gated import GatedScan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
+from recon.workflows import tune as tuning
+from recon.workflows.config.composing import load_settings
 from tests.ball import ball_scan
 from tests.dense import relative_error
 
@@ -90,7 +91,7 @@ def test_a_tuned_run_continues_without_a_second_search_and_its_weights_repeat_it
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("recon.models.model.solve", interrupt)
+        patch.setattr("recon.model.model.solve", interrupt)
         tune(scan, out, settings)
     monkeypatch.setattr(tuning, "search", interrupt)
     tune(scan, out, settings)

@@ -8,19 +8,19 @@ import pytest
 import torch
 
 import recon
-from recon.cli.config import load_settings
 from recon.learning import ReferenceLoss, TrainSettings, TuneSettings, tune, weights
 from recon.learning.cache import CachedScan, Needs, prepare
 from recon.learning.holdout import HeldOut
 from recon.learning.learner import Draw, Learner
 from recon.learning.subjects import find_scans
-from recon.models import layout
-from recon.models.gated import GatedScan
+from recon.model import layout
+from recon.model.gated import GatedScan
 from recon.solvers import Regularizer, solve
 from recon.solvers.choice import make_solver
+from recon.workflows.config.composing import load_settings
+from tests.calibration.motion.patient import patient, true_gating
 from tests.dense import relative_error
-from tests.models.chest import HEART, PHASES, blood, chest_scan, distance, radius, saved
-from tests.motion.patient import patient, true_gating
+from tests.model.chest import HEART, PHASES, blood, chest_scan, distance, radius, saved
 
 QUICK = ["corrections.delays=false", "corrections.spikes=false", "corrections.shading=false"]
 QUICK += ["solver.max_iterations=5", "output.progress=false", "output.report=false"]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from recon.gating.result import Gating, MotionSignals
-from recon.io.diagnostics import write_diagnostics
 from recon.io.nifti import write_image
+from recon.io.scan.geometry import Geometry
 from recon.io.tables import write_triggers
-from recon.scan.geometry import Geometry
+from recon.report.diagnostics import write_diagnostics
 
 RECORD = {
     "format_version": 1,

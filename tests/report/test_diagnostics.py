@@ -3,7 +3,7 @@ import pytest
 
 from recon.errors import ReconError
 from recon.gating.result import Gating, MotionSignals
-from recon.io.diagnostics import read_diagnostics, write_diagnostics
+from recon.report.diagnostics import read_diagnostics, write_diagnostics
 
 
 def test_signals_are_kept_and_maps_thinned_round_their_centre(tmp_path):

@@ -5,8 +5,8 @@ from pathlib import Path
 import yaml
 
 import recon as package
-from tests.folders.test_commands import RUN, write_ball
-from tests.test_cli import recon
+from tests.jobs.test_commands import RUN, write_ball
+from tests.workflows.test_cli import recon
 
 
 def cited(text):

@@ -8,9 +8,8 @@ import pytest
 
 from recon.errors import ReconError
 from recon.io.nifti import Image, write_image
-from recon.runs.opening import open_run
-from recon.runs.stored_image import StoredImage
-from recon.scan.geometry import Geometry
+from recon.io.scan.geometry import Geometry
+from recon.workflows.run.opening import StoredImage, open_run
 
 VALUES = np.random.default_rng(0).random((5, 2, 6, 7, 8), "f4")
 GEOMETRY = Geometry((6, 7, 8), (24, 28, 32))

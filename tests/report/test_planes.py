@@ -9,9 +9,9 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from recon.io.nifti import Image, read_image, write_image
+from recon.io.scan.geometry import Geometry
 from recon.report.animation import write_heart_gif
 from recon.report.planes import cut_cines, find_heart, white_level
-from recon.scan.geometry import Geometry
 from recon.simulation import FrameSettings, simulate_frames
 
 OBLIQUE = Rotation.from_euler("zx", [40, 20], degrees=True).as_matrix()

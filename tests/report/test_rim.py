@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import j1
 
-from recon.report.image_checks import image_doubts
-from recon.scan.geometry import Geometry
+from recon.io.scan.geometry import Geometry
+from recon.report.checks import image_doubts
 
 
 def least_squares_disc(diameter, size=24):

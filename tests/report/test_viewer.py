@@ -8,11 +8,11 @@ import numpy as np
 import PIL.Image
 import pytest
 
-from recon.cli import main
 from recon.io.nifti import Image, write_image
-from recon.report import run_folder, sheets, write_report
+from recon.io.scan.geometry import Geometry
+from recon.report import run_folder, survey, write_report
 from recon.report.animation import write_heart_gif
-from recon.scan.geometry import Geometry
+from recon.workflows.cli import main
 from tests.report.test_planes import OBLIQUE
 
 GEOMETRY = Geometry((30, 27, 22), (120, 108, 110), np.array([10.0, -20, 300]), OBLIQUE)
@@ -125,7 +125,7 @@ def test_the_image_is_read_once_in_the_order_of_its_file(make_run, monkeypatch):
 def test_an_image_too_large_for_the_page_keeps_its_place_and_its_detail_at_end_expiration(
     make_run, monkeypatch
 ):
-    monkeypatch.setattr(sheets, "BUDGET_BYTES", 60_000)
+    monkeypatch.setattr(survey, "BUDGET_BYTES", 60_000)
     folder, rng = make_run(shape=(3, 4)), np.random.default_rng(0)
     spot = np.exp(-((RAS - SPOT) ** 2).sum(-1) / 128)
     write_image(

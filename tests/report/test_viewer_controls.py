@@ -9,10 +9,10 @@ import numpy as np
 import PIL.Image
 import pytest
 
-from recon.cli import main
 from recon.io.nifti import write_image
+from recon.io.scan.geometry import geometry_of
 from recon.report import write_report
-from recon.scan.geometry import geometry_of
+from recon.workflows.cli import main
 from tests.evaluation.shapes import depth, grid, ventricle
 from tests.report.test_viewer import GEOMETRY, RAS, SPOT, heart_at, spot_run
 

@@ -8,9 +8,9 @@ import torch
 
 from recon.errors import ReconError
 from recon.operators import NUFFT, backends
-from recon.operators.backends import openmp
+from recon.operators.backends import libraries as openmp
 from recon.runtime import machine
-from recon.runtime.shards import clear_failure
+from recon.runtime.processes import clear_failure
 from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 
 

@@ -7,8 +7,8 @@ from omegaconf import OmegaConf
 
 from recon.errors import ReconError
 from recon.gating.binning import gate
-from recon.io.formats.ismrmrd import write_scan
-from recon.simulation import FrameSettings, SimulationSettings, simulate_scan, store
+from recon.io.formats.mrd.hdf5 import write_scan
+from recon.simulation import FrameSettings, SimulationSettings, encoding, simulate_scan
 
 SMALL = SimulationSettings(matrix=16, shots=89, coils=3, grid_refinement=1)
 
@@ -60,9 +60,9 @@ def test_noise_scans_share_the_readouts_covariance():
 def test_seed_decides_the_scan_wherever_it_is_kept(monkeypatch):
     in_memory = everything(simulate_scan(SMALL).scan.samples)
     assert not np.allclose(in_memory, everything(simulate_scan(replace(SMALL, seed=1)).scan.samples))
-    monkeypatch.setattr(store, "MEMORY_LIMIT_BYTES", 0)
+    monkeypatch.setattr(encoding, "MEMORY_LIMIT_BYTES", 0)
     on_disk = simulate_scan(SMALL).scan.samples
-    assert isinstance(on_disk, store.DiskReadouts)
+    assert isinstance(on_disk, encoding.DiskReadouts)
     np.testing.assert_array_equal(everything(on_disk), in_memory)
 
 
@@ -100,7 +100,7 @@ def test_settings_are_a_structured_schema(schema):
 
 
 def test_the_ismrmrd_library_reads_a_written_scan(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "MEMORY_LIMIT_BYTES", 0)
+    monkeypatch.setattr(encoding, "MEMORY_LIMIT_BYTES", 0)
     scan, _ = simulate_scan(SMALL)
     write_scan(tmp_path / "scan.h5", scan)
     with ismrmrd.Dataset(tmp_path / "scan.h5", create_if_needed=False) as file:

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from recon.cli.config import load_settings
 from recon.gating.binning import gate
-from recon.simulation import SimulationSettings, signals, simulate_scan, store
+from recon.simulation import SimulationSettings, encoding, signals, simulate_scan
 from recon.simulation.canvas import centred
 from recon.simulation.heart import Heart
 from recon.simulation.loops import WIRE_MM, SurfaceCoils, loop_field
@@ -14,6 +13,7 @@ from recon.simulation.settings import demo_settings
 from recon.simulation.subjects import SUBJECTS, choose_subject
 from recon.simulation.textured import TexturedTorso
 from recon.simulation.torso import Torso, whole_extent
+from recon.workflows.config.composing import load_settings
 
 SMALL = SimulationSettings(matrix=16, shots=89, coils=2, grid_refinement=1, noise=0, body="wide")
 
@@ -149,7 +149,7 @@ def test_nothing_folds_along_a_readout_without_oversampling():
 def test_a_scan_too_large_for_memory_is_the_same(monkeypatch):
     settings = replace(SMALL, breath_mm=2)
     in_memory = everything(simulate_scan(settings).scan.samples)
-    for module in (store, signals):
+    for module in (encoding, signals):
         monkeypatch.setattr(module, "MEMORY_LIMIT_BYTES", 100_000)
     np.testing.assert_allclose(everything(simulate_scan(settings).scan.samples), in_memory, atol=1e-4)
 

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 import torch
 
-from recon.problem import footprint
-from recon.runtime.halved import Halved
-from recon.runtime.storage import Storage
+from recon.runtime.storage import Halved, Storage
 from recon.solvers import ADMM, VPAL, Measurements, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.loop import iterate
+from recon.solvers.problem import footprint
 from tests.dense import fourier_matrix, random_complex, random_trajectory, relative_error
 from tests.solvers.small import small_problem
 from tests.solvers.test_optimum import optimum, weights_at

@@ -5,10 +5,10 @@ import torch
 
 from recon.errors import ReconError
 from recon.operators.backends.flatiron import Finufft
-from recon.problem import fused, sweeps
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Storage
 from recon.solvers import ADMM, VPAL, Measurements, PaperVPAL, Regularizer, solve
+from recon.solvers.problem import fused, sweeps
 from tests.dense import random_complex, random_trajectory, relative_error
 from tests.solvers.small import bare_steps, small_problem
 

@@ -10,8 +10,8 @@ from recon.io.disk_array import DiskArray, Source, require_length
 from recon.io.files import damaged, reading
 from recon.io.formats import Format
 from recon.io.nifti import Frames, checked_frame
+from recon.io.scan.geometry import Geometry
 from recon.io.workspace import Workspace
-from recon.scan.geometry import Geometry
 
 # The meaning of BART's dimensions in non-Cartesian k-space: PHS1, PHS2, COIL, TIME and TIME2.
 KSPACE_ROLES = {1: "sample", 2: "readout", 3: "coil", 10: "cardiac", 11: "respiratory"}

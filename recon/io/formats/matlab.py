@@ -1,8 +1,14 @@
-"""MATLAB workspaces: v5, through SciPy, and v7.3, which is HDF5."""
+"""MATLAB workspaces: v5, through SciPy, and v7.3, which is HDF5.
 
+SciPy allocates whatever a header declares, before it finds that the values are missing.
+"""
+
+import math
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -10,11 +16,116 @@ import numpy as np
 from recon.io.disk_array import DiskArray
 from recon.io.files import open_hdf5, reading
 from recon.io.formats import Format
-from recon.io.hdf5_arrays import datasets, disk_array, is_numeric
-from recon.io.matlab_sizes import check_sizes
+from recon.io.formats.hdf5 import MAX_COMPRESSION, datasets, disk_array, is_numeric
 from recon.io.workspace import MAX_CELLS, Cells, Workspace
 
+_MATRIX, _COMPRESSED = 14, 15
+_CELL, _STRUCT, _OBJECT, _CHAR, _OPAQUE = 1, 2, 3, 4, 17
+_TAG, _CHUNK = 8, 1 << 20
+# An entry takes some hundred bytes in memory, and next to none in a compressed file.
+_DEEPEST, _MOST_ENTRIES = 64, 1_000_000
+
 _Named = Iterator[tuple[str, DiskArray | Cells]]
+
+
+def check_sizes(path: Path) -> None:
+    """Raises ValueError."""
+    with path.open("rb") as file:
+        size, order = path.stat().st_size, "<" if file.read(128)[126:] == b"IM" else ">"
+        entries = 0
+        while len(tag := file.read(_TAG)) == _TAG:
+            kind, length = struct.unpack(f"{order}2I", tag)
+            if (end := file.tell() + length) > size:
+                raise ValueError("a variable is longer than the file")
+            walk = _Walk(file, order, length, kind == _COMPRESSED, entries)
+            if kind == _COMPRESSED:
+                walk.element(MAX_COMPRESSION * length + _TAG, 0)
+            elif kind == _MATRIX:
+                walk.matrix(length, 0)
+            entries = walk.entries
+            file.seek(end)
+
+
+class _Walk:
+    def __init__(self, file: IO[bytes], order: str, length: int, is_packed: bool, entries: int) -> None:
+        self._file, self._order, self._left, self.entries = file, order, length, entries
+        self._inflater = zlib.decompressobj() if is_packed else None
+        # What is stepped over is unpacked only if something behind it is read.
+        self._position = self._skipped = 0
+
+    def element(self, room: int, depth: int, wanted: bool = False) -> tuple[int, bytes]:
+        """Step over one that must fit ``room`` bytes. Returns its length, and its first bytes if wanted."""
+        tag = self._read(_TAG)
+        kind, length = struct.unpack(f"{self._order}2I", tag)
+        if kind >> 16:
+            return kind >> 16, tag[4:]
+        if _TAG + length > room:
+            raise ValueError("a part of a variable is longer than the whole")
+        end, content = self._position + length + -length % _TAG, b""
+        if kind == _MATRIX:
+            self.matrix(length, depth + 1)
+        elif wanted:
+            content = self._read(min(length, 256))
+        self._skipped += end - self._position
+        self._position = end
+        return length, content
+
+    def matrix(self, length: int, depth: int) -> None:
+        self.entries += 1
+        if depth > _DEEPEST or self.entries > _MOST_ENTRIES:
+            raise ValueError(f"it nests over {_DEEPEST} levels deep, or has over {_MOST_ENTRIES:,} entries")
+        if not length:
+            return
+        end = self._position + length
+
+        def following(wanted: bool = False) -> tuple[int, bytes]:
+            return self.element(end - self._position, depth, wanted)
+
+        def numbers() -> tuple[int, ...]:
+            content = following(wanted=True)[1]
+            return struct.unpack(f"{self._order}{len(content) // 4}i", content[: len(content) // 4 * 4])
+
+        kind = numbers()[0] & 255
+        count = 1 if kind == _OPAQUE else abs(math.prod(numbers()))
+        following()  # its name
+        if kind == _OBJECT:
+            following()
+        if kind in (_STRUCT, _OBJECT):
+            width = numbers()[0]
+            fields = following()[0] // max(width, 1)
+            # Without fields, or without characters, it takes memory but no bytes.
+            self.entries += 0 if fields else count
+            count *= fields
+        if kind == _CHAR and count > end - self._position:
+            self.entries += count
+        if kind in (_CELL, _STRUCT, _OBJECT) and _TAG * count > end - self._position:
+            raise ValueError("a cell or a structure declares more entries than it holds")
+        if self.entries > _MOST_ENTRIES:
+            raise ValueError("a variable declares more entries than it holds")
+        while end - self._position >= _TAG:
+            following()
+
+    def _read(self, count: int) -> bytes:
+        if self._inflater is None:
+            self._file.seek(self._skipped, 1)
+            self._skipped = 0
+        while self._skipped > 0:
+            self._skipped -= len(self._taken(min(self._skipped, _CHUNK)))
+        self._position += count
+        return self._taken(count)
+
+    def _taken(self, count: int) -> bytes:
+        content = b"" if self._inflater else self._file.read(count)
+        while self._inflater and len(content) < count and not self._inflater.eof:
+            if not (packed := self._inflater.unconsumed_tail):
+                packed = self._file.read(min(self._left, 1 << 16))
+                self._left -= len(packed)
+            if not (more := self._inflater.decompress(packed, count - len(content))) and not packed:
+                break
+            content += more
+        if len(content) < count:
+            raise ValueError("a variable breaks off")
+        return content
 
 
 def _recognises(path: Path, start: bytes) -> bool:

@@ -10,12 +10,10 @@ from typing import IO
 
 import numpy as np
 
-from recon.io.complex_parts import PART_NAMES
-from recon.io.disk_array import DiskArray, Source, require_length
+from recon.io.disk_array import BLOCK_BYTES, DiskArray, Source, require_length
 from recon.io.files import damaged, reading
 from recon.io.formats import Format
-from recon.io.lazy import BLOCK_BYTES
-from recon.io.workspace import Workspace
+from recon.io.workspace import PART_NAMES, Workspace
 
 _Named = Iterator[tuple[str, DiskArray]]
 _MAX_HEADER_BYTES = 16 << 10

@@ -9,8 +9,7 @@ import torch
 
 from recon.errors import ReconError
 from recon.operators.backends.base import Backend
-from recon.operators.backends.cuda_libraries import why_cufinufft_fails
-from recon.operators.backends.openmp import why_finufft_clashes
+from recon.operators.backends.libraries import why_cufinufft_fails, why_finufft_clashes
 
 log = logging.getLogger(__name__)
 

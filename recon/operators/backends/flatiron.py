@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from recon.errors import ReconError
-from recon.operators.backends import cuda_libraries
+from recon.operators.backends import libraries
 from recon.operators.backends.base import Backend, Transform
 from recon.runtime import devices
 
@@ -121,7 +121,7 @@ class Cufinufft(Backend):
                 plan.execute(values, out=result)
         except RuntimeError:
             self._local.__dict__.clear()
-            cuda_libraries.forget_last_error()
+            libraries.forget_last_error()
             raise
         return target
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from recon.operators.backends.base import Backend, Transform
 from recon.operators.backends.flatiron import Finufft
-from recon.operators.backends.openmp import why_finufft_clashes
+from recon.operators.backends.libraries import why_finufft_clashes
 from recon.operators.backends.planewise import transforms
 from recon.operators.backends.planewise.interpolation import sort
 from recon.operators.backends.planewise.plan import Plan, plan_for

@@ -1,1 +1,0 @@
-"""A finished run in the formats that other programs read."""

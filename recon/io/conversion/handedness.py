@@ -1,0 +1,54 @@
+"""Siemens' sign of the Fourier transform is the opposite of ours, which would mirror all three axes."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from recon.io.conversion.coil_maps import for_conjugated_samples
+from recon.io.disk_array import LazyReadouts
+from recon.io.scan.raw import RawScan
+from recon.io.settings import TrajectorySettings
+
+log = logging.getLogger(__name__)
+
+
+def with_our_sign(scan: RawScan, is_siemens: bool, options: TrajectorySettings) -> RawScan:
+    """Conjugate the samples, the noise and the coil maps, if the vendor or the settings call for it."""
+    if not _conjugates(is_siemens, options):
+        return scan
+    stored = scan.samples
+
+    def fetch(rows: np.ndarray) -> np.ndarray:
+        values = stored[rows]
+        return np.conjugate(values, out=values)
+
+    samples = LazyReadouts(fetch, stored.shape[1:], np.complex64, "k-space samples", scan.acquisition)
+    scan = replace(
+        scan, samples=samples, noise=None if scan.noise is None else scan.noise.conj(), revised=True
+    )
+    if scan.coil_maps is None:
+        return scan
+    return replace(scan, coil_maps=for_conjugated_samples(scan.coil_maps, scan))
+
+
+def _conjugates(is_siemens: bool, options: TrajectorySettings) -> bool:
+    negated = sum(sign < 0 for sign in options.signs)
+    if options.conjugate is not None or not is_siemens:
+        if is_siemens and not options.conjugate and not negated:
+            log.warning(
+                "With trajectory.conjugate=false, the image of these Siemens data is probably mirrored in "
+                "all three axes. Set trajectory.conjugate=null to have that undone."
+            )
+        return bool(options.conjugate)
+    if negated == 3:
+        log.info("trajectory.signs undoes Siemens' sign already, so the samples are not conjugated.")
+        return False
+    if negated:
+        log.warning(
+            "Siemens data are conjugated, which mirrors all three axes, and trajectory.signs comes on top of "
+            "that. If the signs were found without it, set trajectory.conjugate=false."
+        )
+    else:
+        log.info("Conjugating the samples, since Siemens' sign of the Fourier transform is the opposite.")
+    return True

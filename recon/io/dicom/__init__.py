@@ -1,0 +1,1 @@
+"""Cine series as DICOM files."""

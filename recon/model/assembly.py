@@ -1,0 +1,223 @@
+"""From a gated scan to its model: each estimate in turn, unless the user has given it."""
+
+import logging
+import math
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.motion.cardiac import KNOT_MM, CardiacMotion, register_phases
+from recon.calibration.motion.respiratory import RespiratoryMotion, Unsupported, register_states, supported
+from recon.calibration.motion.result import Motion
+from recon.errors import ReconError
+from recon.gating.screening.record import record
+from recon.io.nifti import read_image
+from recon.jobs.identity import digest_of
+from recon.model import notes
+from recon.model.alignment import align
+from recon.model.background import Background, coarse_problem, solve_background, static_images
+from recon.model.brightness import Brightness, even_out
+from recon.model.gated import GatedScan
+from recon.model.layout import ModelLayout, lay_out
+from recon.model.model import Model
+from recon.model.posing import Posed, Read, on_whole_grid
+from recon.model.region import Region, View
+from recon.model.region_data import in_region
+from recon.model.spokes import correct_spokes
+from recon.model.terms import Weighting
+from recon.runtime import machine, processes
+from recon.settings import BackgroundSettings, RunSettings, WeightingSettings
+from recon.solvers.checkpoint import Checkpoint
+
+log = logging.getLogger(__name__)
+
+# Where the phases share their detail, the image has settled while it still changes this much more. On the
+# patient, the iterations that this spares leave its errors and its ejection fraction no better.
+_LOOSER_ALONG_THE_BEAT = 3.0
+
+
+@torch.no_grad()
+def assemble(
+    gated: GatedScan,
+    settings: RunSettings,
+    scratch: Path | None = None,
+    checkpoint: Checkpoint | None = None,
+    on_header: bool = False,
+) -> tuple[Model, Read]:
+    """The model, and a way to read more of the scan as its data were read.
+
+    ``on_header`` keeps to the header's grid, where the solution times the scale is the image.
+    """
+    given, layout = gated.given, lay_out(gated, settings, on_header)
+    notes.announce(layout)
+    posed, breathing, beat, brightness = _pose(layout, settings, scratch, checkpoint)
+    machine.return_freed_memory()
+    data, region = posed.data, posed.region
+    alignment = region.alignment if region else None
+    if brightness is None:
+        brightness = Brightness(obstacle="off")
+        if not on_header:
+            brightness = even_out(layout, static := posed.gridded.cpu(), posed.sensing.gain, settings)
+            data.tolerance_share = _heart_share(layout, static)
+    elif region is not None and region.beat is not None:
+        data.tolerance_share = _LOOSER_ALONG_THE_BEAT
+    corrections = {
+        "delays": notes.of_delays(layout.reader.delays, settings.corrections.delays),
+        "outside": notes.of_outer_volume(layout),
+        "motion": notes.of_breathing(layout, breathing, alignment),
+        "cardiac_motion": notes.of_beat(layout, beat),
+        "shading": notes.of_bias_field(brightness),
+        "shifts": notes.of_shifts(gated.bulk, gated.scan),
+        "fading": notes.of_drift(gated.bulk),
+    }
+    is_screened = settings.corrections.screening or given.screening
+    model = Model(
+        scan=gated.scan,
+        settings=settings,
+        regularizer=settings.regularizer,
+        data=data,
+        gridded=posed.gridded,
+        scale=posed.sensing.scale,
+        gating=gated.gating,
+        coil_maps=posed.sensing.coil_maps,
+        roi=layout.roi if region else None,
+        motion=Motion(gated.bulk, supported(breathing), supported(beat)),
+        readout_weights=gated.weights,
+        _view=View(layout.grid, region, brightness.gain),
+        _weighting=_weighting(posed, settings),
+        _budget=posed.budget,
+        _notes={
+            "heart": notes.of_heart(layout, region.grid if region else None),
+            "corrections": corrections,
+            "screening": record(gated.scan) | {"spikes": settings.corrections.spikes}
+            if is_screened
+            else None,
+        },
+        _given={name: digest_of(getattr(given, name)) for name in given.names},
+    )
+    return _started(model, given.first_image), posed.read
+
+
+def measure_breathing(layout: ModelLayout, magnitudes: list[Tensor]) -> RespiratoryMotion | Unsupported:
+    """From each state's magnitude on the layout's grid, unless it is given."""
+    if layout.no_motion or layout.roi is None or layout.heart is None:
+        return Unsupported(layout.no_motion or "no_heart")
+    roi, states = layout.grid.covering(layout.roi.voxels), layout.states
+    around = layout.grid, roi, layout.heart, layout.scan.geometry.voxel_mm
+    may_deform = states.shape == layout.gated.used.shape
+    return layout.gated.given.respiratory or processes.agreed(
+        lambda: register_states(magnitudes, *around, layout.signal, states.respiratory_bin, may_deform)
+    )
+
+
+def measure_beat(layout: ModelLayout, region: Region) -> CardiacMotion | Unsupported:
+    """From the background's coarse motion, unless it is given."""
+    if layout.no_cardiac_motion:
+        return Unsupported(layout.no_cardiac_motion)
+    voxel_mm, roi = layout.scan.geometry.voxel_mm, region.grid
+    knots = np.clip(np.round(voxel_mm * roi.matrix / KNOT_MM), 3, roi.matrix).astype(int)
+    # An even number has the same first voxel as twice as many.
+    grid = roi.coarsened((2 * (knots + knots % 2)).tolist())
+    shifts = region.alignment.states[: region.states] if region.alignment else np.zeros((region.states, 3))
+    return layout.gated.given.cardiac or processes.agreed(
+        lambda: register_phases(region.background.cine(grid, shifts, layout.device), grid, voxel_mm)
+    )
+
+
+def follow_heart(
+    layout: ModelLayout,
+    breathing: RespiratoryMotion | Unsupported,
+    background: Background,
+) -> tuple[Region, CardiacMotion | Unsupported]:
+    """The region, with the breathing and the beat that it undoes."""
+    assert layout.roi is not None
+    grid, voxel_mm, alignment = layout.grid.covering(layout.roi.voxels), layout.scan.geometry.voxel_mm, None
+    if isinstance(breathing, RespiratoryMotion):
+        alignment = align(breathing, grid, voxel_mm, layout.states, layout.gated.used.shape[1])
+    region = Region(grid, background, alignment)
+    if isinstance(beat := measure_beat(layout, region), CardiacMotion):
+        region = replace(region, beat=beat.knots(grid, voxel_mm))
+    return region, beat
+
+
+def _pose(
+    layout: ModelLayout, settings: RunSettings, scratch: Path | None, checkpoint: Checkpoint | None
+) -> tuple[Posed, RespiratoryMotion | Unsupported, CardiacMotion | Unsupported, Brightness | None]:
+    """With a region, also the brightness."""
+    no_beat = Unsupported(layout.no_cardiac_motion or "no_heart")
+    if layout.roi is None or not layout.wants_region(moves=not layout.no_motion):
+        no_breathing = Unsupported(layout.no_motion or "no_heart")
+        return on_whole_grid(layout, settings, scratch), no_breathing, no_beat, None
+    spokes = correct_spokes(layout, settings, scratch, keep=True)
+    assert spokes.store is not None
+    coarse, sensing = coarse_problem(layout, spokes.store, settings, scratch)
+    static, magnitudes = static_images(layout, spokes.store, sensing, settings, scratch)
+    # Registration leaves a core free.
+    with ThreadPoolExecutor(1) as pool:
+        evening = pool.submit(even_out, layout, static[0], sensing.gain, settings)
+        breathing, brightness = measure_breathing(layout, magnitudes), evening.result()
+    del magnitudes
+    # Bins that came without a signal need not follow any breathing, which only their images can show.
+    if not layout.wants_region(moves=layout.signal is not None or isinstance(breathing, RespiratoryMotion)):
+        del spokes, coarse, sensing, static
+        return on_whole_grid(layout, settings, scratch), breathing, no_beat, None
+
+    inner = checkpoint and Checkpoint(checkpoint.folder / "background", checkpoint.share)
+    background = solve_background(layout, coarse, static, settings, inner)
+    del coarse
+    machine.return_freed_memory()
+    region, beat = follow_heart(layout, breathing, background)
+    return in_region(region, spokes, sensing, settings, scratch), breathing, beat, brightness
+
+
+def _heart_share(layout: ModelLayout, static: Tensor) -> float:
+    """What makes a stopping rule for the whole grid go by the heart, if that is darker than the rest."""
+    if layout.heart is None or not (mask := layout.heart.mask(layout.grid)).any():
+        return 1.0
+    power = static.abs().square()
+    return min(1.0, float((power[mask].mean() / power.mean()).sqrt()))
+
+
+def _weighting(posed: Posed, settings: RunSettings) -> Weighting:
+    if posed.region is None or posed.noise is None:
+        for key, usual in (("weighting", WeightingSettings()), ("background", BackgroundSettings())):
+            if getattr(settings, key) != usual:
+                log.warning("The keys under %s have no effect, as no region round a heart is solved.", key)
+        return Weighting()
+    log.info("Round the heart, the noise is %.1f%% of the blood's signal.", 100 * posed.noise)
+    aligned = posed.region.states if posed.region.alignment else 1
+    phases = 1 if posed.region.beat is None else len(posed.region.beat)
+    # Rounded, so that the record states the very figure that the weights come from.
+    return Weighting(settings.weighting, float(f"{posed.noise:.3g}"), aligned, phases)
+
+
+def _started(model: Model, image: Tensor | None) -> Model:
+    """With the user's own first image, if there is one."""
+    if image is not None:
+        frames = model._frames_of(image)
+    elif path := model.settings.start.image_file:
+        stored, geometry = read_image(path), model.scan.geometry
+        if stored.geometry.matrix != geometry.matrix or stored.shape not in ((1, 1), model.data.frames.shape):
+            raise ReconError(
+                f"{path} has {stored.shape} frames of {stored.geometry.matrix}, and this run has "
+                f"{model.data.frames.shape} of {geometry.matrix}. Give start.image_file those frames, or one."
+            )
+        if not np.allclose(stored.geometry.affine, geometry.affine, atol=0.1 * geometry.voxel_mm.min()):
+            log.warning(
+                "%s lies elsewhere in the patient than this scan. Its voxels are taken as they are.", path
+            )
+
+        def frames(frame: int) -> Tensor:
+            return torch.from_numpy(stored.frame(*divmod(frame % math.prod(stored.shape), stored.shape[1])))
+
+    else:
+        return model
+    first = model.data.frames.new_store()
+    # In the order of a NIfTI file, which is slow to read backwards.
+    for frame in sorted(model.data.frames.owned, key=lambda frame: frame % model.data.frames.shape[1]):
+        first[frame] = model._frame_from(frame, frames(frame))
+    return replace(model, _first=first)

@@ -1,0 +1,157 @@
+"""The whole chest at little cost: fine detail that stands still, and coarse motion."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.coil_fit import TOLERANCE, magnitude
+from recon.calibration.spoke_store import SpokeStore
+from recon.io.scan.grids import Grid, fast_size, low_pass
+from recon.model import memory
+from recon.model.layout import ModelLayout
+from recon.model.sensing import Sensing, calibrate
+from recon.model.start import on_coarser_grid
+from recon.model.static import static_states
+from recon.operators.resample import Resample, fourier_resize
+from recon.runtime import machine
+from recon.runtime.frames import FrameSet
+from recon.runtime.storage import Store
+from recon.settings import RunSettings
+from recon.solvers import VPAL, Measurements, VPALSettings, solve
+from recon.solvers.checkpoint import Checkpoint
+
+# The coarse grid has a third of the matrix, within these bounds.
+_SMALLEST_SIZE, _LARGEST_SIZE = 32, 64
+# The shares of that grid's band between which the beat fades out, and what it adds to the static images.
+_BEAT_TAPER, _MEAN_TAPER = (0.8, 1.3), (0.2, 0.7)
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The chest in phase c and respiratory state s is ``static[s]`` plus ``motion[c, s]``, resized."""
+
+    grid: Grid
+    static: list[Tensor]
+    motion: Tensor
+
+    def coarse_change(self, phase: int, state: int) -> Tensor:
+        """What a frame adds to its state's static image, with the beat of all states: half the noise."""
+        beat = _tapered((self.motion[phase] - self._mean).mean(0), self.grid, _BEAT_TAPER)
+        return beat + self._mean[state]
+
+    @cached_property
+    def _mean(self) -> Tensor:
+        return self.motion.mean(0)
+
+    def cine(self, grid: Grid, shifts: np.ndarray, device: torch.device) -> Tensor:
+        """(phases, x, y, z) the coarse beat's magnitude on another grid, from all states together.
+
+        Each state is first moved back by its shift in (states, 3), in the header's voxels.
+        """
+        coarse = self.motion.shape[2:]
+        total = torch.zeros(self.motion[:, 0].shape, dtype=self.motion.dtype, device=device)
+        for state, shift in enumerate(shifts):
+            back = Resample(coarse, shift=-shift * np.divide(coarse, self.grid.extent))
+            total += back(
+                self.motion[:, state].to(device) + fourier_resize(self.static[state].to(device), coarse)
+            )
+        finer = self.grid.coarsened([2 * size for size in coarse])
+        frames = (fourier_resize(each, finer.matrix) for each in _tapered(total, self.grid, _BEAT_TAPER))
+        return torch.stack([grid.sampled_from(magnitude(each[None]), finer) for each in frames])
+
+
+def coarse_problem(
+    layout: ModelLayout, store: SpokeStore, settings: RunSettings, scratch: Path | None
+) -> tuple[Measurements, Sensing]:
+    """The centre of k-space, which also gives the coil maps, and the scale that the store is brought to."""
+    grid = layout.grid
+    coarse = grid.coarsened(
+        [min(n, max(_SMALLEST_SIZE, min(_LARGEST_SIZE, fast_size(n / 3)))) for n in grid.matrix]
+    )
+    size = _size(layout, store).on(coarse.voxels, (coarse.voxels / grid.voxels) ** (1 / 3))
+    rough = replace(
+        settings,
+        nufft=replace(settings.nufft, tolerance=max(settings.nufft.tolerance, TOLERANCE)),
+        regularizer=settings.background.regularizer(),
+        weights_file=None,
+    )
+    data, _ = memory.empty_measurements(coarse.matrix, layout.states.shape, size, rough, scratch, quiet=True)
+    data.frames.each(lambda frame: data.set_frame(frame, *store[frame].measurements(coarse)))
+    sensing, _ = calibrate(data, coarse, layout, unit_norm=True)
+
+    def scale(frame: int) -> None:
+        spokes = store[frame]
+        store[frame] = replace(spokes, samples=spokes.samples.div_(sensing.bright))
+
+    data.frames.each(scale)
+    return data, sensing
+
+
+def static_images(
+    layout: ModelLayout, store: SpokeStore, sensing: Sensing, settings: RunSettings, scratch: Path | None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """For each respiratory state its image, and a noisy magnitude of it on which motion is measured."""
+    grid, count, size = layout.grid, layout.states.shape[1], _size(layout, store)
+    by_state = replace(size, voxels=grid.voxels, frames=count, largest_frame=size.samples // count)
+    plan = memory.plan_for_static_images(by_state, store.batch, settings, scratch, store.device)
+    states = FrameSet((1, count), plan.storage, plan.workers)
+    images = static_states(store, states, grid, sensing.maps, settings.background.regularizer())
+    machine.return_freed_memory()
+    return images
+
+
+def solve_background(
+    layout: ModelLayout,
+    data: Measurements,
+    static: list[Tensor],
+    settings: RunSettings,
+    checkpoint: Checkpoint | None,
+) -> Background:
+    """Coarse motion is sought in the states that the image will have, and in the next."""
+    (phases, count), shown = data.frames.shape, layout.gated.used.shape[1]
+    if count > shown + 1:
+        stores = data.points, data.root_weights, data.samples
+        data.points, data.root_weights, data.samples = (_up_to(shown, each, data.frames) for each in stores)  # type: ignore[assignment]
+    blurred = [fourier_resize(image.to(layout.device), data.matrix).to(data.device) for image in static]
+    factor = (layout.grid.voxels / blurred[0].numel()) ** (1 / 3)
+    weights = on_coarser_grid(settings.background.regularizer(), factor)
+    solver = VPAL(weights, VPALSettings(max_iterations=settings.background.iterations))
+    progress = settings.output.progress and data.frames.leads
+    frames = solve(
+        solver, data, lambda f: blurred[f % count], progress=progress, checkpoint=checkpoint
+    ).frames
+    motion = torch.zeros((phases, shown, *data.matrix), dtype=torch.complex64)
+    for frame in data.frames.owned:
+        if (state := frame % count) < shown:
+            motion[frame // count, state] = (frames[frame] - blurred[state]).cpu()
+    motion = data.frames.sum_over_processes(motion)
+    # Near the edge of its band the coarse solve's mean is worse than the static images, and would be stripes.
+    mean = motion.mean(0)
+    return Background(layout.grid, static, motion.add_(_tapered(mean, layout.grid, _MEAN_TAPER) - mean))
+
+
+def _tapered(images: Tensor, finer: Grid, shares: tuple[float, float]) -> Tensor:
+    """A sharp end to their band would ring on the finer grid."""
+    if (matrix := images.shape[-3:]) == finer.matrix:
+        return images
+    return torch.fft.ifftn(
+        torch.fft.fftn(images, dim=(-3, -2, -1)) * low_pass(matrix, *shares, images.device), dim=(-3, -2, -1)
+    )
+
+
+def _size(layout: ModelLayout, store: SpokeStore) -> memory.Size:
+    return memory.Size.of(layout.scan, [len(rows) for rows in layout.states.frames()], store.coils)
+
+
+def _up_to(state: int, store: Store, frames: FrameSet) -> Store:
+    """With no samples in the later states."""
+    kept = type(store)(frames.storage)
+    for frame in frames.owned:
+        kept[frame] = store[frame] if frame % frames.shape[1] <= state else store[frame][..., :0].clone()
+    return kept

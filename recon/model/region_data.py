@@ -1,0 +1,112 @@
+"""The problem in the heart's region, from data that the rest of the chest has been taken out of."""
+
+import math
+from collections.abc import Iterator
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.gridding import mean_sampling
+from recon.calibration.noise import noise_level, streak_weights
+from recon.calibration.spoke_store import Batch
+from recon.calibration.spokes import Spokes, even_step
+from recon.io.scan.grids import Grid
+from recon.model import memory
+from recon.model.layout import ModelLayout
+from recon.model.posing import Posed
+from recon.model.region import Region
+from recon.model.sensing import Sensing
+from recon.model.spokes import CorrectedSpokes, Sorting
+from recon.operators import NUFFT
+from recon.operators.coils import coil_sensing, one_by_one
+from recon.settings import RunSettings
+
+# The stretch of each projection that is kept, over the region's diagonal: its corners hold little.
+_PROJECTION = 0.85
+
+
+def in_region(
+    region: Region, spokes: CorrectedSpokes, sensing: Sensing, settings: RunSettings, scratch: Path | None
+) -> Posed:
+    """Subtract the static image, move the rest back to end-expiration, and put the region's part back.
+
+    It uses the stored spokes up.
+    """
+    layout, grid, outer, alignment = spokes.layout, region.grid, region.background.grid, region.alignment
+    assert spokes.store is not None
+    sorting, count, length = Sorting(layout), layout.states.shape[1], _kept_length(layout, grid)
+    subtracted, device = cache(partial(region.subtracted, device=layout.device)), layout.device
+
+    def coil_images(state: int) -> Iterator[Tensor]:
+        return (coil.to(device)(subtracted(state)) for coil in one_by_one(sensing.maps, outer.matrix))
+
+    spokes.store.subtract(outer, coil_images)
+    put_back = spokes.store.each_state(lambda state: region.held(subtracted(state), state))
+    subtracted.cache_clear()
+    noise = noise_level(spokes.store, grid, length)
+
+    maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone()
+    maps = None if maps is None else maps.to(device)
+    coils = coil_sensing(maps, grid.matrix)
+    size = memory.Size.of(layout.scan, sorting.counts(), spokes.store.coils)
+    size = size.on(grid.voxels, length / layout.scan.samples.shape[2])
+    fields = (
+        [u if u is None else u.clone() for u in alignment.displacements[: region.states]]
+        if alignment
+        else None
+    )
+    data, budget = memory.empty_measurements(
+        grid.matrix, sorting.shape, size, settings, scratch, maps, fields, region.beat
+    )
+
+    def residual(rows: np.ndarray, state: int) -> Spokes:
+        read = spokes.read(rows)
+        read.samples.div_(sensing.bright)
+        Batch([read], outer).subtract(coil_images(state))
+        return read
+
+    def signal_put_back(part: Spokes, state: int) -> Tensor:
+        band = part.band(grid)
+        nufft = NUFFT(grid.trajectory(part.points(band)), grid.matrix, tolerance=settings.nufft.tolerance)
+        signal = (nufft @ coils)(put_back[state])
+        return signal.mul_(alignment.within_state(part, state).flatten()[band]) if alignment else signal
+
+    def measurements(parts: list[tuple[Spokes, int]]) -> tuple[Tensor, Tensor, Tensor]:
+        """Of one frame, from its residual spokes in each state."""
+        parts = [
+            ((alignment.undone(each) if alignment else each).narrowed(grid, length), s) for each, s in parts
+        ]
+        joined = Spokes.joined(each for each, _ in parts)
+        trajectory, samples, weights = joined.measurements(grid)
+        weights *= streak_weights(joined.samples).flatten()[joined.band(grid)]
+        samples += torch.cat([signal_put_back(*part) for part in parts], 1)
+        return trajectory, samples, weights
+
+    def set_frame(frame: int) -> None:
+        parts = []
+        for part in sorting.parts(frame):
+            own = spokes.stored(part) or residual(sorting.rows_of[part], part % count)
+            parts.append((sorting.taken(frame, own), part % count))
+        data.set_frame(frame, *measurements(parts))
+
+    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        groups = [(residual(group, state), state) for group, state in sorting.by_state(rows)]
+        trajectory, samples, weights = measurements(groups)
+        return trajectory.cpu(), samples.cpu(), weights.cpu()
+
+    data.frames.each(set_frame)
+    spokes, data._sampling = spokes.without_store(), mean_sampling(data, device)
+    subtracted.cache_clear()
+    return Posed(data, budget, sensing, region.mean.to(data.device), read, region, noise)
+
+
+def _kept_length(layout: ModelLayout, roi: Grid) -> int:
+    """How many samples a readout needs for so small a field of view."""
+    count, step = layout.scan.samples.shape[2], even_step(layout.example)
+    if step is None:
+        return count
+    cycles_per_voxel = float((step / torch.tensor(roi.header)).norm(dim=1).max())
+    return min(count, 2 * math.ceil(_PROJECTION * math.hypot(*roi.extent) * cycles_per_voxel * count / 2))

@@ -1,0 +1,96 @@
+"""A scan's corrected spokes, less the outer volume, and the frames that they count in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from recon.calibration.outer_volume import OuterVolume, fit_outer_volume, nearest_states
+from recon.calibration.spoke_store import SpokeStore
+from recon.calibration.spokes import Spokes
+from recon.model import memory
+from recon.model.layout import ModelLayout
+from recon.runtime import processes
+from recon.settings import RunSettings
+
+
+@dataclass(frozen=True, eq=False)
+class CorrectedSpokes:
+    """``store`` has this process's frames of ``layout.states``, if several passes are made over them."""
+
+    layout: ModelLayout
+    outer_volume: OuterVolume | None = None
+    store: SpokeStore | None = None
+
+    def read(self, rows: np.ndarray) -> Spokes:
+        """From the scan: readouts of one respiratory state, used or held out."""
+        spokes = self.layout.reader.read(rows).to(self.layout.device)
+        return spokes if self.outer_volume is None else self.outer_volume.removed(spokes)
+
+    def stored(self, frame: int) -> Spokes | None:
+        return self.store[frame] if self.store and frame in self.store.frames.owned else None
+
+    def without_store(self) -> CorrectedSpokes:
+        return replace(self, store=None)
+
+
+def correct_spokes(
+    layout: ModelLayout, settings: RunSettings, scratch: Path | None, keep: bool
+) -> CorrectedSpokes:
+    """Fit the outer volume, if it is to be subtracted. ``keep`` asks for a store in any case."""
+    subtracts = layout.outer_volume == "subtracted"
+    if not (keep or subtracts):
+        return CorrectedSpokes(layout)
+    rows_of, plan = layout.states.frames(), memory.plan_for_spokes(settings, scratch)
+    frames = processes.frame_set(layout.states.shape, plan.storage, plan.workers)
+    at_once = memory.samples_at_once(settings, layout.device), layout.device
+    store = SpokeStore(frames, lambda frame: layout.reader.read(rows_of[frame]), layout.example, *at_once)
+    if not subtracts:
+        return CorrectedSpokes(layout, None, store)
+    outer_volume = fit_outer_volume(store, layout.states, layout.survey.wide, layout.grid)
+    outer_volume.remove_from(store)
+    return CorrectedSpokes(layout, outer_volume, store)
+
+
+class Sorting:
+    """Which frames of ``layout.states`` each of the image's frames draws on.
+
+    That is its own alone, but for soft gating, and for an image that has one respiratory state for several.
+    """
+
+    def __init__(self, layout: ModelLayout) -> None:
+        shown, self._layout = layout.gated.used, layout
+        self.shape, self.rows_of = shown.shape, layout.states.frames()
+        self._shares = [shown._share_in(state) for state in range(shown.shape[1])]
+
+    def parts(self, frame: int) -> list[int]:
+        """At least one, which may be empty."""
+        (phase, state), count = divmod(frame, self.shape[1]), self._layout.states.shape[1]
+        of_phase = range(phase * count, (phase + 1) * count)
+        return [each for each in of_phase if self._shares[state][self.rows_of[each]].any()] or [
+            of_phase[state]
+        ]
+
+    def taken(self, frame: int, spokes: Spokes) -> Spokes:
+        """A part's spokes as they count in a frame."""
+        return spokes.weighted(self._shares[frame % self.shape[1]][spokes.rows])
+
+    def counts(self) -> list[int]:
+        """The readouts in each of the image's frames."""
+        cardiac = self._layout.states.cardiac_bin
+        counts = [np.bincount(cardiac[share > 0], minlength=self.shape[0]) for share in self._shares]
+        return np.stack(counts, 1).ravel().tolist()
+
+    def by_state(self, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
+        """Any readouts, used or held out, in groups of one state. There is always a group."""
+        states = self._nearest[rows]
+        if self._layout.states.shape == self.shape or not len(rows):
+            return [(rows, int(np.bincount(states, minlength=1).argmax()))]
+        return [(rows[states == state], int(state)) for state in np.unique(states)]
+
+    @cached_property
+    def _nearest(self) -> np.ndarray:
+        return nearest_states(self._layout.states)

@@ -1,0 +1,228 @@
+"""A stored model: a tree of dataclasses and arrays in an ``.npz`` file, which holds no pickle.
+
+The tags and the classes' fields are part of the format.
+
+
+``tree.json`` has the format's version and the tree. In it, an object with one key is ``array`` or ``tensor``
+with the number of a ``.npy`` member, ``tuple``, ``slice``, ``dict``, or a class's tag with its fields.
+"""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.coil_maps import CoilMaps
+from recon.calibration.heart import BeatingHeart
+from recon.calibration.motion.bulk import BulkMotion
+from recon.calibration.motion.cardiac import CardiacMotion
+from recon.calibration.motion.respiratory import RespiratoryMotion
+from recon.calibration.motion.result import Motion
+from recon.calibration.roi import RegionOfInterest
+from recon.errors import ReconError
+from recon.gating import Gating, MotionSignals
+from recon.io.files import existing
+from recon.io.scan.geometry import Geometry
+from recon.io.scan.grids import Grid
+from recon.io.scan.raw import RawScan
+from recon.io.scan.screening import Finding, Screening, Tone
+from recon.model import memory
+from recon.model.alignment import Alignment
+from recon.model.background import Background
+from recon.model.region import Region, View
+from recon.model.terms import TrainedNetwork, Weighting
+from recon.runtime.storage import Store
+from recon.settings import RunSettings, WeightingSettings
+from recon.solvers import Measurements
+from recon.versions import VERSIONS, readable_version
+
+_TREE = "tree.json"
+
+_STORES = ("points", "root_weights", "samples")
+
+
+def write_tree(path: Path, tree: Any, classes: Mapping[str, type]) -> None:
+    """Whenever the process stops, the file is the old one or the new one. A ``Store`` becomes a list."""
+    tags, numbers = {kind: tag for tag, kind in classes.items()}, dict[int, int]()
+
+    def member(values: np.ndarray) -> int:
+        number = len(archive.namelist())
+        with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
+            np.lib.format.write_array(file, values, allow_pickle=False)
+        return number
+
+    def encoded(value: Any) -> Any:
+        if isinstance(value, Store):
+            return [{"tensor": member(_plain(value[frame]))} for frame in value]
+        if isinstance(value, Tensor | np.ndarray):
+            if id(value) not in numbers:
+                numbers[id(value)] = member(_plain(value) if isinstance(value, Tensor) else value)
+            return {"tensor" if isinstance(value, Tensor) else "array": numbers[id(value)]}
+        if type(value) in tags:
+            return {
+                tags[type(value)]: {each.name: encoded(getattr(value, each.name)) for each in fields(value)}
+            }
+        if isinstance(value, dict):
+            return {"dict": {key: encoded(each) for key, each in value.items()}}
+        if isinstance(value, complex):
+            return {"complex": [value.real, value.imag]}
+        if isinstance(value, slice):
+            return {"slice": encoded([value.start, value.stop])}
+        if isinstance(value, list | tuple):
+            items = [encoded(each) for each in value]
+            return items if isinstance(value, list) else {"tuple": items}
+        return value.item() if isinstance(value, np.generic) else value
+
+    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with draft.open("wb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(
+                    _TREE, json.dumps({"format_version": VERSIONS["model"], "tree": encoded(tree)})
+                )
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def is_tree(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return _TREE in archive.namelist()
+
+
+def read_tree(path: str | Path, classes: Mapping[str, type]) -> Any:
+    """Only the given classes are ever made."""
+    path, arrays = existing(path), dict[int, np.ndarray]()
+
+    def member(number: int) -> np.ndarray:
+        if number not in arrays:
+            with archive.open(f"{number}.npy") as file:
+                arrays[number] = np.lib.format.read_array(file, allow_pickle=False)
+        return arrays[number]
+
+    def decoded(value: Any) -> Any:
+        if isinstance(value, list):
+            return [decoded(each) for each in value]
+        if not isinstance(value, dict):
+            return value
+        ((tag, content),) = value.items()
+        if tag in ("array", "tensor"):
+            return member(content) if tag == "array" else torch.from_numpy(member(content))
+        if tag == "complex":
+            return complex(*content)
+        if tag in ("tuple", "slice"):
+            return tuple(decoded(content)) if tag == "tuple" else slice(*content)
+        return (dict if tag == "dict" else classes[tag])(
+            **{key: decoded(each) for key, each in content.items()}
+        )
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            stored = json.loads(archive.read(_TREE))
+            readable_version("model", stored["format_version"], path)
+            return decoded(stored["tree"])
+    except ReconError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        OSError,
+    ) as error:
+        raise ReconError(
+            f"{path} is no model, or is damaged ({error!r}). Give a file that model.save wrote."
+        ) from error
+
+
+def _plain(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().resolve_conj().numpy()
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Stands for a scan's raw readouts, which a stored model does not hold."""
+
+    shape: tuple[int, ...]
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        raise ReconError(
+            "A stored or copied model holds no raw readouts. Read the scan again with recon.read_scan."
+        )
+
+
+CLASSES: dict[str, type] = {
+    "alignment": Alignment,
+    "background": Background,
+    "bulk_motion": BulkMotion,
+    "cardiac_motion": CardiacMotion,
+    "coil_maps": CoilMaps,
+    "finding": Finding,
+    "gating": Gating,
+    "geometry": Geometry,
+    "grid": Grid,
+    "heart": BeatingHeart,
+    "left_out": LeftOut,
+    "motion": Motion,
+    "network": TrainedNetwork,
+    "region": Region,
+    "respiratory_motion": RespiratoryMotion,
+    "roi": RegionOfInterest,
+    "scan": RawScan,
+    "screening": Screening,
+    "signals": MotionSignals,
+    "size": memory.Size,
+    "tone": Tone,
+    "view": View,
+    "weighting": Weighting,
+    "weighting_settings": WeightingSettings,
+}
+
+
+def without_readouts(scan: RawScan) -> RawScan:
+    samples, trajectory = (LeftOut(tuple(each.shape)) for each in (scan.samples, scan.trajectory))
+    return replace(scan, samples=samples, trajectory=trajectory, density=None, coil_maps=None, noise=None)
+
+
+def parts_of(data: Measurements, size: memory.Size) -> dict[str, Any]:
+    return {
+        "shape": data.shape,
+        "size": size,
+        "coil_maps": data.coil_maps,
+        "displacements": [warp and warp.displacement for warp in data.warps],
+        "cardiac_displacement": data.cardiac_warp and data.cardiac_warp.displacement,
+        "tolerance_share": data.tolerance_share,
+        "sampling": data._sampling,
+        "stores": {name: getattr(data, name) for name in _STORES},
+    }
+
+
+def measurements_from(parts: dict[str, Any], settings: RunSettings) -> tuple[Measurements, memory.Budget]:
+    """On this machine's device, and within its memory."""
+    shape = parts["shape"]
+    operators = parts["coil_maps"], parts["displacements"], parts["cardiac_displacement"]
+    data, budget = memory.empty_measurements(
+        shape[2:], shape[:2], parts["size"], settings, None, *operators, quiet=True
+    )
+    data.tolerance_share, data._sampling = parts["tolerance_share"], parts.get("sampling")
+    for name in _STORES:
+        for frame in data.frames.owned:
+            getattr(data, name)[frame] = parts["stores"][name][frame]
+    data.check()
+    return data, budget

@@ -1,1 +1,0 @@
-"""The raw scan, and what turns it into a reconstruction problem."""

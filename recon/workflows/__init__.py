@@ -1,0 +1,1 @@
+"""What the user asked for, and what is stored: the commands, their settings and their folders."""

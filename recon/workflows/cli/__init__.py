@@ -1,0 +1,76 @@
+"""The command line. Paths are plain arguments; every other word is a Hydra override."""
+
+import errno
+import gc
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from types import ModuleType
+
+from recon.errors import ReconError
+from recon.workflows.cli.arguments import make_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    is_program = arguments is None
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = make_parser(needs_paths=not any(word.partition("=")[0] == "--cfg" for word in arguments))
+    options, overrides = parser.parse_known_args(arguments)
+    if unknown := [word for word in overrides if word.startswith("-")]:
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    _log_to_terminal()
+    try:
+        # Imported late, so that --help does not wait for torch.
+        module, action = options.module, options.command
+        if getattr(options, "cfg", None):
+            module, action = "recon.workflows.cli.commands", "show_config"
+        getattr(_imported(module, is_program), action)(options, overrides)
+    except ReconError as error:
+        return _fail(str(error))
+    except OSError as error:
+        remedy = "Free some space, and run the same command to continue."
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "Check the path and its permissions."
+        return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}. {remedy}")
+    except MemoryError:
+        return _fail("The machine ran out of memory. Lower memory_gb, and run the same command to continue.")
+    except RuntimeError as error:
+        from recon.runtime import devices
+
+        if not devices.is_out_of_memory(error):
+            raise
+        return _fail(devices.OUT_OF_MEMORY)
+    except KeyboardInterrupt:
+        return _fail("Interrupted. The same command continues from the last checkpoint.", 130)
+    return 0
+
+
+def _imported(module: str, is_program: bool) -> ModuleType:
+    """What a program imports lasts as long as it does, and searching it for garbage takes a second."""
+    if not is_program:
+        return import_module(module)
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _log_to_terminal() -> None:
+    class Plain(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+    handler, logger = logging.StreamHandler(), logging.getLogger("recon")
+    handler.setFormatter(Plain())
+    logger.handlers, logger.propagate = [handler], False
+    # The processes of one job would all say the same.
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"recon: error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,150 @@
+"""The commands that work on a finished run's folder. They import late, so that --help is quick."""
+
+import logging
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, _SubParsersAction
+from pathlib import Path
+from typing import Any
+
+from recon.errors import ReconError
+
+log = logging.getLogger(__name__)
+
+
+def add_to(commands: _SubParsersAction) -> None:
+    def command(
+        name: str, purpose: str, given: str = "the run's folder", word: str = "OUT"
+    ) -> ArgumentParser:
+        each = commands.add_parser(name, help=purpose, description=purpose)
+        each.add_argument("out", metavar=word, help=given)
+        # Else argparse takes a pasted "-26," or "-2.6e1" for an option.
+        each._negative_number_matcher = re.compile(r"-\.?\d")
+        each.set_defaults(module=__name__)
+        return each
+
+    command("report", "write a run's report.html again")
+
+    add = command(
+        "export", "write a run's cine.nii.gz, DICOM series, an artery's reformat, or its problem for BART"
+    ).add_argument
+    add("--dicom", action="store_true", help="write OUT/dicom; each of the next three options implies it")
+    add("--like", metavar="FILE.dcm", help="take patient and study from one of the scanner's own images")
+    add("--states", metavar="N", nargs="+", type=_state, default=[], help="more respiratory states, or all")
+    add("--views", action="store_true", help="add the short-axis stack and the long-axis views")
+    add("--bart", action="store_true", help="write the binned k-space, trajectory and coil maps to OUT/bart")
+    add("--scan", metavar="FILE", help="the run's input for --bart, unless it lies in or beside OUT, or here")
+    add("--trajectory", metavar="FILE", help="the trajectory file that the run was given, for --bart")
+
+    add(
+        "--vessel",
+        metavar="X Y Z",
+        nargs="+",
+        type=_points,
+        action="extend",
+        help="two or more points along an artery, in RAS mm",
+    )
+    add("--name", help="of the --vessel, whose reformat goes to OUT/vessels/NAME")
+
+    purpose = "measure the left ventricle's volumes, ejection fraction and sharpness"
+    measuring = command("measure", purpose, "a run's folder, or any cine as NIfTI", "RUN|CINE")
+    add = measuring.add_mutually_exclusive_group().add_argument
+    add("--point", metavar=("X", "Y", "Z"), nargs=3, type=_millimetres, help="in the ventricle, in RAS mm")
+    add("--labels", "--mask", dest="mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
+    add = measuring.add_argument
+    add("-o", "--out", dest="results", metavar="OUT", help="the folder for a cine's results")
+    add("--label", metavar="N", type=int, help="the cavity's value in a label map of several")
+    add(
+        "--heart-rate", metavar="BPM", type=float, help="for the cardiac output, where the file does not tell"
+    )
+
+
+def report(options: Namespace, overrides: list[str]) -> None:
+    from recon.report import write_report
+
+    log.info("Wrote %s.", write_report(_folder(options, overrides)))
+
+
+def export(options: Namespace, overrides: list[str]) -> None:
+    from recon.workflows.run.exporting import export_run
+
+    dicom = bool(options.dicom or options.like is not None or options.states or options.views)
+    states = None if None in options.states else options.states
+    folder, written = _folder(options, overrides), []
+    if options.bart or options.scan or options.trajectory:
+        from recon.workflows.cli.rebuilding import model_of_run
+        from recon.workflows.run.bart import BART_FILES, write_problem
+        from recon.workflows.run.folder import finished_run
+
+        with finished_run(folder) as out:
+            out.claim(f"bart/{name}" for name in BART_FILES)
+            written = write_problem(model_of_run(folder, options.scan, options.trajectory), out, "bart/")
+    if options.vessel:
+        from recon.workflows.run.vessels import export_vessel
+
+        written += export_vessel(folder, [mm for word in options.vessel for mm in word], options.name)
+    elif options.name is not None:
+        raise ReconError("--name names an artery. Give its points with --vessel too.")
+    if dicom or not written:
+        written += export_run(folder, dicom, options.like, states, options.views)
+    for path in written:
+        log.info("Wrote %s.", path)
+
+
+def measure(options: Namespace, overrides: list[str]) -> None:
+    from recon.workflows.run.measuring import measure_cine, measure_run
+
+    source = _folder(options, overrides)
+    if options.label is not None and options.mask is None:
+        raise ReconError("--label picks a structure of a label map. Give that as --labels (or --mask) too.")
+    request = options.point, options.mask, options.label, options.heart_rate
+    if options.results is None and source.is_file():
+        raise ReconError(f"{source} is a file. Give a folder for its results with -o.")
+    folder = source if options.results is None else Path(options.results).expanduser()
+    if not source.is_dir() and options.results is not None:
+        record = measure_cine(source, folder, *request)
+    elif folder.resolve() == source.resolve():
+        record = measure_run(source, *request)
+    else:
+        raise ReconError(
+            f"A run's measures stay in its folder. Leave -o out, or give {source / 'image.nii.gz'}."
+        )
+    _tell(record)
+    log.info("Wrote %s. Check the outlines in %s.", folder / "measures.json", folder / "report.html")
+
+
+def _tell(record: dict[str, Any]) -> None:
+    if record["source"] == "found":
+        log.info("Found the left ventricle at --point %.1f %.1f %.1f.", *record["point_ras_mm"])
+    elif record["source"] == "mask":
+        log.info("Measured label %d as the cavity.", record["label"])
+    figures = (record[key] for key in ("ejection_fraction", "end_diastolic_ml", "end_systolic_ml"))
+    log.info("Ejection fraction %.3f, from %.1f ml at end-diastole and %.1f ml at end-systole.", *figures)
+    output = record["cardiac_output_l_min"]
+    flow = f"cardiac output {output:.1f} l/min" if output else "no cardiac output without --heart-rate"
+    log.info("Stroke volume %.1f ml; %s.", record["stroke_volume_ml"], flow)
+
+
+def _folder(options: Namespace, overrides: list[str]) -> Path:
+    if overrides:
+        raise ReconError(
+            f"recon {options.command} takes one folder and no overrides, but was given {overrides[0]}."
+        )
+    return Path(options.out).expanduser()
+
+
+def _millimetres(word: str) -> float:
+    try:
+        return float(word.strip("()[],;").replace("\N{MINUS SIGN}", "-"))
+    except ValueError:
+        raise ArgumentTypeError(f"give numbers with a decimal point, such as -26.5, not {word!r}") from None
+
+
+def _points(text: str) -> list[float]:
+    """A number, or a point that was pasted in quotes."""
+    return [_millimetres(word) for word in text.split()]
+
+
+def _state(word: str) -> int | None:
+    if word.lower() != "all" and not word.isdecimal():
+        raise ArgumentTypeError(f"give the numbers of respiratory states, or all, not {word!r}")
+    return int(word) if word.isdecimal() else None

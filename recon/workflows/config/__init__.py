@@ -1,0 +1,1 @@
+"""From Hydra overrides and stored configurations to typed settings."""

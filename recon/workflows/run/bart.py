@@ -1,0 +1,85 @@
+"""A model's problem as BART's arrays, so that another toolbox can solve it."""
+
+import json
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from recon.io.formats.cfl import write_cfl_frames
+from recon.jobs.folder import OutputFolder, owned
+from recon.model.model import Model
+from recon.solvers import Term
+
+log = logging.getLogger(__name__)
+
+_ARRAYS = ("kspace", "trajectory", "weights", "maps", "x0")
+BART_FILES = (*(f"{name}.{suffix}" for name in _ARRAYS for suffix in ("cfl", "hdr")), "model.json")
+# BART's flags for the dimensions that a total variation runs over.
+_FLAGS = {"SpatialDifference": 7, "CardiacDifference": 1024, "RespiratoryDifference": 2048}
+
+
+def export_bart(model: Model, folder: str | Path) -> list[Path]:
+    """Write the binned k-space, trajectory, weights, coil maps and first image; return their paths.
+
+    They pose 1/2 |weights (F maps x - kspace)|^2 on the model's own grid, with cardiac and respiratory bins
+    in dimensions 10 and 11. Frames are filled up to one length with samples of no weight. ``model.json`` has
+    ``model.describe()``, a ``bart pics`` command, and what that command leaves out.
+    """
+    with owned(folder, "run") as out:
+        return write_problem(model, out)
+
+
+@torch.no_grad()
+def write_problem(model: Model, out: OutputFolder, within: str = "") -> list[Path]:
+    model._require_one_process("An export")
+    out.claim(within + name for name in BART_FILES)
+    data = model.data
+    longest = max(data.samples.shape_of(frame)[1] for frame in data.frames.owned)
+
+    def padded(values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values, (0, longest - values.shape[-1]))
+
+    def kspace(frame: int) -> Tensor:
+        root = data.root_weights[frame]
+        return padded(torch.where(root > 0, data.samples[frame] / root, 0)).T[None, :, None]
+
+    def first(frame: int) -> Tensor:
+        image, warp = model.x0[divmod(frame, data.frames.shape[1])], data._warp_of(frame)
+        return image if warp is None else warp(image)
+
+    maps = torch.ones(1, *data.matrix) if data.coil_maps is None else data.coil_maps
+    frames: dict[str, Callable[[int], Tensor]] = {
+        "kspace": kspace,
+        "trajectory": lambda frame: padded(data.trajectory(frame).T),
+        "weights": lambda frame: padded(data.root_weights[frame])[None],
+        "maps": lambda _: maps.movedim(0, -1),
+        "x0": first,
+    }
+    record = model.describe() | _command(model)
+    if data._deforms:
+        log.warning("BART's model has no deformation, so its solution shows each frame in its own shape.")
+    with out.drafts() as root:
+        (drafts := root / within).mkdir(exist_ok=True)
+        for name, frame in frames.items():
+            shape = (1, 1) if name == "maps" else data.frames.shape
+            values = (frame(c * shape[1] + r).cpu().numpy() for r in range(shape[1]) for c in range(shape[0]))
+            write_cfl_frames(drafts / f"{name}.cfl", values, shape)
+        (drafts / "model.json").write_text(json.dumps(record, indent=1) + "\n")
+    return [out.path / within / name for name in BART_FILES]
+
+
+def _command(model: Model) -> dict[str, object]:
+    words, left_out = ["bart pics -m -w1 -t trajectory -p weights -W x0"], []
+    lengths = dict(zip(_FLAGS, (2, *model.data.frames.shape), strict=True))
+    for term in map(Term.describe, model.terms()):
+        if not term["weight"] or lengths.get(term["operator"]) == 1:
+            continue
+        if term["penalty"] == "l1" and term["operator"] in _FLAGS and "weight_shape" not in term:
+            words.append(f"-R T:{_FLAGS[term['operator']]}:0:{term['weight']:g}")
+        else:
+            left_out.append(f"{term['penalty']}({term['operator']})")
+    left_out += ["Warp"] * model.data._deforms
+    return {"command": " ".join([*words, "kspace maps x"]), "command_leaves_out": left_out}

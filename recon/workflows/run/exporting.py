@@ -1,0 +1,51 @@
+"""``recon export``: a finished run, in the formats that other programs read."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from recon.io.dicom.study import study_like
+from recon.io.nifti import write_cine
+from recon.report.run_folder import read_run_folder
+from recon.workflows.run.dicom import series_folders, write_dicom
+from recon.workflows.run.folder import finished_run
+from recon.workflows.run.measuring import measure_in
+
+_CINE = "cine.nii.gz"
+
+
+def export_run(
+    folder: Path,
+    dicom: bool = False,
+    like: str | Path | None = None,
+    states: Sequence[int] | None = (),
+    views: bool = False,
+) -> list[Path]:
+    """Write ``cine.nii.gz`` and, if asked, the series in ``dicom``; return their paths.
+
+    The series of an earlier export go, so that none with a patient's name stays among anonymous ones.
+
+    Parameters
+    ----------
+    like
+        One of the scanner's own images, whose patient, study and frame of reference the series take.
+    states
+        The respiratory states to write after end-expiration; None for all.
+    views
+        Also write the short-axis stack and the long-axis views, about the axes in ``measures.json``.
+        A run that has none is measured first.
+    """
+    with finished_run(folder) as out:
+        run = read_run_folder(folder, with_measures=views)
+        study = study_like(like) if like is not None else None
+        states = range(run.image.shape[1]) if states is None else states
+        series = [f"dicom/{name}" for name in series_folders(states, views)] * dicom
+        outdated = out.listed("dicom/") * dicom
+        out.claim([_CINE, *series, *outdated])
+        if views and not run.measures:
+            measure_in(out)
+            run = read_run_folder(folder)
+        with out.drafts(outdated) as drafts:
+            if dicom:
+                write_dicom(drafts / "dicom", run, study, states, run.measures.axes if run.measures else None)
+            write_cine(drafts / _CINE, run.image)
+    return [folder / name for name in (_CINE, *series)]

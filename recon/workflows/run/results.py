@@ -1,0 +1,139 @@
+"""A finished reconstruction."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from recon.calibration.channels import can_whiten
+from recon.gating import Gating
+from recon.io.scan.grids import Grid
+from recon.io.scan.raw import RawScan
+from recon.model.consistency import check_fit
+from recon.model.model import Model
+from recon.model.prepare import Prepared
+from recon.plain_data import plain_settings
+from recon.runtime.frames import FrameSet
+from recon.runtime.storage import Computed
+from recon.settings import RunSettings
+from recon.solvers import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    """The result of ``run``, ``reconstruct`` and ``save_run``.
+
+    Attributes
+    ----------
+    gating
+        Less the readouts that were left out.
+    solution
+        The frames on the header's grid and the solver's history, in the scaled problem.
+    coil_maps
+        (virtual coils, x, y, z) on the header's grid; None for one uniform coil.
+    scale
+        Times those frames, it gives the image in the units of the raw data.
+    facts
+        How it was computed, as ``run.json`` has it.
+    """
+
+    scan: RawScan
+    gating: Gating
+    solution: Solution
+    coil_maps: Tensor | None
+    scale: float
+    facts: dict[str, Any]
+    # How many frames may be put together at once.
+    _workers: int = 1
+
+    @staticmethod
+    def collect(
+        scan: RawScan, prepared: Prepared, solution: Solution, settings: RunSettings
+    ) -> Reconstruction:
+        """Of a problem on the header's grid, with all frames brought to the leading process."""
+        model = replace(prepared.model, scan=scan, settings=settings, regularizer=settings.regularizer)
+        return Reconstruction.of(model, solution)
+
+    @staticmethod
+    def of(model: Model, solution: Solution) -> Reconstruction:
+        """Every rank must ask. The leading one gets all frames, which are put together when they are read."""
+        data, view, header = model.data, model._view, Grid.of(model.scan.geometry.matrix)
+        described = model.describe()
+        own_terms = solution.terms == described["terms"]
+        facts = {
+            "solver": solution.settings and solution.settings.label,
+            "solver_settings": solution.settings and plain_settings(solution.settings)[0],
+            "tolerance": solution.settings and solution.settings.tolerance * data.tolerance_share,
+            "regularizer": plain_settings(model.regularizer)[0] if own_terms else None,
+            "model": described | {"terms": solution.terms},
+            "not_in_config": [*model._given, *["terms"] * (not own_terms)],
+            "nufft_backend": data.backend,
+            "nufft_tolerance": data.tolerance,
+            "learned_weights": own_terms and bool(model.settings.weights_file),
+            "toeplitz": data.toeplitz,
+            "virtual_coils": 1 if data.coil_maps is None else len(data.coil_maps),
+            "device": str(data.device),
+            "world_size": data.frames.processes,
+            "solved_matrix": list(data.matrix),
+        }
+        scan = model.scan
+        given_maps = "coil_maps" in model._given or scan.coil_maps is not None
+        facts["scan"] = {
+            "readouts": scan.readouts,
+            "readouts_used": int((model._used.cardiac_bin >= 0).sum()),
+            "channels": scan.coils,
+            "matrix": list(scan.geometry.matrix),
+            "voxel_mm": scan.geometry.voxel_mm.tolist(),
+            "whitened": model.settings.coils.whiten and can_whiten(scan.noise) and scan.coils > 1,
+            "coil_maps": None if data.coil_maps is None else "given" if given_maps else "estimated",
+        }
+        fit = check_fit(
+            data, solution.frames, model._contradiction, model._energy(), given_maps, model._faults_left_in
+        )
+        facts |= {"alarms": fit.pop("alarms"), "fit": fit} | model._notes
+        data.frames.gather(solved := solution.frames)
+        if not view.changes_nothing:
+            warp_of = data._warp_of
+
+            def shown(frame: int) -> Tensor:
+                with torch.no_grad():
+                    return view.shown(frame, solved[frame], warp_of(frame))
+
+            whole = Computed(data.frames.storage, list(solved), shown, header.matrix)
+            solution = replace(solution, frames=whole, shape=(*data.frames.shape, *header.matrix))
+        maps = None if data.coil_maps is None else model.coil_maps.on(header).detach()
+        return Reconstruction(
+            model.scan, model._used, solution, maps, model.scale, facts, data.frames.workers
+        )
+
+    def __repr__(self) -> str:
+        return f"Reconstruction({self.solution!r})"
+
+    @property
+    def image(self) -> Tensor:
+        """The complex (cardiac, respiratory, x, y, z) image."""
+        return self.solution.image * self.scale
+
+    def _magnitudes(self) -> Iterator[np.ndarray]:
+        """Of all frames, in the order and the layout of a NIfTI file."""
+
+        def magnitude(place: tuple[int, ...]) -> np.ndarray:
+            frame = self.frame(*place[::-1])
+            values = np.empty(frame.shape, frame.real.dtype, "F")
+            for y in range(frame.shape[1]):  # a plane is transposed in cache
+                values[:, y] = abs(frame[:, y])
+            return values
+
+        shape = self.gating.shape
+        return FrameSet(shape, workers=self._workers).in_turn(magnitude, np.ndindex(shape[::-1]))
+
+    def frame(self, cardiac: int, respiratory: int) -> np.ndarray:
+        """One complex (x, y, z) frame."""
+        return (
+            self.solution.frames.on_host(cardiac * self.gating.shape[1] + respiratory) * self.scale
+        ).numpy()

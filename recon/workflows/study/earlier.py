@@ -1,0 +1,102 @@
+"""Studies that a release before 0.3.0 began. They end as they began, so that their subjects stay comparable.
+
+Those releases had three fixed arms, which took only rho, threshold and gradient from the solver's keys.
+They solved on the whole grid, and with no learned weights.
+"""
+
+import logging
+import os
+import re
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from recon.errors import ReconError
+from recon.io import input_files
+from recon.jobs.identity import fingerprint
+from recon.migrations.settings import PLAIN, first_choices
+from recon.plain_data import dotted, plain_settings
+from recon.solvers.choice import SOLVERS
+from recon.workflows.study.arms import PAPERS_ARMS, arms_of, merged
+from recon.workflows.study.inputs import Digests, with_paths
+from recon.workflows.study.record import Record
+from recon.workflows.study.settings import Design, StudySettings
+
+log = logging.getLogger(__name__)
+
+_SHARED_THEN = ("name", "_target_", "max_iterations", "tolerance", "rho", "threshold", "gradient")
+
+
+def as_begun(settings: StudySettings, records: list[Record], digests: Digests) -> StudySettings:
+    """The settings with the arms that such a study had. Its solves are stamped with those."""
+    releases = [(record, release) for record in records if (release := _release(record, settings, digests))]
+    if not releases:
+        return settings
+    arms = _arms_then(settings, any(release == 1 for _, release in releases))
+    begun = replace(settings, study=replace(settings.study, arms=arms))
+    for record, _ in releases:
+        for arm, own in arms_of(begun).items():
+            if arm in record.solves:
+                record.solves[arm] = record.stamp(own) | record.solves[arm]
+    if settings.study.arms or arms == PAPERS_ARMS:
+        return settings
+    log.warning(
+        "An earlier release began this study, and it ends as it began: %s cannot act. To start again with "
+        "them, add output.overwrite=true.",
+        ", ".join(sorted({key for own in arms.values() for key in dotted(own)} - {"solver.name"})),
+    )
+    return begun
+
+
+def require_scans(config: Path, settings: StudySettings) -> None:
+    """Their configuration does not say that a study was of scans, but the folder beside it does."""
+    names = [path.parent.name for path in config.parent.glob("subjects/*/solves.json")]
+    is_simulated = any(re.fullmatch(r"anatomy|subject\d+", name) for name in names)
+    if names and not (is_simulated or settings.study.scans_folder or settings.study.anatomies):
+        raise ReconError(
+            f"{config} is of a study of scans, such as {min(names)}, and does not say where they are. Add "
+            "--scans FOLDER, or copy it elsewhere to use its settings on simulated subjects."
+        )
+
+
+def _release(record: Record, settings: StudySettings, digests: Digests) -> int | None:
+    """Which of them began this subject with these settings and inputs."""
+    if record.fingerprint is None:
+        return None
+    subject = record.subject
+    without_files = StudySettings(simulation=settings.simulation)
+    files = input_files(subject.scan, settings) if subject.scan else subject.files(without_files)
+    content = bytes.fromhex("".join(digests.of(files)))
+    then = replace(settings, study=Design(**settings.study.stopping))  # type: ignore[arg-type]
+    for release, choices in ((1, first_choices(then)), (2, then.choices())):
+        # A configuration that was written since has absolute paths.
+        for spelling in (str, os.path.relpath) if choices else ():
+            stamped = with_paths((choices or {}) | {"study": then.study.stopping}, spelling)
+            if fingerprint(content, stamped) == record.fingerprint:
+                return release
+    return None
+
+
+def _arms_then(settings: StudySettings, is_first: bool) -> dict[str, Any]:
+    """The three arms, with each key that would make one differ today."""
+    off: dict[str, Any] = {"corrections": {"shading": False, "motion": False}, "weights_file": None}
+    if is_first:
+        off = merged(
+            off, {key: PLAIN[key] for key in PLAIN if key != "trajectory" or settings.study.scans_folder}
+        )
+    elif settings.heart.find:
+        off["heart"] = {"box": False}
+    arms = {}
+    for name, today in arms_of(replace(settings, study=replace(settings.study, arms={}))).items():
+        solver = {
+            key: each for key, each in asdict(SOLVERS[name].Settings()).items() if key not in _SHARED_THEN
+        }
+        arms[name] = merged(PAPERS_ARMS[name], _differing(off | {"solver": solver}, plain_settings(today)[0]))
+    return arms
+
+
+def _differing(values: dict[str, Any], others: dict[str, Any]) -> dict[str, Any]:
+    inner = {
+        key: _differing(each, others[key]) if isinstance(each, dict) else each for key, each in values.items()
+    }
+    return {key: each for key, each in inner.items() if each not in ({}, others[key])}

@@ -1,0 +1,1 @@
+"""Many jobs from one command: a cohort's scans, or a sweep."""

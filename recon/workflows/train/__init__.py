@@ -1,0 +1,1 @@
+"""``recon train``: the epochs, and the folder that keeps them."""

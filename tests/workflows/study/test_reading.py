@@ -1,0 +1,140 @@
+"""What a reader gets, and what a reader gives back."""
+
+import csv
+import json
+import re
+import shutil
+
+import nibabel
+import numpy as np
+import pytest
+import scipy
+from PIL import Image
+
+from recon.simulation import FrameSettings, simulate_frames
+from tests.workflows.study.small import BRIEF, results, study, table
+from tests.workflows.test_cli import recon
+
+pytestmark = pytest.mark.slow
+
+ARMS = "study.arms={gentle: {regularizer: {cardiac: 0.02}}, heavy: {regularizer: {cardiac: 5}}}"
+WORDS = [
+    *BRIEF,
+    ARMS,
+    "matrix=12",
+    "study.subjects=[1,2,3]",
+    "simulation.cardiac_frames=3",
+    "simulation.respiratory_frames=1",
+]
+
+
+def test_a_blinded_reading_gives_no_arm_away_and_its_sheet_comes_back(tmp_path, capsys):
+    out = tmp_path / "out"
+    assert study(out, *WORDS, "study.shown=3") == 0
+    key, given = table(out / "reading_key.csv"), sorted((out / "reading").iterdir())
+    sheet, secrets = table(out / "reading/sheet.csv"), b"gentle|heavy|subject|vpal|iteration"
+    assert len(given) == 6 * 3 + 2 and {(row["rating"], row["reader"]) for row in sheet} == {("", "")}
+    for path in given:
+        assert not re.search(secrets, re.sub(b'base64,[^"]*', b"", path.name.encode() + path.read_bytes()))
+    assert len({path.stat().st_mtime_ns for path in given}) == 1
+    gifs = [Image.open(path) for path in given if path.suffix == ".gif"]
+    assert len({(each.size, each.n_frames, each.info["duration"], *each.info) for each in gifs}) == 1
+    order = list(dict.fromkeys(row["code"] for row in sheet))
+    assert order == sorted(order) == [row["code"] for row in key]
+    assert [row["solver"] for row in key] not in (
+        3 * ["gentle", "heavy"],
+        sorted(row["solver"] for row in key),
+    )
+    # The heavy arm hardly beats, so the key is right if it names the stiller cine of each subject.
+    beat = {}
+    for row in key:
+        gif = Image.open(out / f"reading/{row['code']}-four_chamber.gif")
+        beat[row["subject"], row["solver"]] = np.ptp(
+            [np.asarray(gif.seek(at) or gif.convert("L")) for at in range(3)], 0
+        ).mean()
+    assert all(beat[subject, "heavy"] < beat[subject, "gentle"] for subject, _ in beat)
+    assert "for subject3" in (out / "report.html").read_text()
+
+    scores = {"gentle": [4, 3, 4], "heavy": [1, 2, 2]}
+    of_code = {row["code"]: scores[row["solver"]][int(row["subject"][-1]) - 1] for row in key}
+    with (filled := out / "reading/sheet.csv").open("w", encoding="utf-8-sig", newline="") as file:
+        rows = [
+            [row["code"].lower(), row["view"], of_code[row["code"]]]
+            for row in sheet
+            if row["view"] == "short_axis"
+        ]
+        csv.writer(file, delimiter=";").writerows([["Code", "View", "Rating"], *rows[::-1]])
+    content = filled.read_bytes()
+    assert study(out, *WORDS, "--ratings", filled) == 0
+    assert filled.read_bytes() == content and table(out / "reading_key.csv") == key
+    assert table(out / "reading/sheet2.csv") == sheet
+    found = {
+        (row["solver"], row["statistic"]): row
+        for row in table(out / "statistics.csv")
+        if row["measure"] == "rating_short_axis"
+    }
+    wanted = {
+        "mean": np.mean(scores["heavy"]),
+        "sd": scipy.stats.tstd(scores["heavy"]),
+        "p": scipy.stats.ttest_rel(*scores.values()).pvalue,
+    }
+    assert {name: float(found["heavy", name]["value"]) for name in wanted} == pytest.approx(wanted, 1e-5)
+    assert (
+        "1.667 ± 0.58 (n = 3)" in (out / "report.html").read_text()
+        and "under codes" in (out / "methods.md").read_text()
+    )
+    pdf = (out / "figures/ratings.pdf").read_bytes()
+    assert pdf.startswith(b"%PDF") and b"/FontFile2" in pdf and b"/Subtype /Image" not in pdf
+
+    capsys.readouterr()
+    assert study(tmp_path / "other", *WORDS, "solver.rho=0.1", "--ratings", filled) == 1
+    assert "no image with the code" in capsys.readouterr().err
+    (named := tmp_path / "named.csv").write_text("subject,method,view,rating\nsubject9,Heavy,SA,3\n")
+    assert study(out, *WORDS, "--ratings", named) == 1
+    assert "subject9" in capsys.readouterr().err
+
+
+def test_a_scans_ventricle_is_found_as_recon_measure_finds_it_or_is_the_readers(tmp_path, no_figures, capsys):
+    scan, truth = simulate_frames(
+        FrameSettings(
+            matrix=32, cardiac_frames=3, respiratory_frames=1, sampling_ratio=0.6, readout_oversampling=1
+        )
+    )
+    (scans := tmp_path / "scans").mkdir()
+    every = np.arange(scan.readouts)
+    np.savez(scans / "p01.npz", kspace=scan.samples[every], trajectory=scan.trajectory[every], bins=scan.bins)
+    words = [
+        *BRIEF,
+        "--scans",
+        scans,
+        "arrays.bins=bins",
+        "matrix=32",
+        "fov_mm=192",
+        "regularizer=l1_temporal",
+        "study.arms={a: {}}",
+    ]
+    out = tmp_path / "out"
+    assert study(out, *words) == 0
+    run, row = out / "subjects/p01/a-equal_iterations", results(out)[1]
+    assert recon("measure", run) == 0
+    measured = json.loads((run / "measures.json").read_text())
+    assert (row["outline"], row["reliable"]) == ("found", "True")
+    assert float(row["end_diastolic_ml"]) == pytest.approx(measured["end_diastolic_ml"], 1e-5)
+    assert float(row["ejection_fraction"]) == pytest.approx(truth.ejection_fraction, abs=0.1)
+
+    (labels := tmp_path / "labels").mkdir()
+    masks = np.stack([truth.masks(cardiac, 0)["lv"] for cardiac in range(3)], -1)
+    nibabel.save(
+        nibabel.Nifti1Image(masks.astype("u1"), truth.geometry.affine),
+        labels / "P01-a-equal_iterations.nii.gz",
+    )
+    assert study(out, *words, "--labels", labels) == 0
+    own, readers = results(out)
+    assert (own["outline"], readers["outline"]) == ("found", "mask")
+    assert float(readers["end_diastolic_ml"]) == pytest.approx(masks.sum((0, 1, 2)).max() * 6**3 / 1e3, 1e-4)
+    shutil.copytree(scans, others := tmp_path / "others")
+    assert study(tmp_path / "of_others", "--config", out / "config.yaml", "--scans", others) == 0
+    assert {row["outline"] for row in results(tmp_path / "of_others")} == {"found"}
+    shutil.copy(labels / "P01-a-equal_iterations.nii.gz", labels / "p02.nii.gz")
+    assert study(out, *words, "--labels", labels) == 1
+    assert "p02.nii.gz belongs to no image" in capsys.readouterr().err
