@@ -1,7 +1,6 @@
 """Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
 
 import math
-from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -11,25 +10,8 @@ from recon.gating import GatingSettings
 from recon.io import ReadSettings
 from recon.io.files import existing
 from recon.plain_data import plain_settings
-from recon.solvers import PaperVPALSettings, Regularizer, SolverSettings, VPALSettings
+from recon.solvers import Regularizer, SolverSettings, VPALSettings
 
-# Checkpoints, studies and trainings are named after their settings. So a key that came after the second
-# release counts only once it leaves its default.
-_LATER_KEYS = (
-    "weighting",
-    "background",
-    "respiratory_file",
-    "start.image_file",
-    "gating.soft_width",
-    "corrections.cardiac_motion",
-    "corrections.screening",
-    "noise_file",
-    "trim_samples",
-    "reference_contrast",
-    "select.echoes",
-    "trajectory.flip_reversed",
-    "trajectory.recentre",
-)
 _LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
 
 
@@ -347,21 +329,7 @@ class RunSettings(ReadSettings):
 
     def choices(self) -> dict[str, Any]:
         """The settings that decide the image, as against how the run is carried out."""
-        return deciding(plain_settings(self)[0])
-
-
-def deciding(values: dict[str, Any]) -> dict[str, Any]:
-    """``RunSettings.choices`` of settings that are plain data."""
-    defaults = plain_settings(RunSettings())[0]
-    chosen = {key: copy(value) for key, value in values.items() if key not in _LOGISTICS}
-    for section, _, key in (each.rpartition(".") for each in _LATER_KEYS):
-        own, usual = (chosen[section], defaults[section]) if section else (chosen, defaults)
-        if own.get(key) == usual[key]:
-            own.pop(key, None)
-    solver = chosen["solver"]
-    if (solver.get("name"), solver.get("direction")) == (PaperVPALSettings.name, PaperVPALSettings.direction):
-        del solver["direction"]
-    return chosen
+        return {key: each for key, each in plain_settings(self)[0].items() if key not in _LOGISTICS}
 
 
 def named_files(settings: RunSettings) -> list[Path]:

@@ -6,14 +6,14 @@ from typing import Any
 from recon.io.nifti import Image
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import write_page
-from recon.report.run_folder import LABELS, Measures, RecordedHeart
+from recon.report.run_folder import LABELS, RecordedHeart, StoredMeasures
 from recon.report.survey import survey
 from recon.report.viewer import viewer
 
 
 def draw_cine_report(name: str, image: Image, record: dict[str, Any], folder: Path, path: Path) -> None:
     """From the ``record`` and the images that lie beside it in ``folder``."""
-    measures = Measures.beside(folder, record, image, LABELS)
+    measures = StoredMeasures.beside(folder, record, image, LABELS)
     heart = RecordedHeart(centre=measures.axes.centre)
     write_page(
         path,

@@ -11,7 +11,7 @@ from recon.evaluation.vessel import Vessel
 from recon.evaluation.views import title_of
 from recon.io.nifti import Image
 from recon.report.page import BLUE, ORANGE, RED, Picture, embed, new_figure, quick_figure
-from recon.report.run_folder import Measures
+from recon.report.run_folder import StoredMeasures
 
 SOURCES = {"found": "Found by recon", "point": "Your point", "mask": "Your mask"}
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def ventricle_section(measures: Measures, cardiac_bin_s: float) -> dict[str, Any]:
+def ventricle_section(measures: StoredMeasures, cardiac_bin_s: float) -> dict[str, Any]:
     record = measures.record
     facts = _function(record)
     if (fraction := record["blood_ejection_fraction"]) is not None:
@@ -69,7 +69,7 @@ def _volume_figure(volumes_ml: np.ndarray, phases: dict[str, int], cardiac_bin_s
     return embed(figure, "Volume curve", caption)
 
 
-def _outline_figure(measures: Measures, cavity: Image) -> Picture:
+def _outline_figure(measures: StoredMeasures, cavity: Image) -> Picture:
     figure, views, phases = quick_figure(5.4, 3.7, 0.3, 0.05), measures.views, measures.phases
     figure.subplots_adjust(hspace=0.04, wspace=0.04)
     grid = figure.subplots(len(phases), len(views), squeeze=False)

@@ -74,7 +74,7 @@ def _spans(entry: Any, geometry: Geometry) -> np.ndarray | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Measures:
+class StoredMeasures:
     """The content of ``measures.json``, with those of its images that are still there."""
 
     record: dict[str, Any]
@@ -94,7 +94,9 @@ class Measures:
         return own if own.any() else labels > 0
 
     @classmethod
-    def beside(cls, folder: Path, record: dict[str, Any], image: Image, outlines: str = CAVITY) -> "Measures":
+    def beside(
+        cls, folder: Path, record: dict[str, Any], image: Image, outlines: str = CAVITY
+    ) -> "StoredMeasures":
         record = _migrated(record)
         axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))
         paths = {name: folder / name for name in (outlines, BREATHS)}
@@ -147,7 +149,7 @@ class RunFolder:
     config: str
     missing: list[str]
     heart: RecordedHeart
-    measures: Measures | None
+    measures: StoredMeasures | None
 
     @property
     def rr_s(self) -> np.ndarray:
@@ -189,13 +191,13 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record
 
 
-def _read_measures(folder: Path, image: Image) -> Measures | None:
+def _read_measures(folder: Path, image: Image) -> StoredMeasures | None:
     if not (path := folder / RECORD).exists():
         return None
     with blaming(path, "run recon measure"):
         record = json.loads(path.read_bytes())
         readable_version("measures", record["format_version"], path)
-        return Measures.beside(folder, record, image)
+        return StoredMeasures.beside(folder, record, image)
 
 
 @contextmanager

@@ -9,14 +9,16 @@ from nibabel.affines import apply_affine
 from recon.evaluation.views import VIEWS, title_of
 from recon.io.nifti import Image
 from recon.report.planes import edge_letter, views_of
-from recon.report.run_folder import Measures, RecordedHeart, phases_of
+from recon.report.run_folder import RecordedHeart, StoredMeasures, phases_of
 from recon.report.survey import Sheet, Survey, mask_sheet
 
 # The width of the picture in the heart's own planes.
 _HEART_MM = 180
 
 
-def viewer(image: Image, heart: RecordedHeart, measures: Measures | None, seen: Survey) -> dict[str, Any]:
+def viewer(
+    image: Image, heart: RecordedHeart, measures: StoredMeasures | None, seen: Survey
+) -> dict[str, Any]:
     """The argument of the ``viewer`` macro."""
     geometry, affine = image.geometry, image.geometry.affine
     size, own = np.array(geometry.matrix), views_of(geometry)
@@ -60,7 +62,7 @@ def viewer(image: Image, heart: RecordedHeart, measures: Measures | None, seen: 
     }
 
 
-def _outlines(measures: Measures, affine: np.ndarray) -> list[Sheet]:
+def _outlines(measures: StoredMeasures, affine: np.ndarray) -> list[Sheet]:
     """Of each frame of the states that have them, with the cardiac bin running fastest."""
     if not (masks := measures.breaths or measures.cavity):
         return []

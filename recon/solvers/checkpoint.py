@@ -134,7 +134,7 @@ class Checkpoint:
         for name in _SCALARS:
             setattr(state, name, state.misfit.new_tensor(manifest[name]))
         # What an earlier release stored beside a large image has other types than today's.
-        for name, store in ({"image": state.image} if problem.is_lean else state.arrays()).items():
+        for name, store in ({"image": state.image} if problem.is_mixed_precision else state.arrays()).items():
             for frame in problem.frames.owned:
                 with np.load(self.folder / f"iteration{state.iteration}" / f"frame{frame}.npz") as arrays:
                     if name in arrays:

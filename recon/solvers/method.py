@@ -91,7 +91,7 @@ class Method(nn.Module, ABC):
 
     Settings: type[SolverSettings] = SolverSettings
     # Only a solver that takes each gradient afresh forgets what rounding did to the last.
-    _may_be_lean = False
+    _allows_mixed_precision = False
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class Method(nn.Module, ABC):
 
     def problem(self, data: Measurements) -> Problem:
         """Bind the terms to measurements."""
-        how = self._rho_for, self._uses_autograd(), data.toeplitz, self._may_be_lean
+        how = self._rho_for, self._uses_autograd(), data.toeplitz, self._allows_mixed_precision
         return Problem(data, list(self.terms), *how)  # type: ignore[arg-type]
 
     def start(self, problem: Problem, first: Start = None) -> State:

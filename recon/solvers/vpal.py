@@ -61,7 +61,7 @@ class VPAL(Solver):
 
     Settings = VPALSettings
     settings: VPALSettings
-    _may_be_lean = True
+    _allows_mixed_precision = True
 
     def step(self, problem: Problem, state: State) -> None:
         fresh = "product" not in state.scalars

@@ -45,7 +45,7 @@ def test_the_usual_schemes_are_recognised_despite_delays_and_start_up(tmp_path, 
     scan = read(tmp_path, degrees, delay=0.7, gain=gain, seed=len(name), kind=kind)
     assert_angles(scan, degrees)
     as_told = (name, kind) in [("half turn", "radial"), ("golden", "golden_radial")]
-    assert scan.revised == ("fit" in caplog.text) == (not as_told)
+    assert ("fit" in caplog.text) == (not as_told)
 
 
 @pytest.mark.slow
@@ -58,7 +58,6 @@ def test_spokes_follow_the_line_counter(tmp_path, line):
 def test_golden_angles_may_run_on_while_the_line_counter_starts_again(tmp_path):
     scan = read(tmp_path, SCHEMES["golden"], {"kspace_encode_step_1": N % 13}, kind="golden_radial")
     assert_angles(scan, SCHEMES["golden"])
-    assert not scan.revised
 
 
 @pytest.mark.slow

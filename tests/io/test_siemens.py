@@ -48,27 +48,25 @@ def test_a_converted_file_is_the_same_scan_as_its_twix(tmp_path, name):
     for scan in (twix, read_scan(as_siemens(tmp_path / "a.h5", lines, name))):
         np.testing.assert_array_equal(build.peak_offset(scan), build.MARKER)
         np.testing.assert_array_equal(scan.noise, np.concatenate([line.data for line in lines[:2]], 1))
-        assert scan.revised
     write_scan(tmp_path / "again.h5", twix)
     np.testing.assert_array_equal(build.peak_offset(read_scan(tmp_path / "again.h5")), build.MARKER)
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "side", "revised", "warning"),
+    ("name", "options", "side", "warning"),
     [
-        ("SIEMENS", {"conjugate": False}, -1, False, "mirrored"),
-        ("SIEMENS", {"signs": [-1, -1, -1]}, 1, False, None),
-        ("SIEMENS", {"signs": [-1, 1, 1]}, [-1, 1, 1], True, "on top"),
-        ("GE", {}, -1, False, None),
-        ("GE", {"conjugate": True}, 1, True, None),
+        ("SIEMENS", {"conjugate": False}, -1, "mirrored"),
+        ("SIEMENS", {"signs": [-1, -1, -1]}, 1, None),
+        ("SIEMENS", {"signs": [-1, 1, 1]}, [-1, 1, 1], "on top"),
+        ("GE", {}, -1, None),
+        ("GE", {"conjugate": True}, 1, None),
     ],
 )
-def test_the_override(tmp_path, caplog, name, options, side, revised, warning):
+def test_the_override(tmp_path, caplog, name, options, side, warning):
     scan = read_scan(
         as_siemens(tmp_path / "a.h5", build.scan_lines(), name), build.with_trajectory(**options)
     )
     np.testing.assert_array_equal(build.peak_offset(scan), side * build.MARKER)
-    assert scan.revised == revised
     assert warning in caplog.text if warning else "conjugate" not in caplog.text
 
 

@@ -69,10 +69,10 @@ def test_it_runs_on_a_device(lean, fake):
 def test_other_solvers_a_finer_tolerance_and_autograd_keep_all_bits(lean):
     lean()
     problem = solver(1).problem(small().data)
-    assert problem.is_lean and not ADMM().problem(small().data).is_lean
-    assert not solver(1).problem(small_problem(dtype=torch.complex64).data).is_lean
+    assert problem.is_mixed_precision and not ADMM().problem(small().data).is_mixed_precision
+    assert not solver(1).problem(small_problem(dtype=torch.complex64).data).is_mixed_precision
     with torch.enable_grad():
-        assert not problem.is_lean
+        assert not problem.is_mixed_precision
 
 
 def test_it_continues_a_checkpoint_that_has_all_bits(lean, tmp_path):

@@ -86,7 +86,6 @@ def assemble_arrays(
         time_s=None if time_s is None else time_s[rows],
         noise=_noise(workspace, settings, coils),
         bins=None if bins is None else bins[rows],
-        revised=source.revised,
     )
     if settings.select.echoes != 1:
         refuse_unlabelled_echoes(scan, None, is_array=True)

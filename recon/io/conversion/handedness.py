@@ -24,9 +24,7 @@ def with_our_sign(scan: RawScan, is_siemens: bool, options: TrajectorySettings) 
         return np.conjugate(values, out=values)
 
     samples = LazyReadouts(fetch, stored.shape[1:], np.complex64, "k-space samples", scan.acquisition)
-    scan = replace(
-        scan, samples=samples, noise=None if scan.noise is None else scan.noise.conj(), revised=True
-    )
+    scan = replace(scan, samples=samples, noise=None if scan.noise is None else scan.noise.conj())
     if scan.coil_maps is None:
         return scan
     return replace(scan, coil_maps=for_conjugated_samples(scan.coil_maps, scan))

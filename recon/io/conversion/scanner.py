@@ -41,7 +41,6 @@ def assemble_scan(
     index = select_measurement(file, settings.select)
     shapes = None if trajectory_file is None else partial(listed_shapes, trajectory_file, settings)
     measurement = joined(file.measurements[index], shapes)
-    was_joined = measurement is not file.measurements[index]
     if (settings.select.echoes or 1) > 1:
         measurement = labelled(measurement, settings.select.echoes or 1)
     table = measurement.table
@@ -93,7 +92,6 @@ def assemble_scan(
         time_s,
         _noise(file, index, first, protocol, settings),
         ecg_triggers_s,
-        revised=source.revised or was_joined,
         tick_assumed=not (protocol.tr_ms or protocol.tick_ms or settings.tr_ms or settings.tick_ms),
         pilot_tone=_recorded_tone(measurement, rows),
     )
@@ -207,7 +205,7 @@ def _with_cardiac_phases(scan: RawScan, phase: np.ndarray) -> RawScan:
         log.info("The scan has SI readouts, so its phase counter is not used.")
         return scan
     bins = np.stack([phase - own.min(), 0 * phase], 1)
-    return replace(scan, bins=np.where(scan.navigator[:, None], -1, bins), revised=True)
+    return replace(scan, bins=np.where(scan.navigator[:, None], -1, bins))
 
 
 def _place(geometry: Geometry, imaging: np.ndarray) -> Geometry:

@@ -51,9 +51,6 @@ class RawScan:
         (readouts, samples) the user's own density weights.
     coil_maps
         (coils, x, y, z) the user's own coil sensitivities.
-    revised
-        Whether the first release read other samples, positions or bins from the same file and settings. A
-        solve that it began cannot go on with these.
     tick_assumed
         Whether nothing in the file or the settings confirms the unit of its time stamps.
     screening
@@ -74,7 +71,6 @@ class RawScan:
     bins: np.ndarray | None = None
     density: Readouts | None = None
     coil_maps: np.ndarray | None = None
-    revised: bool = False
     tick_assumed: bool = False
     screening: Screening | None = None
     pilot_tone: np.ndarray | None = None

@@ -138,16 +138,6 @@ class Scheme:
         return f"{self.step_deg:.6g} degrees between spokes{folded}, {self.order}"
 
 
-def follows_the_file(scheme: Scheme, options: TrajectorySettings) -> bool:
-    """Whether these are the angles that the settings alone give, readout after readout."""
-    step = options.angle_step_deg or {"radial": 180 / len(scheme.numbers), "golden_radial": _GOLDEN_DEG}.get(
-        options.kind, 0
-    )
-    return (scheme.order, scheme.period_deg) == (_ARRIVAL, 360) and bool(
-        np.isclose(scheme.step_deg, step, 1e-9)
-    )
-
-
 def choose_scheme(
     order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, probe: np.ndarray, crossing: Crossing
 ) -> Scheme:

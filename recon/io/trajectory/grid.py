@@ -71,7 +71,6 @@ def settle_grid(
         change = _third_axis_change(extent, np.array(protocol.matrix or settings.grid()))
         gain[order[2]] *= change
         extent[2] *= change
-        trajectory = replace(trajectory, revised=trajectory.revised or change != 1)
     line = trajectory.fetch(np.array([len(positions) // 2]))[0, :, :3]
     steps = np.linalg.norm(np.diff(line * gain[: line.shape[1]], axis=0), axis=1)
     step = float(np.median(steps)) if len(steps) else 0.0

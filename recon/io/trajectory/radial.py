@@ -12,7 +12,7 @@ from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.io.scan.raw import Readouts
 from recon.io.scan.tones import find_tones, probe_rows
 from recon.io.settings import TrajectorySettings
-from recon.io.trajectory.angles import Crossing, choose_scheme, follows_the_file, recognise_scheme
+from recon.io.trajectory.angles import Crossing, choose_scheme, recognise_scheme
 from recon.io.trajectory.shots import SpokeOrder, find_shots, marked_shots
 from recon.io.trajectory.source import Trajectory
 
@@ -60,12 +60,11 @@ def compute_trajectory(
     if scheme is not None:
         angle = scheme.angles()
         directions = np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
-        origin, revised = f"computed 2D radial, {scheme}", not follows_the_file(scheme, options)
+        origin = f"computed 2D radial, {scheme}"
     else:
         shots, segments, turn = find_shots(order, protocol, options, probe, data, peak)
         directions = phyllotaxis(shots, segments, options.variant, options.si_readout)[turn]
         origin = f"computed {options.variant} phyllotaxis, {shots} shots of {segments} segments"
-        revised = bool((np.diff(turn) < 0).any())
     oversampling = options.oversampling or _oversampling(spans, protocol)
     radius = (np.arange(length) - centre) / oversampling
     extent = abs(directions).max(0) * abs(radius).max()
@@ -79,7 +78,6 @@ def compute_trajectory(
         extent,
         f"{origin}, {oversampling:.4g}-fold readout oversampling",
         computed=True,
-        revised=revised,
     )
 
 

@@ -104,8 +104,6 @@ class Trajectory:
         (rows,) the third column, if it is constant along each readout.
     kz
         (rows,) of a stack, in cycles per field of view. It takes the place of the third column.
-    revised
-        As for `RawScan`.
     alternates
         Whether its source runs back and forth along each line, as bipolar echoes do.
     has_reversed
@@ -121,7 +119,6 @@ class Trajectory:
     fov_mm: tuple[float, float, float] | None = None
     levels: np.ndarray | None = None
     kz: np.ndarray | None = None
-    revised: bool = False
     alternates: bool = False
     has_reversed: bool = False
 
@@ -178,7 +175,7 @@ def from_physical_units(trajectory: Trajectory, protocol: Protocol, settings: Re
     log.warning(
         "Taking the trajectory in %s, which fits the voxel. trajectory.units overrides that.", found[0]
     )
-    return replace(trajectory.converted(found[1] * fov[np.argsort(options.order)]), revised=True)
+    return trajectory.converted(found[1] * fov[np.argsort(options.order)])
 
 
 def from_encoded_space(trajectory: Trajectory, protocol: Protocol, settings: ReadSettings) -> Trajectory:
@@ -196,7 +193,7 @@ def from_encoded_space(trajectory: Trajectory, protocol: Protocol, settings: Rea
     for each in (gain, gain[0] * fov / fov[0]):
         if all("cycles_per_fov" in fitting_units((extent * each)[[a]], matrix[[a]]) for a in axes):
             log.info("The trajectory is in cycles per encoded field of view.")
-            return replace(trajectory.converted(each[np.argsort(options.order)]), revised=True)
+            return trajectory.converted(each[np.argsort(options.order)])
     return trajectory
 
 

@@ -57,7 +57,7 @@ def without_weights(trajectory: Trajectory, rows: int, protocol: Protocol) -> Tr
     log.warning(
         "The trajectory's third column is never negative: it holds weights or times, and is not used."
     )
-    return replace(trajectory.flattened(), revised=not is_slice)
+    return trajectory.flattened()
 
 
 def centre_partition(samples: Readouts, partition: np.ndarray, protocol: Protocol) -> int:
@@ -118,7 +118,7 @@ def stacked_by_column(
     is_nyquist = min(abs(spacing * factor / each - 1) for each in (1, step)) < 0.02
     is_sparse = factor == 1 and not (abs(levels - levels.round()) > 0.02).any() and not depth
     if is_centred and (is_nyquist or is_sparse or (0.85 <= fill <= 1.15 and count != depth)):
-        return replace(trajectory.flattened(), kz=levels * factor, revised=not depth)
+        return replace(trajectory.flattened(), kz=levels * factor)
     counted = steps - count // 2 if np.ptp(steps - offsets) else offsets
     kz = (levels / spacing if is_centred else counted) * step
     if depth and not 0.45 < 2 * abs(kz).max() / depth <= 1.15:
@@ -128,7 +128,7 @@ def stacked_by_column(
         )
     if depth:
         log.warning("kz is in another unit than kx and ky. Taking its %d steps as the partitions.", count)
-    return replace(trajectory.flattened(), kz=kz, revised=True)
+    return replace(trajectory.flattened(), kz=kz)
 
 
 def depth_of(kz: np.ndarray) -> int:

@@ -33,7 +33,7 @@ def _clip(real: float, imag: float) -> tuple[float, float]:
 
 
 @_compiled
-def gradient(
+def _difference_gradient(
     a: np.ndarray, b: np.ndarray, mask: np.ndarray, u: np.ndarray | None, unit: float, gain: float,
     of_clipped: float, of_multiplier: float, result: np.ndarray,
 ) -> None:  # fmt: skip
@@ -174,7 +174,7 @@ class FusedRegularization(Regularization):
                 factors = each.curvature, self._real(0)
             else:
                 factors = (2 * each.weight, -each.weight) if reflected else (each.weight, self._real(0))
-            gradient(*each.arguments(x, low, high), *factors, gradient)
+            _difference_gradient(*each.arguments(x, low, high), *factors, gradient)
             if each.owner == frame:
                 result[low] -= gradient
             if each.after == frame:

@@ -45,7 +45,7 @@ class Problem:
         Take gradients from autograd rather than from their analytic form.
     toeplitz
         Apply A^H A as a convolution.
-    may_be_lean
+    allows_mixed_precision
         Whether the solver bears a large state in half the bits.
     """
 
@@ -56,10 +56,10 @@ class Problem:
         rho: Callable[[Tensor, int], Tensor],
         autograd: bool,
         toeplitz: bool,
-        may_be_lean: bool = False,
+        allows_mixed_precision: bool = False,
     ) -> None:
         self.data, self.frames, self.autograd, self._rho = data, data.frames, autograd, rho
-        self._lean = may_be_lean and data._wants_lean_state()
+        self._lean = allows_mixed_precision and data._wants_lean_state()
         data.check()
         self.dtype = data.samples.dtype_of(self.frames.owned[0])
         self._like_frame = torch.empty(data.matrix, dtype=self.dtype, device="meta")
@@ -88,7 +88,7 @@ class Problem:
         return any(isinstance(form, Denoised) for form in self.forms)
 
     @property
-    def is_lean(self) -> bool:
+    def is_mixed_precision(self) -> bool:
         """Whether a new state has only its image in single precision, and multipliers of 8 bits."""
         return self._lean and self.dtype == torch.complex64 and not torch.is_grad_enabled()
 
@@ -108,7 +108,7 @@ class Problem:
     def empty_state(self) -> State:
         zero = torch.zeros((), dtype=torch.float64, device=self.data.device)
         reaches = [blocks.reach for blocks in self.blocks]
-        kind, reach = Halved if self.is_lean else Store, max(reaches, default=0)
+        kind, reach = Halved if self.is_mixed_precision else Store, max(reaches, default=0)
         image, direction = self.frames.new_store(reach), kind(self.frames.storage, reach)
         gradient, residual, probe = (kind(self.frames.storage) for _ in range(3))
         split = [index for index, form in enumerate(self.forms) if form.split]
@@ -191,7 +191,7 @@ class Problem:
         sweeps = self._sweeps(state)
         if not self.autograd:
             add = sweeps.gradient(state.image, reflected)
-            fit = self._rough_fit if self.is_lean else self.fit
+            fit = self._rough_fit if self.is_mixed_precision else self.fit
             return lambda frame: add(fit.gradient(frame, state.residual[frame]), frame)
         add_whole = sweeps.whole_gradient(state.image, reflected)
 
@@ -241,7 +241,7 @@ class Problem:
         """Probe the direction with one forward transform, after which a line search needs none."""
         self.frames.share(state.direction, self._successors, self._like_frame)
         # The probe's error stays in the residual, in proportion to the step.
-        is_short = self.is_lean and _ROUGH * float(state.change) <= self.data.tolerance
+        is_short = self.is_mixed_precision and _ROUGH * float(state.change) <= self.data.tolerance
         sweeps = self._sweeps(state)
         probe_of = (self._rough_fit if is_short else self.fit).probes(state.direction)
 
@@ -335,7 +335,9 @@ class Problem:
     def _zero_multiplier(self, index: int, device: torch.device | str) -> Tensor:
         shape = self.blocks[index].shape
         if self.forms[index].bounded and self.dtype == torch.complex64 and not torch.is_grad_enabled():
-            return torch.zeros((*shape, 2), dtype=torch.int8 if self.is_lean else torch.int16, device=device)
+            return torch.zeros(
+                (*shape, 2), dtype=torch.int8 if self.is_mixed_precision else torch.int16, device=device
+            )
         return torch.zeros(shape, dtype=self.dtype, device=device)
 
     def _share_multipliers(self, state: State) -> None:

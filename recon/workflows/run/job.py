@@ -203,9 +203,7 @@ def _continued(
     """The settings to run, and their checkpoints. What the first release began ends as it would have."""
     first = releases.first_choices(settings)
     begun = None if first is None else checkpoint_folder(folder, content, first)
-    if begun and begun.exists() and scan.revised:
-        log.warning("An earlier release began this run, but read its file wrongly. Starting over.")
-    elif begun and begun.exists():
+    if begun and begun.exists():
         log.warning(
             "An earlier release began this run, so it ends without the corrections added since. "
             "For those, run it again with output.overwrite=true."

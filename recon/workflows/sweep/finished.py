@@ -11,7 +11,7 @@ from recon.io.scan.raw import RawScan
 from recon.migrations import settings as releases
 from recon.report.diagnostics import read_diagnostics
 from recon.report.run_folder import read_record
-from recon.settings import RunSettings, deciding
+from recon.settings import RunSettings
 from recon.workflows.config.file import read_config
 from recon.workflows.run.job import files_of, input_digest
 
@@ -29,7 +29,7 @@ def finished_before(out: Path, path: str, settings: RunSettings, trajectory: str
     Any other result in the folder makes the run itself refuse.
     """
     try:
-        record, stored = read_record(out), deciding(read_config(out / "config.yaml"))
+        record, stored = read_record(out), read_config(out / "config.yaml")
         wanted = releases.first_choices(settings) if stored["format_version"] == 1 else settings.choices()
         if settings.output.overwrite or wanted is None or any(stored[key] != wanted[key] for key in wanted):
             return None
