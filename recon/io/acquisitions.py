@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -79,6 +79,8 @@ class Protocol:
         From the patient's origin to the magnet's centre, from which the readouts' positions count, in LPS.
     needs_noise
         Whether a noise scan was made for it, which may lie in another file.
+    patient_id
+        Only a digest of it goes into a scan.
     """
 
     matrix: tuple[int, int, int] | None = None
@@ -96,6 +98,7 @@ class Protocol:
     encoded_height_mm: float | None = None
     table_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     needs_noise: bool = False
+    patient_id: str = field(default="", repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +133,8 @@ class Measurement:
         encoding = self.table["encoding"][row]
         if encoding < len(self.protocols):
             return self.protocols[encoding]
-        return Protocol(is_siemens=any(protocol.is_siemens for protocol in self.protocols))
+        first = self.protocols[0] if self.protocols else Protocol()
+        return Protocol(is_siemens=first.is_siemens, patient_id=first.patient_id)
 
 
 @dataclass(frozen=True, eq=False)

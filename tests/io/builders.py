@@ -96,7 +96,7 @@ def write_ismrmrd(path, lines, xml=None, group="dataset", **head):
     return path
 
 
-def twix_protocol(matrix=MATRIX, fov=FOV, dwell_ns=2600, more=""):
+def twix_protocol(matrix=MATRIX, fov=FOV, dwell_ns=2600, more="", patient_id="xxxxxxxx"):
     values = {
         "sKSpace.lBaseResolution": matrix,
         "sKSpace.ucDimension": "0x4",
@@ -107,11 +107,13 @@ def twix_protocol(matrix=MATRIX, fov=FOV, dwell_ns=2600, more=""):
     }
     listing = "".join(f"{name}\t = \t{value}\n" for name, value in values.items())
     buffers = {
-        "Config": '<ParamString."tPatientName"> { "Doe^Jane" }\n',
+        "Config": '<ParamString."tPatientName"> { "Doe^Jane" }\n'
+        f'<ParamString."PatientID">  {{ "{patient_id}"  }}\n',
         "MeasYaps": f"### ASCCONV BEGIN ###\n{more}{listing}### ASCCONV END ###\n",
     }
     body = b"".join(
-        name.encode() + b"\0" + struct.pack("<I", len(text)) + text.encode() for name, text in buffers.items()
+        name.encode() + b"\0" + struct.pack("<I", len(text)) + text.encode("latin-1")
+        for name, text in buffers.items()
     )
     return struct.pack("<II", 8 + len(body), len(buffers)) + body
 

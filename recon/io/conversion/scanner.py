@@ -1,5 +1,6 @@
 """From the readouts of a scanner file to a scan."""
 
+import hashlib
 import logging
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,7 @@ from recon.io.conversion.selection import (
 from recon.io.disk_array import LazyReadouts
 from recon.io.scan.geometry import Geometry
 from recon.io.scan.navigators import find_navigators
+from recon.io.scan.patient import digest_of_patient
 from recon.io.scan.raw import MAX_BINS, RawScan
 from recon.io.settings import ReadSettings
 from recon.io.trajectory.grid import settle_grid
@@ -83,6 +85,8 @@ def assemble_scan(
         source = compute_trajectory(without_tones(samples), order, protocol, settings.trajectory)
     trajectory, geometry, source = settle_grid(source, positions, partition, protocol, settings)
     time_s, ecg_triggers_s = readout_times(table, rows, protocol, settings, measurement.ecg)
+    # The readouts' headers differ from scan to scan, and hold nothing of the patient for a salt to give away.
+    salt = hashlib.sha256(table[:1000].tobytes()).digest()[:16]
     scan = RawScan(
         samples,
         trajectory,
@@ -94,6 +98,7 @@ def assemble_scan(
         ecg_triggers_s,
         tick_assumed=not (protocol.tr_ms or protocol.tick_ms or settings.tr_ms or settings.tick_ms),
         pilot_tone=_recorded_tone(measurement, rows),
+        patient_digest=digest_of_patient(protocol.patient_id, salt),
     )
     scan = _with_cardiac_phases(scan, table["phase"][rows].astype(int))
     if settings.select.echoes is None:

@@ -11,6 +11,7 @@ from pydicom.uid import UID, generate_uid
 
 from recon.errors import ReconError
 from recon.io.files import existing
+from recon.io.scan.patient import is_same_patient
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +39,8 @@ def anonymous_study() -> Dataset:
     return study
 
 
-def study_like(path: str | Path) -> Dataset:
-    """The study that one of the scanner's own images belongs to."""
+def study_like(path: str | Path, patient_digest: str | None = None) -> Dataset:
+    """The study of one of the scanner's own images. Given a scan's digest, it must be that patient's."""
     file, study = existing(path), _blank_study()
     with file.open("rb") as stream, warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always")
@@ -61,6 +62,11 @@ def study_like(path: str | Path) -> Dataset:
         raise ReconError(
             f"The names in {file} cannot be read in the character set that it states. "
             "Give --like another image of the study."
+        )
+    if patient_digest and not is_same_patient(str(study.PatientID), patient_digest):
+        raise ReconError(
+            f"The patient ID in {file} is not the one in the scan's raw data. Give --like an image of this "
+            "patient, or leave it out to export without a patient."
         )
     if not study.FrameOfReferenceUID:
         log.warning("%s has no frame of reference, so viewers will not link positions with it.", file.name)

@@ -248,8 +248,17 @@ def _signed(text: bytes, name: str | None, fallback: str | None = None) -> float
     return value if abs(value) < 1e12 else 0.0
 
 
+def _patient_id(text: bytes) -> str:
+    if not (found := re.search(rb'\."PatientID">\s{0,99}\{\s{0,99}"([^"]{0,256})"', text)):
+        return ""
+    try:
+        return found[1].decode("utf-8")
+    except UnicodeDecodeError:
+        return found[1].decode("latin-1")
+
+
 def _protocol(text: bytes, table: np.ndarray) -> Protocol:
-    """The few numbers that are needed. Nothing about the patient is read."""
+    """The few numbers that are needed. Of the patient, only the ID is read."""
     base = int(_parameter(text, "sKSpace.lBaseResolution", "BaseResolution") or 0)
     width = _parameter(text, "sSliceArray.asSlice[0].dReadoutFOV", "ReadFoV")
     height = _parameter(text, "sSliceArray.asSlice[0].dPhaseFOV") or width
@@ -275,6 +284,7 @@ def _protocol(text: bytes, table: np.ndarray) -> Protocol:
         tr_ms=tr_us and tr_us * 1e-3,
         tick_ms=TICK_S * 1e3,
         is_siemens=True,
+        patient_id=_patient_id(text),
         table_mm=tuple(_signed(text, f"lScanRegionPos{axis}") for axis in ("Sag", "Cor", "Tra")),
         encoded_depth_mm=depth
         and depth * (1 + (_parameter(text, "sKSpace.dSliceOversamplingForDialog") or 0)),

@@ -58,6 +58,9 @@ class RawScan:
     pilot_tone
         (readouts, channels) a Pilot Tone: complex as each coil receives it, or real as signals that the
         scanner made of it. The screening puts here one that it finds in the samples.
+    patient_digest
+        A salted digest of the header's patient ID, by which an export refuses another patient's study.
+        None if the header has no ID, or an anonymised one.
     """
 
     samples: Readouts
@@ -74,6 +77,7 @@ class RawScan:
     tick_assumed: bool = False
     screening: Screening | None = None
     pilot_tone: np.ndarray | None = None
+    patient_digest: str | None = None
 
     def __repr__(self) -> str:
         grid = " x ".join(map(str, self.geometry.matrix))

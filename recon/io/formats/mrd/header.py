@@ -52,7 +52,7 @@ def _field_of_view(encoding: ElementTree.Element, space: str, warn: bool) -> lis
 
 
 def parse_header(text: bytes) -> list[Protocol]:
-    """Return the protocol of each encoding. Nothing about the patient is read."""
+    """Return the protocol of each encoding. Of the patient, only the ID is read."""
     text = text.strip(b"\0 \t\r\n")
     try:
         root = ElementTree.fromstring(text)
@@ -68,7 +68,10 @@ def protocols_of(root: ElementTree.Element) -> list[Protocol]:
     dependencies = root.iterfind("{*}measurementInformation/{*}measurementDependency")
     needs_noise = any(_find(each, "dependencyType").lower() == "noise" for each in dependencies)
     table_mm = tuple(_signed(root, f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
-    shared = Protocol(is_siemens=is_siemens, table_mm=table_mm, needs_noise=needs_noise)
+    patient_id = _find(root, "subjectInformation/patientID")
+    shared = Protocol(
+        is_siemens=is_siemens, table_mm=table_mm, needs_noise=needs_noise, patient_id=patient_id
+    )
     protocols = []
     for encoding in root.iterfind("{*}encoding"):
         space = "reconSpace" if _count(encoding, "reconSpace/matrixSize/x") else "encodedSpace"

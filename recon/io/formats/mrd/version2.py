@@ -26,7 +26,7 @@ from recon.io.formats.mrd.yardl import Decoder, Span
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
 
 _LONGEST_LINE = 256 << 20
-_HEADER_NAMES = {"fieldOfViewMm": "fieldOfView_mm", "tR": "TR"}
+_HEADER_NAMES = {"fieldOfViewMm": "fieldOfView_mm", "tR": "TR", "patientId": "patientID"}
 _HEADER_NAMES |= {f"kspaceEncodingStep{step}": f"kspace_encoding_step_{step}" for step in range(3)}
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
 # Later releases count nanoseconds: each such field's earlier name, and how many are in its unit.
