@@ -1,18 +1,24 @@
 """Finding and opening files, and turning a library's complaint about a file into a message."""
 
 import errno
+import json
+import math
 import os
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import charset_normalizer
 import h5py
 
 from recon.errors import ReconError
 
+MAX_JSON_BYTES = 1 << 30
 _SHIPPED = "recon:"
+# What editors and spreadsheets save, by precedence. UTF-16 and UTF-32 need their byte-order mark.
+_ENCODINGS = ["utf_32", "utf_16", "utf_8", "ascii", "cp1252"]
 
 
 @contextmanager
@@ -42,6 +48,44 @@ def needs_converting(path: Path, vendor: str) -> ReconError:
         "with "
         f"{vendor.lower()}_to_ismrmrd (github.com/ismrmrd), and give that file."
     )
+
+
+def read_text(path: Path, limit_bytes: int) -> str:
+    """The text of a file that a user wrote, without its byte-order mark. Line ends stay as they are."""
+    # The library's own ranking is made for prose, and garbles short tables of numbers that are valid UTF-8.
+    matches = charset_normalizer.from_bytes(
+        _read_bytes(path, limit_bytes),
+        cp_isolation=_ENCODINGS,
+        threshold=math.inf,
+        preemptive_behaviour=False,
+    )
+    match = min(matches, key=lambda match: _ENCODINGS.index(match.encoding), default=None)
+    if match is None or "\0" in str(match):
+        raise ReconError(f"{path} is not text in a known encoding. Save it as plain text in UTF-8.")
+    return str(match)
+
+
+def read_json(path: Path, limit_bytes: int = MAX_JSON_BYTES) -> Any:
+    """The content of a JSON file that recon stored."""
+    with reading(path):
+        try:
+            return json.loads(_read_bytes(path, limit_bytes))
+        except RecursionError as error:
+            raise damaged(path, "its JSON is nested too deeply") from error
+
+
+def _read_bytes(path: Path, limit_bytes: int) -> bytes:
+    with reading(path):
+        if not path.exists():
+            raise ReconError(f"{path} does not exist. Check the path.")
+        if not path.is_file():
+            raise ReconError(f"{path} is not a regular file. Give the path of a file.")
+        if (size := path.stat().st_size) > limit_bytes:
+            raise ReconError(
+                f"{path} is too large: it has {size:,} bytes, and the limit for such a file is "
+                f"{limit_bytes:,}. Check that it is the right file."
+            )
+        return path.read_bytes()
 
 
 def open_hdf5(path: Path) -> h5py.File:
