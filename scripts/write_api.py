@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 
+import recon
+
 PAGE = Path(__file__).parents[1] / "docs/api.md"
 MODULES = [
     "recon",
@@ -15,13 +17,8 @@ MODULES = [
         for name in ("operators", "solvers", "gating", "io", "learning", "simulation", "evaluation")
     ),
 ]
-# What functions return. Users do not make these, so their constructors are no part of the interface.
-RESULTS = {
-    "models.model": "Model",
-    "runs.results": "Reconstruction",
-    "models.prepare": "Prepared",
-    "runs.opening": "StoredRun",
-}
+# Users do not construct what these return, so those constructors are no part of the interface.
+MAKERS = recon.build_model, recon.run, recon.prepare, recon.open_run
 HEAD = """# API reference
 
 `python scripts/write_api.py` writes this page from the docstrings.
@@ -85,13 +82,8 @@ def members(kind: type) -> Iterator[str]:
 
 
 def page() -> str:
-    parts, seen = (
-        [
-            HEAD.strip(),
-            ", ".join(f"[{name}](#{name.replace('.', '')})" for name in MODULES) + ", [results](#results)",
-        ],
-        set(),
-    )
+    links = ", ".join(f"[{name}](#{name.replace('.', '')})" for name in MODULES)
+    parts, seen = [HEAD.strip(), f"{links}, [results](#results)"], set()
     for module in map(import_module, MODULES):
         parts.append(f"## {module.__name__}")
         for name in module.__all__:
@@ -101,9 +93,8 @@ def page() -> str:
             parts += [f"### {name}", f"`{signature(name, thing)}`", markdown(thing.__doc__)]
             parts += members(thing) if inspect.isclass(thing) else []
     parts.append("## Results")
-    for home, name in RESULTS.items():
-        kind = getattr(import_module(f"recon.{home}"), name)
-        parts += [f"### {name}", markdown(kind.__doc__), *members(kind)]
+    for kind in dict.fromkeys(inspect.signature(each).return_annotation for each in MAKERS):
+        parts += [f"### {kind.__name__}", markdown(kind.__doc__), *members(kind)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -18,6 +18,7 @@ from recon.learning import TrainSettings, TuneSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.solvers import ADMMSettings
 from recon.workflows.study.settings import StudySettings
+from tests.ball import ball_scan, quick_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -86,6 +87,12 @@ def test_what_the_scripts_import_from_recon_is_there():
     imports = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
     exec("\n".join(ast.unparse(node) for node in imports if node.module.startswith("recon")), found := {})
     assert "Regularizer" in found
+
+
+def test_the_stages_that_the_benchmark_times_are_there():
+    with runpy.run_path(ROOT / "scripts/benchmark/stages.py")["timed"]() as times:
+        recon.reconstruct(ball_scan(), quick_settings(1))
+    assert times["solve"][1] > 0
 
 
 def test_the_version_is_stated_once():

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from importlib.util import find_spec
 from statistics import median
 
 import finufft
@@ -82,8 +81,6 @@ def compare() -> None:
             row([label, "bare pairs, one by one on all threads", 1e3 * seconds, seconds / least])
             cases |= {"vpal_paper": (PaperVPAL(), plain), "admm": (ADMM(), plain)}
             cases["vpal, Toeplitz"] = VPAL(), prepared(scan, toeplitz="always")
-            if find_spec("ducc0"):
-                cases["vpal, ducc0"] = VPAL(), prepared(scan, backend="ducc0", toeplitz="never")
         if matrix == 48:
             cases["vpal, torchkbnufft"] = VPAL(), prepared(scan, backend="torchkbnufft", toeplitz="never")
         for name, (solver, given) in cases.items():

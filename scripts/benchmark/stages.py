@@ -14,21 +14,29 @@ from pathlib import Path
 from unittest.mock import patch
 
 STAGES = {
-    "read": ["runs.job:read_scan", "runs.job:digests", "calibration.spoke_store:SpokeStore.__init__"],
-    "screen": ["runs.job:screened_scan"],
-    "bulk motion, gating": ["runs.job:gated_scan"],
-    "delays, first look": ["models.assembly:lay_out"],
-    "outer volume": ["models.spokes:fit_outer_volume", "calibration.outer_volume:OuterVolume.remove_from"],
-    "coil maps, gridding": ["models.assembly:coarse_problem"],
-    "static images": ["models.assembly:static_images"],
-    "registration": ["models.assembly:measure_breathing", "models.assembly:follow_heart"],
-    "shading": ["models.assembly:even_out"],
-    "coarse motion": ["models.assembly:solve_background"],
-    "the region's data": ["models.assembly:in_region"],
-    "solve": ["models.model:Model._solve"],
-    "check": ["runs.results:check_fit"],
-    "write": ["runs.writing:write_image", "runs.writing:write_cine", "runs.writing:write_diagnostics"],
-    "report": ["runs.writing:draw_report"],
+    "read": [
+        "workflows.run.job:read_scan",
+        "workflows.run.ledger:digests",
+        "calibration.spoke_store:SpokeStore.__init__",
+    ],
+    "screen": ["workflows.run.job:screened_scan"],
+    "bulk motion, gating": ["workflows.run.job:gated_scan"],
+    "delays, first look": ["model.assembly:lay_out"],
+    "outer volume": ["model.spokes:fit_outer_volume", "calibration.outer_volume:OuterVolume.remove_from"],
+    "coil maps, gridding": ["model.assembly:coarse_problem"],
+    "static images": ["model.assembly:static_images"],
+    "registration": ["model.assembly:measure_breathing", "model.assembly:follow_heart"],
+    "shading": ["model.assembly:even_out"],
+    "coarse motion": ["model.assembly:solve_background"],
+    "the region's data": ["model.assembly:in_region"],
+    "solve": ["model.model:Model._solve"],
+    "check": ["workflows.run.results:check_fit"],
+    "write": [
+        "workflows.run.writing:write_image",
+        "workflows.run.writing:write_cine",
+        "workflows.run.writing:write_diagnostics",
+    ],
+    "report": ["workflows.run.writing:draw_report"],
 }
 
 
