@@ -81,7 +81,7 @@ class NUFFT(FixedOperator):
     shape
         The image matrix. A 2D image is (x, y, 1).
     backend
-        ``auto``, ``planewise``, ``finufft``, ``torchkbnufft``, ``ducc0`` or ``cufinufft``.
+        ``auto``, ``planewise``, ``finufft``, ``torchkbnufft`` or ``cufinufft``.
     tolerance
         The relative error asked of the back end.
 

@@ -6,6 +6,7 @@ import signal
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from datetime import timedelta
 from itertools import pairwise
 from typing import TypeVar, cast
 
@@ -24,6 +25,10 @@ LOST_PROCESS = (
     "Run the command again to continue from the last checkpoint, with any number of processes."
 )
 _SIGNS_OF_LOSS = re.compile("closed by peer|reset by peer|broken pipe|remote process exited", re.IGNORECASE)
+_SIGNS_OF_WAITING = re.compile("timed out|timeout", re.IGNORECASE)
+# One process may read, prepare or write for hours while the others wait. A process that dies closes its
+# connections, and so is noticed at once.
+_LONGEST_WAIT = timedelta(days=7)
 
 Result = TypeVar("Result")
 
@@ -118,6 +123,11 @@ def clear_failure() -> Iterator[None]:
         cause = " ".join(str(error).split())[:300]
         if _SIGNS_OF_LOSS.search(cause):
             raise ReconError(LOST_PROCESS) from error
+        if _SIGNS_OF_WAITING.search(cause):
+            raise ReconError(
+                f"Another process did not answer in time ({cause}). Check that all of them have started and "
+                "still run. If you made the process group yourself, give it a longer timeout."
+            ) from error
         raise ReconError(
             f"The processes cannot communicate ({cause}). Check the network between them and their devices, "
             "or run in one process."
@@ -152,8 +162,11 @@ def _joined(device: torch.device) -> Iterator[None]:
     if device.type == "cuda":
         torch.cuda.set_device(device)
     # The estimators sum tensors of the host, which NCCL does not take.
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     with clear_failure():
-        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+        # They meet within torch's default time, so that a wrong address does not hold a job for days.
+        store, rank, size = next(dist.rendezvous("env://"))
+        dist.init_process_group(backend, timeout=_LONGEST_WAIT, store=store, rank=rank, world_size=size)
     # torchrun ends the other processes with this signal when one of them dies.
     previous = signal.signal(signal.SIGTERM, _stop)
     try:

@@ -1,7 +1,6 @@
 """One contract for every operator and back end."""
 
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -38,8 +37,6 @@ EXACT, INTERPOLATED = 1e-6, 3e-3
 
 
 def nufft(backend, shape):
-    if not find_spec(backend):
-        pytest.skip(f"{backend} is not installed")
     k = random_trajectory(30, shape)
     return NUFFT(k, shape, backend), fourier_matrix(k, shape), INTERPOLATED
 
@@ -104,7 +101,7 @@ def resample(matrix, shift):
 CASES = {
     **{
         f"{backend}{shape}": partial(nufft, backend, shape)
-        for backend in ("finufft", "torchkbnufft", "ducc0")
+        for backend in ("finufft", "torchkbnufft")
         for shape in (SHAPE, (9, 8, 7), (7, 6, 1))
     },
     **{f"frames-{backend}": partial(frames, backend) for backend in ("finufft", "torchkbnufft")},
@@ -183,7 +180,7 @@ def test_a_wrong_shape_is_refused(case):
         case[0](random_complex(*case[0].input_shape, 11))
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "finufft" not in name and "ducc" not in name])
+@pytest.mark.parametrize("name", [name for name in CASES if "finufft" not in name])
 def test_results_stay_on_the_device(name, device):
     operator, dense, tolerance = CASES[name]()
     for module in operator.to(device).modules():

@@ -83,7 +83,7 @@ def test_a_jobs_memory_limit_counts_wherever_it_lies_above_the_process(
             "one of its processes has died",
         ),
         ("NCCL error: Duplicate GPU detected", ReconError, r"cannot communicate \(NCCL error: Duplicate GPU"),
-        ("Timed out waiting 1800000ms for recv", ReconError, r"cannot communicate \(Timed out"),
+        ("Timed out waiting 1800000ms for recv", ReconError, r"did not answer in time \(Timed out"),
         ("CUDA out of memory.", RuntimeError, "^CUDA out of memory"),
     ],
 )

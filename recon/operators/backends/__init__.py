@@ -18,7 +18,6 @@ ADAPTERS = {
     "planewise": ("planewise", "Planewise", "cpu"),
     "finufft": ("flatiron", "Finufft", "cpu"),
     "cufinufft": ("flatiron", "Cufinufft", "cuda"),
-    "ducc0": ("ducc", "Ducc", "cpu"),
     "torchkbnufft": ("kaiser_bessel", "KaiserBessel", None),
 }
 _BEST_ON_CPU = "planewise"
