@@ -1,11 +1,20 @@
-"""From a configuration's ``_target_`` to its class. The class's kind is checked before anything is called."""
+"""From a ``_target_`` to its class.
 
+The file that names a target may be someone else's. So code is not sought in the working folder or beside the
+running script, and a class is checked for its kind before it is called.
+"""
+
+import os
 import re
+import site
 import sys
-from collections.abc import Mapping
+import sysconfig
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
-from importlib.util import find_spec
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 from torch import nn
@@ -14,6 +23,33 @@ from recon.errors import ReconError
 
 Kind = TypeVar("Kind")
 
+# The rest of torch has modules that compile code, or that call other machines.
+_OF_TORCH = re.compile(r"torch\.(nn(\.modules(\.\w+)?)?|optim(\.\w+)?)")
+_WHERE = (
+    "recon takes no code from the working folder unasked. If you trust the module, install it, add its "
+    "folder to PYTHONPATH, give the --config-dir that names it, or in Python import it first."
+)
+
+
+class _OwnModules:
+    """Python's last resort for an import: the modules that the user's ``--config-dir`` names."""
+
+    def __init__(self) -> None:
+        self.folders = dict[str, list[str]]()
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return PathFinder.find_spec(name, self.folders.get(name, []))
+
+
+_OWN_MODULES = _OwnModules()
+
+
+def allow_modules(names: Iterable[str], config_dir: Path) -> None:
+    """From now on, these top-level modules may lie in the user's folder of groups, or beside it."""
+    _OWN_MODULES.folders |= {name: [str(config_dir), str(config_dir.parent)] for name in names}
+    if _OWN_MODULES not in sys.meta_path:
+        sys.meta_path.append(_OWN_MODULES)
+
 
 def find_subclass(target: object, base: type[Kind], key: str) -> type[Kind]:
     """The class that ``module.Class`` names. Its module is imported, and nothing is called."""
@@ -21,15 +57,18 @@ def find_subclass(target: object, base: type[Kind], key: str) -> type[Kind]:
     if not isinstance(target, str) or not re.fullmatch(r"\w+(\.\w+)+", target):
         raise ReconError(f"{said}, but must have the form module.Class.")
     module, _, name = target.rpartition(".")
-    if module.endswith(".__main__"):
+    package, *inner = module.split(".")
+    if "__main__" in inner:
         raise ReconError(f"{said}, which names a program. Put the class in a module.")
+    if package in sys.stdlib_module_names:
+        raise ReconError(f"{said}, which is not a subclass of {_public_name(base)}. Name one that is.")
+    if package == "torch" and not _OF_TORCH.fullmatch(module):
+        raise ReconError(f"{said}. Of torch's classes, only those of torch.nn and torch.optim can be named.")
     try:
-        _look_here_last(module.partition(".")[0])
-        found = getattr(import_module(module), name, None)
+        with _without_working_folder():
+            found = getattr(_imported(module), name, None)
     except Exception as error:
-        remedy = (
-            "Install it, or add its folder to PYTHONPATH." if isinstance(error, ImportError) else "Mend it."
-        )
+        remedy = _WHERE if isinstance(error, ImportError) else "Correct that module."
         raise ReconError(
             f"{said}, but {module} cannot be imported ({type(error).__name__}: {error}). {remedy}"
         ) from error
@@ -49,7 +88,8 @@ def instance_of(section: Mapping[str, Any], base: type[Kind], key: str, *first: 
         name: _argument(each, f"{key}.{name}") for name, each in section.items() if name != "_target_"
     }
     try:
-        return kind(*first, **arguments)
+        with _without_working_folder():
+            return kind(*first, **arguments)
     except ReconError:
         raise
     except Exception as error:
@@ -65,14 +105,44 @@ def _argument(value: Any, key: str) -> Any:
     return instance_of(value, nn.Module, key) if isinstance(value, Mapping) and "_target_" in value else value
 
 
-def _look_here_last(package: str) -> None:
-    """The ``recon`` command finds a module in the working folder, as ``python -m recon`` does."""
-    if (
-        package not in sys.modules
-        and find_spec(package) is None
-        and (here := str(Path.cwd())) not in sys.path
-    ):
-        sys.path.append(here)
+def _imported(module: str) -> ModuleType:
+    """That the program has imported a package from the working folder vouches for no other module in it."""
+    package = module.partition(".")[0]
+    if module not in sys.modules and package in sys.modules and package != "recon":
+        spec = next(filter(None, (finder.find_spec(package, None) for finder in sys.meta_path)), None)
+        if spec is None or spec.origin != getattr(sys.modules[package], "__file__", None):
+            raise ImportError(f"{package} is not installed")
+    return import_module(module)
+
+
+@contextmanager
+def _without_working_folder() -> Iterator[None]:
+    """Take the working folder and the script's off Python's path, unless they are there by an install."""
+    script = Path(getattr(sys.modules["__main__"], "__file__", None) or "script").resolve()
+    unasked = {Path.cwd().resolve(), script.parent} - _installed_folders()
+    hidden = {
+        index: entry for index, entry in enumerate(sys.path) if not entry or Path(entry).resolve() in unasked
+    }
+    sys.path[:] = [entry for entry in sys.path if entry not in hidden.values()]
+    try:
+        yield
+    finally:
+        for index, entry in hidden.items():
+            sys.path.insert(index, entry)
+
+
+def _installed_folders() -> set[Path]:
+    """Python's own, those of PYTHONPATH, and those that editable installs list in their .pth files."""
+    sites = [Path(each) for each in (*site.getsitepackages(), site.getusersitepackages())]
+    editable = [
+        folder / os.fsdecode(line)
+        for folder in sites
+        for file in folder.glob("*.pth")
+        for line in file.read_bytes().splitlines()
+        if not line.startswith((b"#", b"import"))
+    ]
+    named = filter(None, [sysconfig.get_path("stdlib"), *os.environ.get("PYTHONPATH", "").split(os.pathsep)])
+    return {Path(each).resolve() for each in (*sites, *editable, *named)}
 
 
 def _public_name(base: type) -> str:
@@ -80,4 +150,4 @@ def _public_name(base: type) -> str:
     parts = base.__module__.split(".")
     packages = (".".join(parts[:count]) for count in range(2, len(parts) + 1))
     offering = (each for each in packages if getattr(sys.modules[each], base.__name__, None) is base)
-    return f"{'recon.solvers' if parts[:2] == ['recon', 'problem'] else next(offering)}.{base.__name__}"
+    return f"{next(offering)}.{base.__name__}"

@@ -19,7 +19,7 @@ from tests.dense import relative_error
 
 PAGE = (Path(__file__).parents[1] / "docs/extending.md").read_text()
 FILES = re.findall(r"`([\w/]+\.(?:py|yaml))`[^`]*?:\n\n```\w+\n(.*?)```", PAGE, re.DOTALL)
-COMMANDS = [shlex.split(line) for line in re.findall(r"^PYTHONPATH=\. recon (.+)", PAGE, re.MULTILINE)]
+COMMANDS = [shlex.split(line) for line in re.findall(r"^recon (.+)", PAGE, re.MULTILINE)]
 
 
 @pytest.fixture
@@ -28,7 +28,6 @@ def folder(tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(cli, "_log_to_terminal", lambda: None)
     monkeypatch.setattr("recon.runtime.machine.reuse_freed_memory", lambda: None)
     return tmp_path

@@ -30,6 +30,7 @@ from recon.plain_data import PATH_KEY
 from recon.settings import RunSettings
 from recon.simulation import SimulationSettings
 from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
+from recon.targets import allow_modules
 from recon.versions import readable_version
 from recon.workflows.config.arms import SOLVER_KEYS, of_stored_study, with_checked_arms
 from recon.workflows.config.file import read_config, with_plain_keywords
@@ -51,6 +52,7 @@ SCHEMAS: dict[type, str] = {
     StudySettings: "study",
 }
 _GROUPS = ("solver", "regularizer", "gating", "nufft", *TARGET_SECTIONS)
+_TARGETS_PACKAGE = re.compile(r"""_target_["']?:\s*["']?(\w+)""")
 
 
 def load_settings(
@@ -112,9 +114,10 @@ def multirun(
         words = [f"hydra.sweep.dir={_quoted(str(folder))}", f"scan=range({scans})", *words, *for_hydra]
         hydra = GlobalHydra.instance().hydra
         assert hydra is not None
+        task = partial(_call_job, job, kind, config_dir and _own_folder(config_dir))
         begin(scans * len(points))
         try:
-            hydra.multirun("sweep", partial(_call_job, job, kind), words, with_log_configuration=False)
+            hydra.multirun("sweep", task, words, with_log_configuration=False)
         except Exception as error:
             # submitit is optional, and gives up at the first job that Slurm has ended.
             if not type(error).__module__.startswith("submitit"):
@@ -127,8 +130,11 @@ def multirun(
             ) from error
 
 
-def _call_job(job: Job, kind: type, config: DictConfig) -> None:
-    register_schemas(kind)  # a launcher may have started a new process
+def _call_job(job: Job, kind: type, config_dir: str | Path | None, config: DictConfig) -> None:
+    # A launcher may have started a new process.
+    register_schemas(kind)
+    if config_dir:
+        _own_folder(config_dir)
     settings: Any = _typed(kind, OmegaConf.masked_copy(config, [str(key) for key in config if key != "scan"]))
     about = HydraConfig.get().job
     job(about.num, config.scan, settings, re.sub(r"(^| )\+\+", r"\1", about.override_dirname))
@@ -182,16 +188,23 @@ def _words(
     # Only a training has these groups, so they are added where they are asked for.
     ours, theirs = _groups_in(files("recon.conf")) - set(TARGET_SECTIONS), set(TARGET_SECTIONS)
     if config_dir is not None:
-        if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
-            raise ReconError(
-                f"--config-dir {config_dir} is not a folder. Give the one that holds your groups."
-            )
+        folder = _own_folder(config_dir)
         words.append(f"hydra.searchpath=[{_quoted(f'file://{folder}')}]")
         theirs |= _groups_in(folder)
     for word in map(_quote_path, overrides):
         group = re.split("[=@/]", word)[0]
         words.append(word if group in ours else f"+{word}" if group in theirs else f"++{word}")
     return words
+
+
+def _own_folder(config_dir: str | Path) -> Path:
+    """The user's folder of groups. The modules that its options name become importable."""
+    if not (folder := Path(config_dir).expanduser().resolve()).is_dir():
+        raise ReconError(f"--config-dir {config_dir} is not a folder. Give the one that holds your groups.")
+    for group in (*_GROUPS, "experiment"):
+        for option in (folder / group).rglob("*.yaml"):
+            allow_modules(_TARGETS_PACKAGE.findall(option.read_text("utf-8", "replace")), folder)
+    return folder
 
 
 def _groups_in(folder: Any) -> set[str]:
@@ -246,6 +259,12 @@ def _literal(value: Any) -> Any:
 def _stored_overrides(path: Path, overrides: Sequence[str], is_study: bool) -> list[str]:
     """Put a stored configuration last in the defaults. A group chosen by an override replaces its own."""
     values = with_plain_keywords(read_config(path), asdict(RunSettings()))
+    # Hydra's own keys can name any function to call, and set the environment of a sweep's jobs.
+    if reserved := sorted(values.keys() & {"hydra", "defaults"}):
+        raise ReconError(
+            f"{path} has the key {reserved[0]}, which --config does not take. Remove it, or make the file an "
+            "experiment under --config-dir."
+        )
     if "format_version" in values:
         values = migrate_config(values, readable_version("config", values.pop("format_version"), path))
     if missing := values.pop("not_in_config", None):
