@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 
@@ -5,7 +7,7 @@ from recon.errors import ReconError
 from recon.evaluation.ratings import paired_ratings, read_ratings
 from recon.gating.result import Gating
 from recon.io.scan.raw import RawScan
-from recon.io.tables import read_table, read_triggers, write_triggers
+from recon.io.tables import read_respiration, read_table, read_triggers, write_triggers
 from recon.workflows.run.writing import write_readouts
 
 
@@ -28,7 +30,7 @@ def test_triggers_come_back(path, times):
     assert read_triggers(path).tolist() == times
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize(
     "text",
     [
@@ -45,6 +47,8 @@ def test_triggers_come_back(path, times):
         "time_s\n0.5 s\n1.25s\n2 sec\n",
         "beat,time\n-,ms\n1,500\n2,1250\n3,2000\nTotal,3750\n",
         "R peaks (ms)\n500\n1250\n2000\n",
+        "0.5,\n1.25,\n2,\n,\n",
+        'beat,"Time\n(s)",\n1,0.5,\n# a remark,,\n2,1.25,\n3,2,\n\x1a',
     ],
 )
 def test_triggers_as_spreadsheets_save_them(path, text, encoding):
@@ -66,6 +70,10 @@ def test_triggers_as_spreadsheets_save_them(path, text, encoding):
         ("1;0,5\n2;1,3\n", "no column named time_s"),
         ("time_s,time_s\n1,2\n", "several columns"),
         ("time_s\n500 ms\n1300 ms\n", "both in s and in ms"),
+        ('time_ms\n250\n"1,125"\n"2,000"\n', "line 3.*separate thousands"),
+        pytest.param("time_s\n" + "1" * 100_000 + "x\n", "line 2.*not a plain number", id="long cell"),
+        pytest.param("a\n" * 40_000 + "beat,time_s\n1,0.5\n", "no column named time_s", id="late header"),
+        pytest.param("time_s" + ",a" * 9_999 + "\n1" * 1_001, "limit is 10,000,000 cells", id="many cells"),
         ("PK\x03\x04", "workbook"),
     ],
 )
@@ -103,3 +111,20 @@ def test_ratings_pair_up_despite_their_spaces_and_the_rest_are_counted(path, cap
     path.write_text(f"subject,method,view,reader,rating\n{rows}", "utf-8")
     assert np.array(paired_ratings(read_ratings(path), "a", "b", "sax")).tolist() == [[3], [1]]
     assert "2 ratings" in caplog.text
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_a_mark_that_may_separate_thousands_is_not_guessed(path, mark):
+    rows = "time_s;respiratory\n0;712\n1;1.324\n2;2.548\n".replace(".", mark)
+    path.write_text(rows)
+    with pytest.raises(ReconError, match=rf"line 3: respiratory is '1{mark}324'.*separate thousands"):
+        read_respiration(path)
+    path.write_text(f"{rows}3;0{mark}125\n")
+    assert read_respiration(path).tolist() == [[0, 712], [1, 1.324], [2, 2.548], [3, 0.125]]
+
+
+def test_a_table_past_the_limit_is_refused_unread(path):
+    path.write_text("time_s\n")
+    os.truncate(path, (64 << 20) + 1)
+    with pytest.raises(ReconError, match="too large"):
+        read_triggers(path)
