@@ -4,21 +4,22 @@ from pathlib import Path
 
 from recon.errors import ReconError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 #: What this release writes. It reads every version from 1 up to these.
 VERSIONS = {
     "run": 1,
-    "config": 3,
+    "config": 4,
     "diagnostics": 1,
     "checkpoint": 3,
-    "study": 2,
-    "training": 2,
-    "weights": 3,
+    "study": 3,
+    "training": 3,
+    "weights": 4,
     "measures": 2,
     "vessel": 1,
-    "model": 1,
+    "model": 2,
     "files": 1,
+    "ratings": 1,
     "served": 1,
 }
 

@@ -51,16 +51,17 @@ def jobs_in_this_process(monkeypatch):
     """A sweep's jobs, without the seconds that a process takes to start."""
     from recon.workflows.cli import main
 
-    def run(command, **_):
+    def child(words, log):
         # Hydra is busy with the sweep, and composes one thing at a time.
         state = deepcopy(Singleton.get_state())
         GlobalHydra.instance().clear()
         try:
-            return subprocess.CompletedProcess(command, main(command[3:]))
+            status = main(words)
         finally:
             Singleton.set_state(state)
+        return SimpleNamespace(wait=lambda: "It failed." if status else "")
 
-    monkeypatch.setattr("recon.workflows.sweep.jobs.subprocess", SimpleNamespace(run=run))
+    monkeypatch.setattr("recon.workflows.sweep.jobs.Child", child)
 
 
 @pytest.fixture(autouse=True)

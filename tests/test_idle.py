@@ -6,7 +6,7 @@ from recon import RunSettings
 from recon.idle import changed_keys, idle_keys
 from recon.model import idle_rules
 from recon.workflows.config.composing import load_settings
-from tests.jobs.test_commands import RUN, TRAINING, write_ball
+from tests.jobs.test_users_files import RUN, TRAINING, write_ball
 from tests.workflows.test_cli import recon, record
 from tests.workflows.test_commands import FRAMES
 

@@ -1,1 +1,1 @@
-"""The one owner of each output folder."""
+"""One way for every command to know its job, to resume it, and to publish its result whole."""

@@ -1,66 +1,90 @@
 """An output folder: one command at a time writes in it, and replaces only what the record lists."""
 
+import json
 import logging
 import os
 import re
 import shutil
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from itertools import count
 from pathlib import Path
 from uuid import uuid4
 
 from filelock import FileLock, Timeout
 
+from recon.atomic import flush, replace_text
 from recon.errors import ReconError
-from recon.jobs.record import CHECKPOINT, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
-from recon.migrations.folders import caught_up, recognised
+from recon.io.files import read_json
+from recon.jobs.exchange import JOURNAL, NEW, exchange, undo_unless_complete
+from recon.jobs.identity import Identity
+from recon.jobs.record import LOCK, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
+from recon.migrations.folders import with_unrecorded_files
 
 log = logging.getLogger(__name__)
 
-_LOCK = "lock"
-_DRAFTS = re.compile("drafts-[0-9a-f]{32}")
-# Whoever finds one of these takes the files beside it to be complete. So they go first, and come last.
-_FINAL = ("run.json", "measures.json", "solves.json", "weights.json")
+_JOB = "job.json"
+# Their names end in 32 digits, which nobody else's do.
+_TEMPORARY, _WORKSPACE = re.compile("[a-z]+-[0-9a-f]{32}"), re.compile("checkpoint-[0-9a-f]{32}")
+START_AGAIN = "Choose another folder, or add output.overwrite=true to replace it."
+
+
+class FolderInUse(ReconError):
+    """Another command holds the lock."""
 
 
 @contextmanager
 def owned(path: str | Path, kind: str) -> Iterator["OutputFolder"]:
     """Lock a folder for a ``run``, ``study``, ``training``, ``sweep``, ``measurement`` or ``server``.
 
-    The lock is the operating system's, and so ends with its process. If nothing is written, nothing is left.
+    The lock is the operating system's, and so ends with its process. What a killed command left half done
+    is undone first. If nothing is written, nothing is left.
     """
     path = Path(path).expanduser()
-    own = path / OWN_FOLDER
+    own, lock = path / OWN_FOLDER, path / LOCK
     for each in (path, own):
         if os.path.lexists(each) and not each.is_dir():
             raise ReconError(f"{each} is a file. Give a folder for the results, or move that file.")
-    if os.path.lexists(lock := own / _LOCK) and (not lock.is_file() or lock.stat().st_size):
+    if own.is_symlink() or (os.path.lexists(lock) and (not lock.is_file() or lock.stat().st_size)):
         raise _in_the_way([lock])
     new = [each for each in (own, path, *path.parents) if not each.exists()]
     own.mkdir(parents=True, exist_ok=True)
     with _locked(lock):
         try:
-            for left in _named(own, _DRAFTS):
+            for left in _named(own, _TEMPORARY):
+                undo_unless_complete(path, left)
                 shutil.rmtree(left, ignore_errors=True)
-            has_record = os.path.lexists(own / RECORD)
-            record = caught_up(Record.read(own / RECORD), path) if has_record else recognised(path)
-            yield OutputFolder(path, kind, record)
+            record = Record.read(path / RECORD) if os.path.lexists(path / RECORD) else None
+            yield OutputFolder(path, kind, with_unrecorded_files(record, path))
         finally:
-            if not os.path.lexists(own / RECORD):
+            if not os.path.lexists(path / RECORD):
                 lock.unlink(missing_ok=True)
                 _remove_if_empty([own, *new])
 
 
+def settle(path: Path) -> None:
+    """Before a folder is only read: undo the exchange of files in which a command was killed, if one was."""
+    if any(path.glob(f"{OWN_FOLDER}/*/{JOURNAL}")):
+        with owned(path, "reader"):
+            pass
+
+
 def is_in_use(path: Path) -> bool:
     """Whether a command is writing in the folder."""
-    if not (lock := path / OWN_FOLDER / _LOCK).exists():
+    if not (lock := path / LOCK).exists():
         return False
     try:
         with _locked(lock):
             return False
-    except ReconError:
+    except FolderInUse:
         return True
+
+
+def wait_until_free(path: Path) -> None:
+    if is_in_use(path):
+        log.info("Waiting for the command that is writing in %s.", path)
+    while is_in_use(path):
+        time.sleep(0.2)
 
 
 class OutputFolder:
@@ -68,10 +92,23 @@ class OutputFolder:
 
     def __init__(self, path: Path, kind: str, record: Record) -> None:
         self.path, self._kind, self._record = path, kind, record
-        self.work = path / WORK_FOLDER
+        self.work, self._job = path / WORK_FOLDER, f"{OWN_FOLDER}/{kind}-{_JOB}"
+
+    @property
+    def job(self) -> Identity | None:
+        """The job whose results lie here, if that is recorded."""
+        return _read_job(self.path / self._job) if self.listed(self._job) else None
+
+    def require_same(self, job: Identity) -> None:
+        """Refuse to add to the results of another job."""
+        if (earlier := self.job) and (differences := job.differences(earlier)):
+            raise ReconError(
+                f"{self.path} holds results of other settings or other inputs: {differences[0]}. "
+                + START_AGAIN
+            )
 
     def listed(self, within: str = "") -> list[str]:
-        """The files of this kind that the project wrote, and that are still there."""
+        """The files of this kind that recon wrote, and that are still there."""
         return [
             name
             for name, entry in self._record.files.items()
@@ -79,25 +116,26 @@ class OutputFolder:
         ]
 
     def is_edited(self, name: str) -> bool:
-        """Whether the project wrote this file, and somebody has changed it since."""
+        """Whether recon wrote this file, and somebody has changed it since."""
         return name in self.listed(name) and not self._record.files[name].is_unchanged(self.path / name)
 
     def claim(self, names: Iterable[str]) -> None:
         """Refuse, before the work starts, if any of these cannot be written or removed without a loss."""
         foreign, changed, parents = list[Path](), list[Path](), set[Path]()
         for name in dict.fromkeys(names):
-            parents |= set(Path(name).parents[:-1])
+            parents |= {self.path / each for each in Path(name).parents[:-1]}
             for path in self._files_at(name):
                 entry = self._record.files.get(path.relative_to(self.path).as_posix())
-                if entry is not None and entry.kind != self._kind:
+                if entry is None:
+                    foreign.append(path)
+                elif entry.kind != self._kind:
                     raise ReconError(
                         f"{self.path} holds a {entry.kind}, whose {path.name} would be replaced. Choose "
                         "another folder."
                     )
-                if entry is None or not entry.is_unchanged(path):
-                    (foreign if entry is None else changed).append(path)
-        blocked = (self.path / each for each in sorted(parents))
-        foreign += [each for each in blocked if os.path.lexists(each) and not each.is_dir()]
+                elif not entry.is_unchanged(path):
+                    changed.append(path)
+        foreign += [each for each in sorted(parents) if each.is_symlink() or each.is_file()]
         if foreign:
             raise _in_the_way(foreign)
         if changed:
@@ -110,87 +148,116 @@ class OutputFolder:
         """List files that are written in place, such as a log."""
         self.claim(names)
         self._record.files |= {name: Entry(self._kind) for name in names}
-        self._save()
-
-    def note_inputs(self, digests: Iterable[tuple[str, str]]) -> None:
-        """The (name, SHA-256) of each file that the next results are made from."""
-        self._record.inputs[self._kind] = [{"name": name, "sha256": digest} for name, digest in digests]
+        replace_text(self.path / RECORD, self._record.text())
 
     @contextmanager
-    def working(self) -> Iterator[None]:
-        """Make the folder for checkpoints and for what spills, and leave no empty one behind."""
-        self.claim([f"{WORK_FOLDER}/{uuid4().hex}"])
-        self.work.mkdir(exist_ok=True)
-        try:
-            yield
-        finally:
-            _remove_if_empty([self.work])
+    def workspace(self, job: Identity, begun: Path | None = None) -> Iterator[Path]:
+        """Where a job keeps what it has done so far. The same job gets the same one, and no other job does.
 
-    def remove_checkpoints(self) -> None:
-        for checkpoint in _named(self.work, CHECKPOINT):
-            shutil.rmtree(checkpoint, ignore_errors=True)
+        ``begun`` is one that is known to be this job's.
+        """
+        if self.work.is_file():
+            raise _in_the_way([self.work])
+        for path in [] if begun else _named(self.work, _WORKSPACE):
+            with suppress(ReconError):
+                if not job.differences(_read_job(path / _JOB)):
+                    begun = path
+        path = begun or self.work / f"checkpoint-{uuid4().hex}"
+        try:
+            if not begun:
+                replace_text(path / _JOB, json.dumps(job.stored()))
+            yield path
+        finally:
+            if [each.name for each in path.glob("*")] == [_JOB]:
+                (path / _JOB).unlink()
+            _remove_if_empty([path, self.work])
+
+    def remove_workspaces(self) -> None:
+        for path in _named(self.work, _WORKSPACE):
+            # First, so that no job finds half of its work.
+            (path / _JOB).unlink(missing_ok=True)
+            shutil.rmtree(path, ignore_errors=True)
+        _remove_if_empty([self.work])
 
     @contextmanager
-    def drafts(self, outdated: Iterable[str] = ()) -> Iterator[Path]:
-        """A folder to write in. Then all of it is moved into place and the ``outdated`` files go, or none."""
-        with self.scratch() as scratch:
-            (drafts := scratch / "new").mkdir()
-            yield drafts
-            written = {}
-            for draft in filter(Path.is_file, drafts.rglob("*")):
-                with draft.open("rb+") as file:
-                    os.fsync(file.fileno())
-                written[draft.relative_to(drafts).as_posix()] = Content.of(draft)
-            self._publish(drafts, written, list(outdated))
+    def publishing(
+        self, outdated: Iterable[str] = (), job: Identity | None = None, nested: Iterable[str] = ()
+    ) -> Iterator[Path]:
+        """A temporary folder to write in. Then all of it takes its place and ``outdated`` files go, or none.
 
-    def _publish(self, drafts: Path, written: dict[str, Content], outdated: list[str]) -> None:
-        names = sorted(dict.fromkeys([*outdated, *written]), key=lambda name: Path(name).name in _FINAL)
-        self.claim(names)
-        if occupied := [self.path / name for name in names if (self.path / name).is_dir()]:
-            raise _in_the_way(occupied)
-        files, numbers = self._record.files, count()
-        before = dict(files)
-        # Wherever the process is killed, each file in the folder is one that the record knows.
-        for name, content in written.items():
-            files[name] = Entry(self._kind, [content, *(files[name].contents if name in files else [])])
-        self._save()
-        old = [self.path / name for name in reversed(names) if (self.path / name).exists()]
-        moves = [(path, drafts.with_name(f"old-{next(numbers)}")) for path in old]
-        moves += [(drafts / name, self.path / name) for name in names if name in written]
+        Parameters
+        ----------
+        job
+            What made the results that then lie here.
+        nested
+            Outdated files of subfolders that have a record of their own, and were claimed by that.
+        """
+        with self.temporary() as temporary:
+            (new := temporary / NEW).mkdir()
+            yield new
+            (new / OWN_FOLDER).mkdir()
+            inputs = dict(self._record.inputs)
+            if job:
+                (new / self._job).write_text(json.dumps(job.stored()))
+                inputs[self._kind] = [{"name": name, "sha256": digest} for name, digest in job.inputs]
+            written = [path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file()]
+            others = tuple(name.removesuffix(RECORD) for name in written if name.endswith(f"/{RECORD}"))
+            own, outdated, nested = (
+                [name for name in written if not name.startswith(others)],
+                set(outdated),
+                set(nested),
+            )
+            self.claim([*outdated, *(name for name in written if name not in nested)])
+            if occupied := [
+                self.path / name for name in [*outdated, *written] if (self.path / name).is_dir()
+            ]:
+                raise _in_the_way(occupied)
+            files = {name: entry for name, entry in self._record.files.items() if name not in outdated}
+            record = Record(
+                files | {name: Entry(self._kind, [Content.of(new / name)]) for name in own}, inputs
+            )
+            (new / RECORD).write_text(record.text())
+            for name in [*written, RECORD]:
+                flush(new / name)
+            exchange(self.path, temporary, outdated | nested, [*written, RECORD])
+            self._record = record
+        emptied = {self.path / each for name in outdated | nested for each in Path(name).parents[:-1]}
+        _remove_if_empty(sorted(emptied, reverse=True))
+
+    @contextmanager
+    def temporary(self) -> Iterator[Path]:
+        """A folder that only its owner can read. If the process is killed, the next command removes it."""
+        path = self.path / OWN_FOLDER / f"temporary-{uuid4().hex}"
+        path.mkdir(0o700)
         try:
-            _move_all(moves)
-            files = {name: entry for name, entry in files.items() if name not in outdated}
-            before = files | {name: Entry(self._kind, [content]) for name, content in written.items()}
+            yield path
         finally:
-            self._record.files = before
-            self._save()
-            parents = {self.path / each for name in names for each in Path(name).parents[:-1]}
-            _remove_if_empty(sorted(parents - {self.work}, reverse=True))
+            # With a journal, it still holds old files that could not be put back.
+            if not (path / JOURNAL).exists():
+                shutil.rmtree(path, ignore_errors=True)
 
     def _files_at(self, name: str) -> list[Path]:
         path = self.path / name
         if not path.is_dir() or path.is_symlink() or Path(name).suffix:
-            return [path] * os.path.lexists(path)
+            return [path] if os.path.lexists(path) else []
         # A file manager's hidden notes are no reason to refuse.
         return [each for each in sorted(path.rglob("[!.]*")) if not each.is_dir()]
 
-    def _save(self) -> None:
-        with self.scratch() as scratch:
-            with (scratch / RECORD).open("w", encoding="utf-8") as file:
-                file.write(self._record.text())
-                file.flush()
-                os.fsync(file.fileno())
-            (scratch / RECORD).replace(self.path / OWN_FOLDER / RECORD)
 
-    @contextmanager
-    def scratch(self) -> Iterator[Path]:
-        """A folder for the while. If the process is killed, the next command here removes it."""
-        scratch = self.path / OWN_FOLDER / f"drafts-{uuid4().hex}"
-        scratch.mkdir()
-        try:
-            yield scratch
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+def link(source: Path, target: Path) -> None:
+    """The same file under a second name, at no cost where the disk has links."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+def _read_job(path: Path) -> Identity:
+    try:
+        return Identity.from_stored(read_json(path), path)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ReconError(f"{path} is damaged ({error!r}). {START_AGAIN}") from error
 
 
 @contextmanager
@@ -199,7 +266,7 @@ def _locked(path: Path) -> Iterator[None]:
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        raise ReconError(
+        raise FolderInUse(
             f"Another recon command is writing in {folder}. Wait for it to end, or choose another folder."
         ) from None
     except NotImplementedError:
@@ -210,21 +277,10 @@ def _locked(path: Path) -> Iterator[None]:
         lock.release()
 
 
-def _move_all(moves: list[tuple[Path, Path]]) -> None:
-    done = []
-    try:
-        for source, target in moves:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.rename(target)
-            done.append((source, target))
-    except BaseException:
-        for source, target in reversed(done):
-            target.rename(source)
-        raise
-
-
 def _named(folder: Path, pattern: re.Pattern[str]) -> list[Path]:
-    return [path for path in folder.glob("*") if pattern.fullmatch(path.name)]
+    return [
+        path for path in sorted(folder.glob("*")) if pattern.fullmatch(path.name) and not path.is_symlink()
+    ]
 
 
 def _remove_if_empty(folders: Iterable[Path]) -> None:
@@ -241,4 +297,4 @@ def _in_the_way(paths: list[Path]) -> ReconError:
 
 
 def _some(paths: list[Path]) -> str:
-    return f"{paths[0]}" + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
+    return f"{paths[0]} and {len(paths) - 1} more" if len(paths) > 1 else str(paths[0])

@@ -1,62 +1,117 @@
-"""Digests of inputs, after which checkpoints are named so that no other problem finds them."""
+"""What makes two jobs the same: their settings, and the content of their inputs."""
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from torch import Tensor
+from recon.migrations.settings import migrate_config
+from recon.plain_data import PATH_KEY
+from recon.settings import RunSettings
+from recon.versions import VERSIONS, readable_version
 
-from recon.io.disk_array import blocks
-from recon.jobs.record import WORK_FOLDER, sha256_of
-from recon.solvers import Term
-
-
-def checkpoint_folder(out: Path, content: bytes, choices: dict[str, Any]) -> Path:
-    return out / WORK_FOLDER / f"checkpoint-{fingerprint(content, choices)}"
-
-
-def digests(inputs: Iterable[Path]) -> bytes:
-    """Of the files' whole content."""
-    return b"".join(bytes.fromhex(sha256_of(path)) for path in inputs)
+#: An input's name, and the SHA-256 of its content. A path may name the patient, and is not kept.
+Input = tuple[str, str]
+_UNSET = "not set"
+# A class of the user's may add keys to these, and read the files that those name.
+_OPEN_SECTIONS = ("solver", "regularizer", "network", "loss")
 
 
-def named_digests(inputs: Iterable[Path], content: bytes) -> list[tuple[str, str]]:
-    """Each file's name with its part of their ``digests``. A path may name the patient, and is not kept."""
-    return [(path.name, content[32 * index : 32 * (index + 1)].hex()) for index, path in enumerate(inputs)]
+@dataclass(frozen=True)
+class Identity:
+    """All that decides a job's result.
+
+    Attributes
+    ----------
+    settings
+        Plain data. A file that they name counts among the inputs, wherever it lies.
+    defaults
+        The settings of a job that asks for nothing. A stored job that lacks a key had its default.
+    """
+
+    settings: dict[str, Any]
+    inputs: list[Input]
+    defaults: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    @staticmethod
+    def of(settings: RunSettings, inputs: list[Input]) -> "Identity":
+        return Identity(without_paths(settings.choices()), inputs, without_paths(defaults_of(settings)))
+
+    def stored(self) -> dict[str, Any]:
+        return {"config_version": VERSIONS["config"], "settings": self.settings, "inputs": self.inputs}
+
+    @staticmethod
+    def from_stored(stored: dict[str, Any], path: Path) -> "Identity":
+        """With the settings as they are written today. ``path`` is where it was read."""
+        settings = migrate_config(
+            stored["settings"], readable_version("config", stored["config_version"], path)
+        )
+        return Identity(settings, [(name, digest) for name, digest in stored["inputs"]])
+
+    def differences(self, earlier: "Identity") -> list[str]:
+        """In words, each way in which this is another job than an earlier one."""
+        found = _changed_keys(self.settings, earlier.settings, self.defaults)
+        for (name, digest), (old_name, old_digest) in zip_longest(
+            self.inputs, earlier.inputs, fillvalue=("", "")
+        ):
+            if digest == old_digest:
+                continue
+            if not old_name:
+                found.append(f"{name} was no input")
+            else:
+                found.append(f"{name} has changed" if name == old_name else f"{old_name} was an input")
+        return found
 
 
-def fingerprint(content: bytes, choices: dict[str, Any]) -> str:
-    """A digest of the inputs' ``digests`` and of the settings."""
-    return hashlib.sha256(json.dumps(choices, sort_keys=True).encode() + content).hexdigest()[:32]
+def defaults_of(settings: RunSettings) -> dict[str, Any]:
+    """The choices of such settings where nothing is asked for, with those of their own solver."""
+    return type(settings)().choices() | {"solver": {key.name: key.default for key in fields(settings.solver)}}
 
 
-def digest_of(value: Any) -> str:
-    """Of what lives in memory: a scan, an estimate, an image or terms. A function counts by its name."""
-    digest = hashlib.sha256()
-    for part in _parts(value):
-        digest.update(part)
-    return digest.hexdigest()
+def without_paths(choices: dict[str, Any]) -> dict[str, Any]:
+    def content(name: str) -> str:
+        return sha256_of(path) if (path := Path(name).expanduser()).is_file() else name
+
+    opened = {key: with_paths(choices[key], content) for key in _OPEN_SECTIONS if key in choices}
+    return with_paths(choices, lambda _: "given") | opened
 
 
-def _parts(value: Any) -> Iterator[Any]:
-    if isinstance(value, Tensor):
-        value = value.detach().cpu().resolve_conj().numpy()
-    if isinstance(value, Term):
-        tensors = [*value.parameters(), *value.buffers(), *[value.weight] * isinstance(value.weight, Tensor)]
-        value = [value.describe(), tensors]
-    # Readouts may be a dataclass too.
-    if is_dataclass(value) and not hasattr(value, "__getitem__"):
-        value = [getattr(value, each.name) for each in fields(value)]
-    if isinstance(value, list | tuple):
-        for each in value:
-            yield from _parts(each)
-    elif getattr(value, "shape", ()):
-        yield repr(tuple(value.shape)).encode()
-        for rows in blocks(value.shape):
-            yield np.ascontiguousarray(value[rows]).tobytes()
-    else:
-        yield repr(value).encode()
+def with_paths(values: dict[str, Any], spelling: Callable[[str], Any]) -> dict[str, Any]:
+    """Plain settings, with each path spelt anew."""
+    spelt = dict(values)
+    for key, value in values.items():
+        if isinstance(value, dict):
+            spelt[key] = with_paths(value, spelling)
+        elif isinstance(value, str) and PATH_KEY.fullmatch(key):
+            spelt[key] = spelling(value)
+    return spelt
+
+
+def _changed_keys(now: dict[str, Any], then: dict[str, Any], defaults: Any, prefix: str = "") -> list[str]:
+    found = []
+    for key in then | now:
+        default = defaults.get(key, _UNSET) if isinstance(defaults, dict) else _UNSET
+        new, old = now.get(key, _UNSET), then.get(key, default)
+        if isinstance(new, dict) and isinstance(old, dict):
+            found += _changed_keys(new, old, default, f"{prefix}{key}.")
+        elif new != old:
+            found.append(f"{prefix}{key} was {old}")
+    return found
+
+
+def inputs_of(files: Iterable[Path]) -> list[Input]:
+    return [(path.name, sha256_of(path)) for path in files]
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fingerprint(inputs: Iterable[Input], settings: dict[str, Any] | None = None) -> str:
+    """One short digest of both."""
+    content = b"".join(bytes.fromhex(digest) for _, digest in inputs)
+    return hashlib.sha256(json.dumps(settings or {}, sort_keys=True).encode() + content).hexdigest()[:32]

@@ -1,19 +1,17 @@
-"""The record of what the project wrote in a folder, and from what."""
+"""The record of the files that recon wrote in a folder."""
 
-import hashlib
 import json
-import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path, PurePosixPath
 
 from recon.errors import ReconError
+from recon.io.files import read_json
+from recon.jobs.identity import sha256_of
 from recon.versions import VERSIONS, readable_version
 
-#: Within an output folder: where the record, the lock and the drafts live, and where checkpoints do.
+#: Within an output folder: where the record, the lock and temporary files live, and where checkpoints do.
 OWN_FOLDER, WORK_FOLDER = ".recon", "unfinished"
-RECORD = "files.json"
-#: A checkpoint's folder is named after a digest, which nobody else's is.
-CHECKPOINT = re.compile("checkpoint-[0-9a-f]{32}")
+RECORD, LOCK = f"{OWN_FOLDER}/files.json", f"{OWN_FOLDER}/lock"
 
 
 @dataclass(frozen=True)
@@ -39,10 +37,7 @@ class Content:
 
 @dataclass
 class Entry:
-    """A file of a ``run``, ``study``, ``training``, ``sweep`` or ``measurement``.
-
-    It has two contents while it is being replaced, and none if it is written in place, as a log is.
-    """
+    """The kind of job that wrote a file, and what it may hold. A log grows in place, and has no content."""
 
     kind: str
     contents: list[Content] = field(default_factory=list)
@@ -63,31 +58,32 @@ class Record:
     @staticmethod
     def read(path: Path) -> "Record":
         try:
-            stored = json.loads(path.read_bytes())
-            readable_version("files", stored["format_version"], path)
+            stored = read_json(path)
+            version = stored["format_version"]
+        except (ReconError, KeyError, TypeError) as error:
+            raise _damaged(path) from error
+        readable_version("files", version, path)
+        try:
             files = {
-                _inside(name): Entry(entry["kind"], [Content(**each) for each in entry["contents"]])
+                inside(name): Entry(entry["kind"], [Content(**each) for each in entry["contents"]])
                 for name, entry in stored["files"].items()
             }
             return Record(files, dict(stored["inputs"]))
-        except ReconError:
-            raise
-        except (IsADirectoryError, ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ReconError(
-                f"{path} is damaged, or is not recon's. Move it away, and recon will know its own files by "
-                "their content."
-            ) from error
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise _damaged(path) from error
 
     def text(self) -> str:
         return json.dumps({"format_version": VERSIONS["files"]} | asdict(self)) + "\n"
 
 
-def sha256_of(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-def _inside(name: str) -> str:
+def inside(name: str) -> str:
     if (path := PurePosixPath(name)).is_absolute() or ".." in path.parts or "\\" in name or not path.parts:
         raise ValueError(f"{name} lies outside the folder")
     return name
+
+
+def _damaged(path: Path) -> ReconError:
+    return ReconError(
+        f"{path} is damaged, or is not recon's. Move it away, and recon will know its own files by their "
+        "content."
+    )

@@ -12,14 +12,15 @@ from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
-from uuid import uuid4
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from recon.atomic import replacing
 from recon.errors import ReconError
-from recon.jobs.identity import digests, fingerprint
+from recon.io.files import read_json
+from recon.jobs.identity import Identity, Input, fingerprint
 from recon.learning.features import conditions, features
 from recon.learning.holdout import HeldSpokes, hold_out
 from recon.learning.settings import TrainSettings
@@ -30,7 +31,7 @@ from recon.model.assembly import assemble
 from recon.model.gated import GatedScan
 from recon.model.model import Model, load_model
 from recon.runtime import machine
-from recon.settings import RunSettings, named_files
+from recon.settings import RunSettings
 from recon.versions import __version__
 
 log = logging.getLogger(__name__)
@@ -61,7 +62,7 @@ class CachedScan:
     def __init__(self, name: str, path: Path, settings: RunSettings, needs: Needs) -> None:
         self.name, self.path, self._settings, self.needs = name, path, settings, needs
         try:
-            about = json.loads((path / _ABOUT).read_bytes())
+            about = read_json(path / _ABOUT)
             self.shape, self.conditions = tuple(about["shape"]), dict(about["conditions"])
             self.features = torch.tensor(about["features"], dtype=torch.float64)
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -93,12 +94,21 @@ class CachedScan:
         return ReconError(f"{self.path} is damaged. Remove that folder, and {self.name} is prepared again.")
 
 
-def place_of(scan: TrainingScan, content: bytes, settings: TrainSettings, needs: Needs, cache: Path) -> Path:
-    """Named after all that decides it, so trainings can share a cache. ``content`` is its files' digests."""
+def place_of(
+    scan: TrainingScan, inputs: list[Input], settings: TrainSettings, needs: Needs, cache: Path
+) -> Path:
+    """Named after all that decides it, so that trainings can share a cache. ``inputs`` are its files."""
     holdout = {"share": settings.holdout.share, "seed": settings.holdout.seed} if needs.held_out else None
     kept = settings.training.scan_share if needs.reference and not scan.origin else None
-    choices = [settings.of_the_run().choices(), scan.origin, holdout, kept, needs, __version__]
-    return cache / f"scan-{fingerprint(content + digests(named_files(settings)), {'of': choices})}"
+    choices = [
+        Identity.of(settings.of_the_run(), []).settings,
+        scan.origin,
+        holdout,
+        kept,
+        needs,
+        __version__,
+    ]
+    return cache / f"scan-{fingerprint(inputs, {'of': choices})}"
 
 
 def prepare(scan: TrainingScan, settings: TrainSettings, needs: Needs, path: Path) -> None:
@@ -106,19 +116,19 @@ def prepare(scan: TrainingScan, settings: TrainSettings, needs: Needs, path: Pat
     if path.exists():
         return
     log.info("Preparing %s.", scan.name)
-    (draft := path.with_name(f".{path.name}-{uuid4().hex}")).mkdir(parents=True)
+    # Those of a process that was killed. In a shared cache, they may be another training's.
+    for left in path.parent.glob(".*.partial") if settings.training.cache_folder is None else ():
+        if (left / path.name).exists():
+            shutil.rmtree(left, ignore_errors=True)
     try:
-        _write(scan, settings, needs, draft)
-        # Another training may have been quicker.
-        if not path.exists():
-            draft.rename(path)
+        with replacing(path) as temporary:
+            temporary.mkdir()
+            _write(scan, settings, needs, temporary)
     except ReconError as error:
         raise ReconError(f"{scan.name} cannot be trained on: {error}") from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
-    # Those of a process that was killed.
-    for left in path.parent.glob(f".{path.name}-*") if settings.training.cache_folder is None else ():
-        shutil.rmtree(left, ignore_errors=True)
+    except OSError:
+        if not path.exists():  # else another training was quicker
+            raise
     gc.collect()
     machine.return_freed_memory()
 

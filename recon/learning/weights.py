@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from base64 import b64decode, b64encode
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -11,28 +12,32 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
-from recon.io.files import existing, reading
-from recon.jobs.atomic import replace_text
+from recon.io.files import existing, read_json
 from recon.learning.features import FEATURES, conditions, features, warn_outside
 from recon.learning.settings import TERM_MODELS, WEIGHT_MODELS, Training
-from recon.learning.tensors import decoded, encoded
+from recon.learning.tensors import from_bytes, to_bytes
 from recon.learning.weight_maps import MapNetwork, guides
+from recon.migrations.formats import upgraded
 from recon.model import idle_rules
 from recon.model.assembly import assemble
 from recon.model.gated import GatedScan
 from recon.model.model import Model
+from recon.model.networks import no_larger_than
 from recon.model.terms import TrainedNetwork
 from recon.settings import RunSettings, WeightingSettings
 from recon.solvers import Regularizer
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.problem.terms import WEIGHT_NAMES
 from recon.targets import instance_of
-from recon.versions import VERSIONS, readable_version
+from recon.versions import VERSIONS
 
 _OPTIONS = ("spatial_penalty", "huber_delta", "low_rank", "low_rank_block")
 _HIDDEN = 8
+# A real tensor of up to this many numbers stays legible in the file.
+_LEGIBLE = 4096
 _BUILT_IN = {"denoiser": "recon.learning.CineDenoiser", "penalty": "recon.learning.Ridges"}
 
 
@@ -52,7 +57,7 @@ class WeightModel(nn.Module):
     seen
         The lowest and the highest of each of the training's ``conditions``.
     weighting
-        How the training adapted the weights in the heart's region; empty in a file of an earlier release.
+        How the training adapted the weights in the heart's region; empty where the file does not say.
     """
 
     lowest: Tensor
@@ -108,28 +113,40 @@ class WeightModel(nn.Module):
         return replace(self.start, **dict(zip(WEIGHT_NAMES, self(given).tolist(), strict=True)))
 
     def save(self, path: Path) -> None:
-        stored = {"format_version": VERSIONS["weights"], "model": self.kind, "temporal": self.temporal}
-        options = _OPTIONS + WEIGHT_NAMES * self.adds_term
-        stored["options"] = {key: value for key, value in asdict(self.start).items() if key in options}
-        stored |= {"network": self.config, "calls": self.calls, "trained_on": self.seen}
-        stored["weighting"] = self.weighting
-        stored["parameters"] = encoded(self.state_dict(), legible=True)
+        state, options = self.state_dict(), _OPTIONS + WEIGHT_NAMES if self.adds_term else _OPTIONS
+        legible = [
+            name for name, each in state.items() if 0 < each.numel() <= _LEGIBLE and not each.is_complex()
+        ]
+        others = {name: each for name, each in state.items() if name not in legible}
+        stored = {
+            "format_version": VERSIONS["weights"],
+            "model": self.kind,
+            "temporal": self.temporal,
+            "options": {key: value for key, value in asdict(self.start).items() if key in options},
+            "network": self.config,
+            "calls": self.calls,
+            "trained_on": self.seen,
+            "weighting": self.weighting,
+            "parameters": {name: state[name].tolist() for name in legible},
+            # Within the JSON, so that the weights stay one file to hand on.
+            "safetensors": b64encode(to_bytes(others)).decode() if others else None,
+        }
         replace_text(path, json.dumps(stored) + "\n")
 
     @staticmethod
     def load(path: str | Path) -> WeightModel:
         """A ``_target_`` in it is imported, and called if it is a torch module."""
         path = existing(path)
-        with reading(path):
-            content = path.read_bytes()
+        stored = _read(path)
         try:
-            stored = json.loads(content)
-            readable_version("weights", stored["format_version"], path)
-            model, values = _described(stored, path), decoded(stored["parameters"])
             values = {
                 key: each if isinstance(each, Tensor) else torch.tensor(each, dtype=torch.float64)
-                for key, each in values.items()
+                for key, each in stored["parameters"].items()
             }
+            if stored["safetensors"]:
+                values |= from_bytes(b64decode(stored["safetensors"], validate=True))
+            with no_larger_than(values):
+                model = _described(stored, path)
         except ReconError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError, RuntimeError) as error:
@@ -141,8 +158,7 @@ class WeightModel(nn.Module):
                 raise _no_weights(path) from error
             raise ReconError(
                 f"{model.config['_target_']} has changed since {path} was trained. Put its code back, or "
-                "train "
-                f"it again. {' '.join(str(error).split()[6:])}"
+                f"train it again. {' '.join(str(error).split()[6:])}"
             ) from error
         if not all(each.isfinite().all() for each in values.values()):
             raise ReconError(f"{path} holds weights that are not finite. Train them again.")
@@ -152,20 +168,31 @@ class WeightModel(nn.Module):
         return model.eval()
 
 
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        stored = read_json(path)
+    except ReconError as error:
+        raise ReconError(f"{_no_weights(path)} {error}") from error
+    try:
+        return upgraded("weights", stored, path)
+    except ReconError:
+        raise
+    except (ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise _no_weights(path) from error
+
+
 def _described(stored: dict[str, Any], path: Path) -> WeightModel:
     if stored["model"] not in WEIGHT_MODELS + TERM_MODELS:
         raise _no_weights(path)
-    options = {
-        key: value for key, value in stored.get("options", {}).items() if key in _OPTIONS + WEIGHT_NAMES
-    }
-    start, calls = Regularizer(stored["temporal"], **options), int(stored.get("calls", 1))
+    options = {key: value for key, value in stored["options"].items() if key in _OPTIONS + WEIGHT_NAMES}
+    start, calls = Regularizer(stored["temporal"], **options), int(stored["calls"])
     try:
         with torch.random.fork_rng([]):
-            model = WeightModel(stored["model"], start, stored.get("network"), calls)
+            model = WeightModel(stored["model"], start, stored["network"], calls)
     except ReconError as error:
-        raise ReconError(f"{path} needs the code of its network. {error}") from error
-    model.weighting = asdict(WeightingSettings(**stored["weighting"])) if stored.get("weighting") else {}
-    model.seen = {key: [float(low), float(high)] for key, (low, high) in stored.get("trained_on", {}).items()}
+        raise ReconError(f"The network in {path} cannot be built. {error}") from error
+    model.weighting = asdict(WeightingSettings(**stored["weighting"])) if stored["weighting"] else {}
+    model.seen = {key: [float(low), float(high)] for key, (low, high) in stored["trained_on"].items()}
     return model
 
 

@@ -4,7 +4,6 @@ A name alone proves nothing. A file counts where its content, or a record beside
 """
 
 import gzip
-import json
 import re
 import zlib
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from typing import Any
 
 import yaml
 
+from recon.io.files import read_json
 from recon.jobs.record import WORK_FOLDER, Content, Entry, Record
 
 _START_BYTES = 1024
@@ -35,7 +35,11 @@ _OF_EVERY_RUN = "run.json image.nii.gz config.yaml report.html readouts.csv trig
 _VIEWS = "short_axis two_chamber four_chamber short_axis_stack"
 
 
-def recognised(folder: Path) -> Record:
+def with_unrecorded_files(record: Record | None, folder: Path) -> Record:
+    return _caught_up(record, folder) if record else _recognised(folder)
+
+
+def _recognised(folder: Path) -> Record:
     record = Record()
     for kind, names in (("run", _of_run), ("study", _of_study), ("training", _of_training)):
         for name in names(folder):
@@ -45,7 +49,7 @@ def recognised(folder: Path) -> Record:
     return record
 
 
-def caught_up(record: Record, folder: Path) -> Record:
+def _caught_up(record: Record, folder: Path) -> Record:
     """With what such a release has measured there since. It leaves new measures, and a report drawn again."""
     page, entry = folder / "report.html", record.files.get("report.html")
     names = [] if "measures.json" in record.files else list(_of_measuring(folder))
@@ -64,10 +68,15 @@ def _of_run(folder: Path) -> Iterator[str]:
         return
     yield from _OF_EVERY_RUN.split()
     output = _outputs(folder / "config.yaml")
-    yield from ["image_complex.nii.gz"] * bool(output.get("complex"))
-    yield from ["image.cfl", "image.hdr"] * bool(output.get("cfl"))
-    yield from ["weights.yaml"] * ("tuning" in run) + ["heart.gif"] * (run.get("input") == "demo.h5")
-    yield from ["cine.nii.gz"] * _is_cine(folder / "cine.nii.gz")
+    optional = {
+        "image_complex.nii.gz": output.get("complex"),
+        "image.cfl": output.get("cfl"),
+        "image.hdr": output.get("cfl"),
+        "weights.yaml": "tuning" in run,
+        "heart.gif": run.get("input") == "demo.h5",
+        "cine.nii.gz": _is_cine(folder / "cine.nii.gz"),
+    }
+    yield from (name for name, was_written in optional.items() if was_written)
     yield from _of_measuring(folder)
     if "command" in _stored(folder / "bart/model.json", "objective", versioned=False):
         arrays = ("kspace", "trajectory", "weights", "maps", "x0")
@@ -96,7 +105,8 @@ def _of_study(folder: Path) -> Iterator[str]:
 def _of_training(folder: Path) -> Iterator[str]:
     if _stored(folder / "training.json", "record") or _is_marked(folder / "losses.csv"):
         yield from ("config.yaml", "losses.csv", "losses.png", "weights.json")
-        yield from ["training.json"] * bool(_stored(folder / "training.json", "record"))
+    if _stored(folder / "training.json", "record"):
+        yield "training.json"
 
 
 def _of_sweep(folder: Path) -> Iterator[str]:
@@ -131,13 +141,13 @@ def _start(path: Path, size: int = _START_BYTES) -> bytes:
 def _stored(path: Path, key: str, versioned: bool = True) -> dict[str, Any]:
     """A JSON file of the project's that has this key, or else nothing."""
     with suppress(OSError, ValueError):
-        stored = json.loads(path.read_bytes())
+        stored = read_json(path)
         if isinstance(stored, dict) and key in stored and ("format_version" in stored or not versioned):
             return stored
     return {}
 
 
 def _outputs(config: Path) -> dict[str, Any]:
-    with suppress(OSError, ValueError, TypeError, KeyError, yaml.YAMLError):
+    with suppress(OSError, ValueError, TypeError, KeyError, RecursionError, yaml.YAMLError):
         return dict(yaml.safe_load(config.read_bytes())["output"])
     return {}

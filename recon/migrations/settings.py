@@ -1,20 +1,22 @@
-"""Settings as the first release understood them, so that what it stored gives the same image."""
+"""Stored settings in today's keys, and today's settings as an earlier release spelt them."""
 
-from dataclasses import MISSING, fields, is_dataclass, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from recon.settings import RunSettings
 
 Settings = TypeVar("Settings", bound=RunSettings)
+Values = dict[str, Any]
 
-#: What has been added to a run since, switched off.
-PLAIN: dict[str, dict[str, Any]] = {
+#: What has been added to a run since 0.1.0, switched off.
+PLAIN: dict[str, Values] = {
     "corrections": {"outside": False, "shading": False, "motion": False},
     "heart": {"find": False},
     "trajectory": {"conjugate": False},
 }
 
-# Every key that decided an image then. Checkpoints, studies and trainings are stamped with their values.
+# Releases up to 0.3.0 knew a job only by a hash of its settings. These keys went into it in 0.1.0, and
+# those that follow in 0.2.0 and 0.3.0 too. Any other key went in only once it had left its default.
 _FIRST_KEYS = {
     **dict.fromkeys(["matrix", "fov_mm", "tr_ms", "tick_ms"], ""),
     **dict.fromkeys(["coil_maps_file", "density_file", "triggers_file", "weights_file"], ""),
@@ -40,46 +42,61 @@ _FIRST_KEYS = {
     "ejection_fraction",
     "study": "subjects tolerance max_iterations equal_iterations",
 }
+_SECOND_KEYS = {
+    "trajectory": "conjugate",
+    "solver": "_target_",
+    "regularizer": "spatial_penalty huber_delta low_rank low_rank_block _target_",
+    "corrections": "outside shading motion",
+    "heart": "find box",
+    "training": "body",
+}
 
 
-def migrate_config(values: dict[str, Any], version: int) -> dict[str, Any]:
-    """The keys of a stored configuration that mean today what ``values`` meant in its version."""
-    if version > 1:
-        return values
+def migrate_config(values: Values, version: int) -> Values:
+    """The keys that mean today what ``values`` meant in a configuration of that version."""
+    for step in (_config_1, None, _config_3)[version - 1 :]:
+        values = step(values) if step else values
+    return values
+
+
+def _config_1(values: Values) -> Values:
     given = {name: values.get(name, {}) for name in PLAIN}
     return values | {name: PLAIN[name] | keys for name, keys in given.items() if isinstance(keys, dict)}
 
 
-def plain(settings: Settings) -> Settings:
-    """The same settings for the problem that the first release solved."""
-    return replace(
-        settings, **{name: replace(getattr(settings, name), **keys) for name, keys in PLAIN.items()}
-    )
-
-
-def first_choices(settings: RunSettings) -> dict[str, Any] | None:
-    """``settings.choices()`` as the first release had them; None if a later key asks for something new."""
-    choices = settings.choices()
-    if any(_asks_for_more(settings, name) for name in choices):
-        return None
+def _config_3(values: Any) -> Any:
+    """The back end ducc0 is gone, also from a study's arms."""
+    if not isinstance(values, dict):
+        return values
     return {
-        name: {key: each for key, each in value.items() if key in _FIRST_KEYS[name].split()}
-        if isinstance(value, dict)
-        else value
-        for name, value in choices.items()
-        if name in _FIRST_KEYS
+        key: "auto" if key in ("nufft", "backend") and each == "ducc0" else _config_3(each)
+        for key, each in values.items()
     }
 
 
-def _asks_for_more(settings: RunSettings, name: str) -> bool:
-    """Whether a later key in this section is neither at its default nor switched off."""
-    section = getattr(settings, name)
-    if not is_dataclass(section):
-        # A later key is among the choices only once it has left its default, or else is empty.
-        return name not in _FIRST_KEYS and section != {}
-    later = [each for each in fields(section) if each.name not in _FIRST_KEYS.get(name, "").split()]
-    return any(
-        getattr(section, each.name) not in (each.default, PLAIN.get(name, {}).get(each.name, each.default))
-        for each in later
-        if each.default is not MISSING
-    )
+def plain(settings: Settings) -> Settings:
+    """The same settings for the problem that 0.1.0 solved. What they switch on by name stays on."""
+    sections = {}
+    for name, keys in PLAIN.items():
+        section = getattr(settings, name)
+        sections[name] = replace(
+            section, **{k: v for k, v in keys.items() if getattr(section, k) is not True}
+        )
+    return replace(settings, **sections)
+
+
+def as_hashed(choices: Values, defaults: Values, first_release: bool = False) -> Values:
+    """What an earlier release hashed for these choices. For 0.1.0 they must be of ``plain`` settings."""
+    known = {name: keys.split() for name, keys in _FIRST_KEYS.items()}
+    if first_release:
+        defaults = defaults | {name: defaults[name] | keys for name, keys in PLAIN.items()}
+    else:
+        known |= {name: known.get(name, []) + keys.split() for name, keys in _SECOND_KEYS.items()}
+    hashed = {name: each for name, each in choices.items() if name in known or each != defaults.get(name, ())}
+    for name, section in hashed.items():
+        if isinstance(section, dict) and name in known:
+            keys, usual = known[name], defaults[name]
+            if section.get("name") == "vpal_paper":
+                keys = [key for key in keys if key != "direction"]
+            hashed[name] = {k: each for k, each in section.items() if k in keys or each != usual.get(k, ())}
+    return hashed

@@ -16,7 +16,7 @@ from recon.calibration.motion.result import Motion
 from recon.errors import ReconError
 from recon.gating.screening.record import record
 from recon.io.nifti import read_image
-from recon.jobs.identity import digest_of
+from recon.jobs.digests import digest_of
 from recon.model import notes
 from recon.model.alignment import align
 from recon.model.background import Background, coarse_problem, solve_background, static_images

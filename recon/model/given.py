@@ -23,7 +23,7 @@ from recon.io.scan.geometry import Shape
 from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
-from recon.jobs.identity import digest_of
+from recon.jobs.digests import digest_of
 from recon.runtime import processes
 from recon.settings import RunSettings
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
@@ -23,11 +24,15 @@ from recon.gating import Gating
 from recon.gating.screening.judging import faults_left_in
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
-from recon.jobs.identity import checkpoint_folder, digest_of
+from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
+from recon.jobs.folder import owned
+from recon.jobs.identity import Identity
+from recon.jobs.ranks import from_the_leader
+from recon.migrations import checkpoints
 from recon.migrations.settings import migrate_config
 from recon.model import memory, stored
-from recon.model.carrying import carried_into
 from recon.model.consistency import contradiction
+from recon.model.networks import no_larger_than
 from recon.model.region import View
 from recon.model.start import first_image
 from recon.model.terms import TrainedNetwork, Weighting
@@ -146,24 +151,16 @@ class Model:
             By default the model's own.
         folder
             Where checkpoints go, from which the same call continues. ``save_run`` into that folder removes
-            them. They are told apart by the scan, the settings, the estimates and the terms' tensors, but by
-            no more of a function than its name.
+            them. They are told apart by the scan, the settings, the estimates, and the terms with their
+            tensors and their code.
         """
-        terms = (
-            self.terms()
-            if terms is None
-            else self.terms(terms)
-            if isinstance(terms, Regularizer)
-            else list(terms)
-        )
-        share, checkpoint = self.settings.output.checkpoint_share, None
-        if folder is not None and share:
-            first = self._first and [self._given.get("first_image"), self.settings.start.image_file]
-            content = digest_of([self._digest(), self._given, terms, x0, first]).encode()
-            checkpoint = Checkpoint(
-                checkpoint_folder(Path(folder).expanduser(), content, self.settings.choices()), share
-            )
-        return self._solve(terms, self._start(checkpoint) if x0 is None else x0, checkpoint)
+        terms = self.terms(terms) if terms is None or isinstance(terms, Regularizer) else list(terms)
+        with ExitStack() as stack:
+            checkpoint = None
+            if folder is not None and (share := self.settings.output.checkpoint_share):
+                place = from_the_leader(lambda: self._workspace(stack, Path(folder), terms, x0))
+                checkpoint = Checkpoint(place, share)
+            return self._solve(terms, self._start(checkpoint) if x0 is None else x0, checkpoint)
 
     def to_image(self, x: Tensor | Solution) -> Tensor:
         """The complex (cardiac, respiratory, x, y, z) image in the units of the raw data.
@@ -249,6 +246,20 @@ class Model:
         """The gating, less the readouts that count for nothing."""
         return self.gating.without(np.flatnonzero(self.readout_weights == 0))
 
+    def _workspace(self, stack: ExitStack, folder: Path, terms: list[Term], x0: Tensor | None) -> Path:
+        out = stack.enter_context(owned(folder, "run"))
+        starts = [x0, self._first and [self._given.get("first_image"), self.settings.start.image_file]]
+        inputs = {
+            "the scan": self._digest(),
+            "the estimates": digest_of([self._given, starts]),
+            "the terms": digest_of_code([terms, make_solver(self.settings.solver, terms).__class__]),
+        }
+        begun = None
+        if checkpoints.has_unlabelled(out.path) and not holds_users_code(terms):
+            facts = self.settings, self.scan, self._digest(), self._given, terms, starts
+            begun = checkpoints.begun_solve(out.path, *facts)
+        return stack.enter_context(out.workspace(Identity.of(self.settings, list(inputs.items())), begun))
+
     def _start(self, checkpoint: Checkpoint | None) -> Start:
         if "x0" in vars(self):
             return self.x0
@@ -267,7 +278,7 @@ class Model:
         solver = make_solver(self.settings.solver, terms)
         memory.plan_for_terms(self.data, self._budget, terms)
         if checkpoint and self._view.region:
-            checkpoint.migrate = partial(carried_into, self._view.region, self.data.frames)
+            checkpoint.migrations = checkpoints.migrations_into(self._view.region, self.data.frames)
         progress = self.settings.output.progress and self.data.frames.leads
         solution = solve(solver, self.data, first, progress=progress, checkpoint=checkpoint)
         machine.return_freed_memory()
@@ -365,6 +376,9 @@ def load_model(path: str | Path, device: str | None = None, memory_gb: float | N
             RunSettings, {f.name: values[f.name] for f in fields(RunSettings) if f.name in values}
         )
         parts["regularizer"] = settings_from(RunSettings, {"regularizer": parts["regularizer"]}).regularizer
+        if network := parts["_network"]:
+            with no_larger_than(network.parameters):
+                network.term()
         return _restored(parts)
     except ReconError:
         raise

@@ -2,13 +2,11 @@
 
 The tags and the classes' fields are part of the format.
 
-
 ``tree.json`` has the format's version and the tree. In it, an object with one key is ``array`` or ``tensor``
 with the number of a ``.npy`` member, ``tuple``, ``slice``, ``dict``, or a class's tag with its fields.
 """
 
 import json
-import os
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -20,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.atomic import replacing
 from recon.calibration.coil_maps import CoilMaps
 from recon.calibration.heart import BeatingHeart
 from recon.calibration.motion.bulk import BulkMotion
@@ -34,6 +33,7 @@ from recon.io.scan.geometry import Geometry
 from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Finding, Screening, Tone
+from recon.migrations.formats import upgraded
 from recon.model import memory
 from recon.model.alignment import Alignment
 from recon.model.background import Background
@@ -42,10 +42,11 @@ from recon.model.terms import TrainedNetwork, Weighting
 from recon.runtime.storage import Store
 from recon.settings import RunSettings, WeightingSettings
 from recon.solvers import Measurements
-from recon.versions import VERSIONS, readable_version
+from recon.versions import VERSIONS
 
+#: How many times its size a file may unpack to. recon itself packs nothing.
+MAX_PACKING = 100
 _TREE = "tree.json"
-
 _STORES = ("points", "root_weights", "samples")
 
 
@@ -81,19 +82,8 @@ def write_tree(path: Path, tree: Any, classes: Mapping[str, type]) -> None:
             return items if isinstance(value, list) else {"tuple": items}
         return value.item() if isinstance(value, np.generic) else value
 
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        with draft.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(
-                    _TREE, json.dumps({"format_version": VERSIONS["model"], "tree": encoded(tree)})
-                )
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        archive.writestr(_TREE, json.dumps({"format_version": VERSIONS["model"], "tree": encoded(tree)}))
 
 
 def is_tree(path: Path) -> bool:
@@ -131,15 +121,17 @@ def read_tree(path: str | Path, classes: Mapping[str, type]) -> Any:
 
     try:
         with zipfile.ZipFile(path) as archive:
-            stored = json.loads(archive.read(_TREE))
-            readable_version("model", stored["format_version"], path)
-            return decoded(stored["tree"])
+            if sum(each.file_size for each in archive.infolist()) > MAX_PACKING * path.stat().st_size:
+                raise ValueError(f"it unpacks to over {MAX_PACKING} times its size")
+            return decoded(upgraded("model", json.loads(archive.read(_TREE)), path)["tree"])
     except ReconError:
         raise
     except (
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
+        MemoryError,
+        RecursionError,
         KeyError,
         ValueError,
         TypeError,

@@ -1,5 +1,1 @@
 """Figures, animations and HTML reports."""
-
-from recon.report.run_report import write_report
-
-__all__ = ["write_report"]

@@ -1,6 +1,5 @@
 """What a run left in its folder."""
 
-import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -13,18 +12,16 @@ from nibabel.affines import apply_affine
 from recon.errors import ReconError
 from recon.evaluation.views import VIEWS, HeartAxes
 from recon.gating.beats import beat_lengths
+from recon.io.files import read_json
 from recon.io.nifti import Image, read_image
 from recon.io.scan.geometry import Geometry
 from recon.io.tables import read_table
+from recon.migrations.formats import upgraded
 from recon.report.diagnostics import Diagnostics, read_diagnostics
-from recon.versions import VERSIONS, readable_version
 
 RECORD, REFORMATS = "measures.json", "reformats"
 #: The outlines at end-expiration, of a run and of a cine; and those of all respiratory states.
 CAVITY, LABELS, BREATHS = "cavity.nii.gz", "labels.nii.gz", "cavity_breaths.nii.gz"
-_UNJUDGED = "An earlier release drew these outlines, and did not judge them. Run recon measure again."
-
-FORMAT_VERSION = VERSIONS["run"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +94,6 @@ class StoredMeasures:
     def beside(
         cls, folder: Path, record: dict[str, Any], image: Image, outlines: str = CAVITY
     ) -> "StoredMeasures":
-        record = _migrated(record)
         axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))
         paths = {name: folder / name for name in (outlines, BREATHS)}
         paths |= {view: folder / REFORMATS / f"{view}.nii.gz" for view in VIEWS}
@@ -112,15 +108,6 @@ class StoredMeasures:
 
 def phases_of(state: dict[str, Any]) -> dict[str, int]:
     return {"end-diastole": state["end_diastolic_frame"], "end-systole": state["end_systolic_frame"]}
-
-
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
-    if record["format_version"] > 1:
-        return record
-    reasons = [] if record["source"] == "mask" else [_UNJUDGED]
-    record = record | {"reliable": not reasons, "reasons": reasons}
-    unknown = dict.fromkeys(("blood_ejection_fraction", "heart_rate_bpm", "cardiac_output_l_min"))
-    return record | unknown | {"respiratory_states": [record], "warnings": [*reasons, *record["warnings"]]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,18 +173,14 @@ def read_record(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         raise ReconError(f"{folder} has no run.json. Give the output folder of a finished run.")
     with blaming(path):
-        record = json.loads(path.read_bytes())
-        readable_version("run", record["format_version"], path)
-    return record
+        return upgraded("run", read_json(path), path)
 
 
 def _read_measures(folder: Path, image: Image) -> StoredMeasures | None:
     if not (path := folder / RECORD).exists():
         return None
     with blaming(path, "run recon measure"):
-        record = json.loads(path.read_bytes())
-        readable_version("measures", record["format_version"], path)
-        return StoredMeasures.beside(folder, record, image)
+        return StoredMeasures.beside(folder, upgraded("measures", read_json(path), path), image)
 
 
 @contextmanager

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
-from recon.jobs.folder import OutputFolder, owned
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import Picture, data_uri, render, write_page
 from recon.report.run_figures import screening_figure
-from recon.report.run_folder import RunFolder, blaming, read_record, read_run_folder
+from recon.report.run_folder import RunFolder, blaming, read_run_folder
 from recon.report.survey import survey_of_run
 from recon.report.viewer import viewer
 
@@ -35,24 +34,8 @@ STOP_REASONS = {
 }
 
 
-def write_report(out_folder: str | Path) -> Path:
-    """Build ``report.html`` from the files in a run's folder, and return its path."""
-    folder = Path(out_folder).expanduser()
-    read_record(folder)
-    with owned(folder, "run") as out:
-        renew_report(out)
-    return folder / REPORT
-
-
-def renew_report(out: OutputFolder, keep_pictures: bool = False) -> None:
-    """``keep_pictures`` takes the viewer's from the page that is there, if they are of this image."""
-    out.claim([REPORT])
-    with out.drafts() as drafts:
-        draw_report(out.path, drafts / REPORT, out.path / REPORT if keep_pictures else None)
-
-
-def draw_report(folder: Path, path: Path, earlier: Path | None = None) -> None:
-    run = read_run_folder(folder)
+def draw_report(folder: Path, run: RunFolder, path: Path, earlier: Path | None = None) -> None:
+    """Of the run in ``folder``. An ``earlier`` page of this image gives the viewer its pictures."""
     seen = survey_of_run(folder / "image.nii.gz", run.image, run.heart, earlier)
     try:
         content = _content(run)

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.jobs.atomic import replace_text
 from recon.runtime.storage import Halved, Store
 from recon.runtime.vectors import dot
 from recon.solvers.method import Iteration, Method
@@ -49,13 +49,13 @@ class Checkpoint:
 
     Attributes
     ----------
-    migrate
-        From the frames in a checkpoint of version 1 to a first image, where they may lie on another grid.
+    migrations
+        By the version of a checkpoint whose frames may lie on another grid: from those to a first image.
     """
 
     def __init__(self, folder: Path, share: float = 0.05) -> None:
         self.folder, self.share = folder, share
-        self.migrate: Callable[[Store], Start] | None = None
+        self.migrations: dict[int, Callable[[Store], Start]] = {}
         self._last_write_s: float | None = None
         self._since = time.monotonic()
 
@@ -101,7 +101,15 @@ class Checkpoint:
             loaded = self._read(problem)
         except ReconError:
             raise
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except (
+            OSError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RecursionError,
+            EOFError,
+            zipfile.BadZipFile,
+        ) as error:
             log.warning(
                 "The checkpoint in %s is unusable (%s), so the solve starts over.", self.folder, error
             )
@@ -127,13 +135,13 @@ class Checkpoint:
     def _read(self, problem: Problem) -> tuple[State, list[Iteration], bool, Callable[[Store], Start] | None]:
         manifest = json.loads((self.folder / _MANIFEST).read_bytes())
         version = readable_version("checkpoint", manifest["format_version"], self.folder / _MANIFEST)
-        migrate = self.migrate if version == 1 else None
+        migrate = self.migrations.get(version)
         state = problem.empty_state()
         state.iteration, state.notes = manifest["iteration"], manifest["notes"]
         state.scalars = {name: state.misfit.new_tensor(value) for name, value in manifest["scalars"].items()}
         for name in _SCALARS:
             setattr(state, name, state.misfit.new_tensor(manifest[name]))
-        # What an earlier release stored beside a large image has other types than today's.
+        # In mixed precision the rest of the state has other types, and is not taken.
         for name, store in ({"image": state.image} if problem.is_mixed_precision else state.arrays()).items():
             for frame in problem.frames.owned:
                 with np.load(self.folder / f"iteration{state.iteration}" / f"frame{frame}.npz") as arrays:

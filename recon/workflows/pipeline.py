@@ -14,7 +14,6 @@ from recon.gating import Gating
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 from recon.learning.weights import with_learned_weights
-from recon.model.gated import gate_scan as gate_scan
 from recon.model.gated import gated_scan, screened_scan
 from recon.model.given import checked
 from recon.model.model import Model
@@ -22,7 +21,7 @@ from recon.model.recovery import within_device_memory
 from recon.runtime.machine import Stopwatch, collected_warnings
 from recon.settings import RunSettings
 from recon.workflows.run.job import open_job, solved
-from recon.workflows.run.judging import held_out_loss
+from recon.workflows.run.judging import held_out_facts
 from recon.workflows.run.results import Reconstruction
 
 
@@ -90,8 +89,7 @@ def run(
     work.
     """
     with open_job(path, out, settings or RunSettings(), trajectory_file, gating) as job:
-        facts = {"held_out_loss": held_out_loss(job)} if job.settings.output.held_out_loss else {}
-        return job.finish(with_learned_weights, job.settings, facts=facts)
+        return job.finish(held_out_facts(job))
 
 
 def reconstruct(
@@ -100,4 +98,4 @@ def reconstruct(
     """Reconstruct a scan that is already open, and write nothing. ``gating`` replaces the scan's own."""
     settings = settings or RunSettings()
     gated = gated_scan(scan, settings, checked(scan, settings, gating))
-    return solved(with_learned_weights, gated, settings, Stopwatch())
+    return solved(gated, settings, Stopwatch())

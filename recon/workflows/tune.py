@@ -6,23 +6,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
+from recon.io.files import read_json
 from recon.io.scan.raw import RawScan
-from recon.jobs.atomic import replace_text
 from recon.learning.holdout import HeldOut
 from recon.learning.search import best_of, search
 from recon.learning.settings import TuneSettings
-from recon.learning.weights import WeightModel, with_learned_weights
+from recon.learning.weights import WeightModel
 from recon.model.gated import GatedScan
 from recon.runtime import processes
 from recon.settings import BackgroundSettings, RunSettings
 from recon.solvers import Regularizer
 from recon.solvers.problem.terms import with_numbers
 from recon.workflows.run.job import open_job
-from recon.workflows.run.judging import held_out_loss
+from recon.workflows.run.judging import held_out_facts
 from recon.workflows.run.results import Reconstruction
+from recon.workflows.run.writing import write_config
 
 log = logging.getLogger(__name__)
+
+_WEIGHTS = "weights.yaml"
 
 
 def tune(
@@ -36,26 +40,25 @@ def tune(
     They minimise sum w |F S x - b|^2 over those spokes, where x is solved without them and w is each sample's
     share of k-space. They are written to ``weights.yaml`` in ``out``.
     """
-    with open_job(path, out, settings or TuneSettings(), trajectory_file, more=["weights.yaml"]) as job:
+    with open_job(path, out, settings or TuneSettings(), trajectory_file, more=[_WEIGHTS]) as job:
         with job.stopwatch("tune"):
-            chosen, record = _choose(cast(TuneSettings, job.settings), job.gated, job.checkpoints)
-        judged = replace(job, settings=chosen)
-        facts = {"held_out_loss": held_out_loss(judged)} if chosen.output.held_out_loss else {}
-        return job.finish(with_learned_weights, chosen, record, facts)
+            chosen, record = _choose(cast(TuneSettings, job.settings), job.gated, job.workspace)
+        tuned, keys = replace(job, settings=chosen), chosen.choices()
+        weights = {"regularizer": keys["regularizer"]}
+        if chosen.background != BackgroundSettings():
+            weights["background"] = keys["background"]
+        facts = held_out_facts(tuned) | {"tuning": record}
+        return tuned.finish(facts, lambda folder: write_config(folder / _WEIGHTS, weights))
 
 
-def _choose(
-    settings: TuneSettings, gated: GatedScan, checkpoints: Path
-) -> tuple[RunSettings, dict[str, Any]]:
+def _choose(settings: TuneSettings, gated: GatedScan, workspace: Path) -> tuple[RunSettings, dict[str, Any]]:
     if processes.count() > 1:
         raise ReconError("Tuning runs in one process. Tune first, and give its weights.yaml to --config.")
-    kept = checkpoints / "tuning.json"
+    kept = workspace / "tuning.json"
     # A solve that is continued must get the very weights that it began with.
     if not kept.exists():
-        record = _search(settings, gated, checkpoints.parent)
-        checkpoints.mkdir(exist_ok=True)
-        replace_text(kept, json.dumps(record))
-    record = json.loads(kept.read_bytes())
+        replace_text(kept, json.dumps(_search(settings, gated, workspace)))
+    record = read_json(kept)
     log.info("Chose %s.", ", ".join(f"{name}={value:g}" for name, value in record["weights"].items()))
     start = WeightModel.load(settings.weights_file).start if settings.weights_file else settings.regularizer
     chosen = replace(start, temporal=record["temporal"], **record["weights"])

@@ -5,7 +5,7 @@ from pathlib import Path
 import yaml
 
 import recon as package
-from tests.jobs.test_commands import RUN, write_ball
+from tests.jobs.test_users_files import RUN, write_ball
 from tests.workflows.test_cli import recon
 
 

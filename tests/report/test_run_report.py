@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from recon.errors import ReconError
-from recon.report import write_report
 from recon.report.checks import doubts
 from recon.report.run_folder import read_run_folder
+from recon.workflows.run.folder import write_report
 
 
 def history(*objectives):

@@ -10,9 +10,10 @@ import pytest
 
 from recon.io.nifti import Image, write_image
 from recon.io.scan.geometry import Geometry
-from recon.report import run_folder, survey, write_report
+from recon.report import run_folder, survey
 from recon.report.animation import write_heart_gif
 from recon.workflows.cli import main
+from recon.workflows.run.folder import write_report
 from tests.report.test_planes import OBLIQUE
 
 GEOMETRY = Geometry((30, 27, 22), (120, 108, 110), np.array([10.0, -20, 300]), OBLIQUE)

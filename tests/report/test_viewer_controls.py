@@ -11,8 +11,8 @@ import pytest
 
 from recon.io.nifti import write_image
 from recon.io.scan.geometry import geometry_of
-from recon.report import write_report
 from recon.workflows.cli import main
+from recon.workflows.run.folder import write_report
 from tests.evaluation.shapes import depth, grid, ventricle
 from tests.report.test_viewer import GEOMETRY, RAS, SPOT, heart_at, spot_run
 

@@ -13,18 +13,21 @@ from submitit.core.utils import UncompletedJobError
 
 from recon import ReconError, RunSettings, reconstruct
 from recon.io.formats.mrd.hdf5 import write_scan
+from recon.migrations.jobs import doubt_about_run
 from recon.workflows.config.composing import load_settings, register_schemas
-from recon.workflows.sweep import jobs
-from recon.workflows.sweep.finished import finished_before
-from recon.workflows.sweep.running import run_sweep
+from recon.workflows.sweep import jobs, running
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
-from tests.jobs.test_commands import TRAINING
+from tests.jobs.test_users_files import TRAINING
 from tests.workflows.test_cli import recon, record
 from tests.workflows.test_commands import BRIEF, FRAMES
 
 QUICK = ["solver.max_iterations=1", "output.report=false"]
 UNJUDGED = ["output.measure=false", "output.held_out_loss=false"]
+
+
+def run_sweep(inputs, out, words):
+    running.run_sweep(jobs.Jobs.of("run", inputs, out), words)
 
 
 @pytest.fixture
@@ -38,7 +41,7 @@ def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, 
     out, words = tmp_path / "out [1]", [*QUICK, *UNJUDGED, "solver=admm"]
     (tmp_path / "broken.h5").write_text("not a scan")
     with pytest.raises(ReconError, match="1 of 2 jobs failed"):
-        run_sweep([str(tmp_path / "broken.h5"), scan], str(out), words, None, None)
+        run_sweep([str(tmp_path / "broken.h5"), scan], str(out), words)
     with (out / "sweep.csv").open() as file:
         rows = list(csv.DictReader(file))
     assert [row["status"] for row in rows] == ["failed", "done"]
@@ -47,7 +50,7 @@ def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, 
 
     before = (out / "1/run.json").read_text()
     write_scan(tmp_path / "mended.h5", ball_scan())
-    run_sweep([str(tmp_path / "mended.h5"), scan], str(out), words, None, None)
+    run_sweep([str(tmp_path / "mended.h5"), scan], str(out), words)
     assert (out / "0/image.nii.gz").exists()
     assert (out / "1/run.json").read_text() == before
 
@@ -55,7 +58,7 @@ def test_a_failed_scan_leaves_the_rest_and_finished_jobs_are_not_repeated(scan, 
 @pytest.mark.slow
 def test_submitit_runs_the_jobs_and_the_slurm_launcher_composes(scan, tmp_path):
     words = [*QUICK, *UNJUDGED, "regularizer.spatial=1e-3,2e-3", "hydra/launcher=submitit_local"]
-    run_sweep([scan], str(tmp_path / "out"), words, None, None)
+    run_sweep([scan], str(tmp_path / "out"), words)
     assert "spatial: 0.002" in (tmp_path / "out/1/config.yaml").read_text()
     register_schemas()
     with initialize_config_module("recon.conf", version_base="1.3"):
@@ -119,7 +122,7 @@ def test_a_job_that_slurm_ends_costs_no_other_jobs_row(scan, tmp_path, monkeypat
 
     monkeypatch.setattr("hydra._internal.hydra.Hydra.multirun", multirun)
     with pytest.raises(ReconError, match="TIMEOUT"):
-        run_sweep([scan], str(tmp_path / "out"), ["solver=vpal,admm"], None, None)
+        run_sweep([scan], str(tmp_path / "out"), ["solver=vpal,admm"])
     assert [row["status"] for row in table(tmp_path / "out")] == ["failed", "unfinished"]
 
 
@@ -139,7 +142,7 @@ def test_a_training_takes_the_multirun_that_it_advises(tmp_path, jobs_in_this_pr
 
 def test_a_mistyped_key_stops_the_sweep_before_any_job(scan, tmp_path):
     with pytest.raises(ReconError, match="spacial"):
-        run_sweep([scan], str(tmp_path / "out"), ["regularizer.spacial=1,2"], None, None)
+        run_sweep([scan], str(tmp_path / "out"), ["regularizer.spacial=1,2"])
     assert not (tmp_path / "out/0").exists()
 
 
@@ -148,11 +151,11 @@ def test_a_job_that_the_first_release_finished_is_not_repeated(tmp_path):
     shutil.copytree(stored / "run", job, copy_function=shutil.copyfile)
     words = ["arrays.bins=bins", "fov_mm=384", "matrix=8", "solver.max_iterations=12", "solver.tolerance=0"]
     words += UNJUDGED
-    run_sweep([str(stored / "scan.npz")], str(tmp_path), words, None, None)
+    run_sweep([str(stored / "scan.npz")], str(tmp_path), words)
     assert not (job / "log.txt").exists()
     with (tmp_path / "sweep.csv").open() as file:
         (row,) = csv.DictReader(file)
     assert (row["status"], sorted(row["overrides"].lower().split())) == ("done", sorted(words))
     for other in ("heart.box=false", "regularizer=huber", "solver=admm"):
         settings = load_settings(RunSettings, [*words, other])
-        assert finished_before(job, str(stored / "scan.npz"), settings, None) is None
+        assert doubt_about_run(job, settings, [stored / "scan.npz"], None) is None

@@ -10,24 +10,30 @@ from typing import Any
 import yaml
 
 from recon import learning
+from recon.atomic import replacing
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
 from recon.io.formats.mrd.hdf5 import write_scan
+from recon.migrations.studies import require_scans
 from recon.report.animation import write_heart_gif
 from recon.runtime import machine
 from recon.settings import RunSettings
 from recon.simulation import SimulationSettings, simulate_scan
 from recon.simulation.settings import demo_settings
 from recon.workflows import pipeline
+from recon.workflows import tune as tuning
 from recon.workflows.cli.doctor import examine
 from recon.workflows.cli.info import info as info
 from recon.workflows.config.composing import load_settings
-from recon.workflows.run.folder import finished_run, new_run
+from recon.workflows.run.folder import new_run
+from recon.workflows.run.job import open_job
+from recon.workflows.run.judging import held_out_facts
 from recon.workflows.run.preview import PREVIEW
-from recon.workflows.study.earlier import require_scans
 from recon.workflows.study.runner import run_study
 from recon.workflows.study.settings import StudySettings
-from recon.workflows.sweep.running import is_cohort, run_cohort, run_sweep
+from recon.workflows.sweep.jobs import Jobs, is_cohort
+from recon.workflows.sweep.running import run_cohort, run_sweep
+from recon.workflows.train import training
 
 log = logging.getLogger(__name__)
 
@@ -57,17 +63,15 @@ def run(options: Namespace, overrides: list[str]) -> None:
     if options.multirun:
         more_inputs = [word for word in overrides if "=" not in word or Path(word).exists()]
         overrides = [word for word in overrides if word not in more_inputs]
-        run_sweep(
-            [options.input, *more_inputs],
-            options.out,
-            overrides,
-            options.trajectory,
-            options.config,
-            options.config_dir,
+        jobs = Jobs.of(
+            "run", [options.input, *more_inputs], options.out, options.trajectory, options.config_dir
         )
+        run_sweep(jobs, overrides, options.config)
     elif is_cohort(options.input):
-        measured = ["output.measure=true"] * (options.config is None)
-        run_cohort(options.input, options.out, _settings(options, measured + overrides), options.trajectory)
+        settings = _settings(options, overrides if options.config else ["output.measure=true", *overrides])
+        run_cohort(
+            Jobs.of("run", [options.input], options.out, options.trajectory, options.config_dir), settings
+        )
     else:
         settings = _settings(options, overrides)
         machine.reuse_freed_memory()
@@ -77,16 +81,15 @@ def run(options: Namespace, overrides: list[str]) -> None:
 
 def demo(options: Namespace, overrides: list[str]) -> None:
     settings = _settings(options, overrides)
-    with new_run(options.out, settings.output, [_GIF, PREVIEW]) as folder:
-        out = folder.path
     machine.reuse_freed_memory()
+    # Whatever is in the way is refused before the scan is simulated.
+    with new_run(options.out, settings.output, [_GIF, PREVIEW]) as folder:
+        gif = folder.path / _GIF
     with TemporaryDirectory() as scratch:
-        path = Path(scratch) / "demo.h5"
-        write_scan(path, simulate_scan(demo_settings()).scan)
-        pipeline.run(path, out, settings)
-    with finished_run(out) as folder, folder.drafts() as drafts:
-        write_heart_gif(drafts / _GIF, out / "image.nii.gz")
-    log.info("Open %s to see the heart beat.", out / _GIF)
+        write_scan(path := Path(scratch) / "demo.h5", simulate_scan(demo_settings()).scan)
+        with open_job(path, options.out, settings, None, more=[_GIF]) as job:
+            job.finish(held_out_facts(job), lambda new: write_heart_gif(new / _GIF, new / "image.nii.gz"))
+    log.info("Open %s to see the heart beat.", gif)
 
 
 def doctor(options: Namespace, overrides: list[str]) -> None:
@@ -101,16 +104,15 @@ def simulate(options: Namespace, overrides: list[str]) -> None:
         raise ReconError(f"{path} exists already. Choose another name, or remove it.")
     still = Rule(settings.breath_mm == 0, "breath_rate", "breath_mm is 0")
     warn_of_idle_keys(settings, SimulationSettings(), [still])
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(dir=path.parent) as scratch:
-        draft = Path(scratch) / path.name
-        write_scan(draft, simulate_scan(settings).scan)
-        draft.replace(path)
+    with replacing(path) as temporary:
+        write_scan(temporary, simulate_scan(settings).scan)
     log.info("Wrote %s.", path)
 
 
 def study(options: Namespace, overrides: list[str]) -> None:
-    settings = _settings(options, overrides + [f"study.label={options.label}"] * (options.label is not None))
+    if options.label is not None:
+        overrides = [*overrides, f"study.label={options.label}"]
+    settings = _settings(options, overrides)
     machine.reuse_freed_memory()
     out = Path(options.out).expanduser()
     if options.config and not options.scans:
@@ -122,16 +124,16 @@ def study(options: Namespace, overrides: list[str]) -> None:
 def tune(options: Namespace, overrides: list[str]) -> None:
     settings = _settings(options, overrides)
     machine.reuse_freed_memory()
-    learning.tune(options.input, options.out, settings, options.trajectory)
+    tuning.tune(options.input, options.out, settings, options.trajectory)
     log.info("The results are in %s.", options.out)
 
 
 def train(options: Namespace, overrides: list[str]) -> None:
     if options.multirun:
-        scans = options.scans and str(options.scans)
-        run_sweep([scans], options.out, overrides, None, options.config, options.config_dir, "train")
+        jobs = Jobs.of("train", [options.scans], options.out, None, options.config_dir)
+        run_sweep(jobs, overrides, options.config)
         log.info("The results are in %s.", options.out)
         return
     settings = _settings(options, overrides)
     machine.reuse_freed_memory()
-    log.info("Use the result with weights_file=%s.", learning.train(options.out, settings, options.scans))
+    log.info("Use the result with weights_file=%s.", training.train(options.out, settings, options.scans))

@@ -59,7 +59,7 @@ def add_to(commands: _SubParsersAction) -> None:
 
 
 def report(options: Namespace, overrides: list[str]) -> None:
-    from recon.report import write_report
+    from recon.workflows.run.folder import write_report
 
     log.info("Wrote %s.", write_report(_folder(options, overrides)))
 
@@ -91,19 +91,23 @@ def export(options: Namespace, overrides: list[str]) -> None:
 
 
 def measure(options: Namespace, overrides: list[str]) -> None:
-    from recon.workflows.run.measuring import measure_cine, measure_run
+    from recon.workflows.run.folder import finished_run
+    from recon.workflows.run.measuring import Request, measure_cine, measure_run
 
-    source = _folder(options, overrides)
+    overwrite = [word for word in overrides if word.lower() == "output.overwrite=true"]
+    source = _folder(options, [word for word in overrides if word not in overwrite])
     if options.label is not None and options.mask is None:
         raise ReconError("--label picks a structure of a label map. Give that as --labels (or --mask) too.")
-    request = options.point, options.mask, options.label, options.heart_rate
+    mask = None if options.mask is None else Path(options.mask).expanduser()
+    request = Request(options.point, mask, options.label, options.heart_rate)
     if options.results is None and source.is_file():
         raise ReconError(f"{source} is a file. Give a folder for its results with -o.")
     folder = source if options.results is None else Path(options.results).expanduser()
     if not source.is_dir() and options.results is not None:
-        record = measure_cine(source, folder, *request)
+        record = measure_cine(source, folder, request, bool(overwrite))
     elif folder.resolve() == source.resolve():
-        record = measure_run(source, *request)
+        with finished_run(source) as out:
+            record = measure_run(out, request)
     else:
         raise ReconError(
             f"A run's measures stay in its folder. Leave -o out, or give {source / 'image.nii.gz'}."

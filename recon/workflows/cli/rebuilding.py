@@ -5,12 +5,13 @@ from pathlib import Path
 
 from recon.errors import ReconError
 from recon.io import read_scan
+from recon.jobs.identity import fingerprint, inputs_of
 from recon.model.model import Model
 from recon.report.run_folder import read_record
 from recon.settings import RunSettings
 from recon.workflows.config.composing import load_settings
 from recon.workflows.pipeline import build_model
-from recon.workflows.run.job import input_digest
+from recon.workflows.run.job import files_of
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ def model_of_run(folder: Path, scan: str | None, trajectory_file: str | None) ->
     if digest is None:
         log.warning("The run has no digest of its input, so %s is taken to be it.", found[0])
     for path in found:
-        if digest in (None, input_digest(path, settings, trajectory_file)):
+        if digest in (None, fingerprint(inputs_of(files_of(path, settings, trajectory_file)))):
             return build_model(read_scan(path, settings, trajectory_file), settings)
     raise ReconError(
         f"{found[0]} is not what this run was made from, or a file in its settings has changed. Give its "

@@ -61,13 +61,13 @@ def write_problem(model: Model, out: OutputFolder, within: str = "") -> list[Pat
     record = model.describe() | _command(model)
     if data._deforms:
         log.warning("BART's model has no deformation, so its solution shows each frame in its own shape.")
-    with out.drafts() as root:
-        (drafts := root / within).mkdir(exist_ok=True)
+    with out.publishing() as root:
+        (new := root / within).mkdir(exist_ok=True)
         for name, frame in frames.items():
             shape = (1, 1) if name == "maps" else data.frames.shape
             values = (frame(c * shape[1] + r).cpu().numpy() for r in range(shape[1]) for c in range(shape[0]))
-            write_cfl_frames(drafts / f"{name}.cfl", values, shape)
-        (drafts / "model.json").write_text(json.dumps(record, indent=1) + "\n")
+            write_cfl_frames(new / f"{name}.cfl", values, shape)
+        (new / "model.json").write_text(json.dumps(record, indent=1) + "\n")
     return [out.path / within / name for name in BART_FILES]
 
 
@@ -81,5 +81,6 @@ def _command(model: Model) -> dict[str, object]:
             words.append(f"-R T:{_FLAGS[term['operator']]}:0:{term['weight']:g}")
         else:
             left_out.append(f"{term['penalty']}({term['operator']})")
-    left_out += ["Warp"] * model.data._deforms
+    if model.data._deforms:
+        left_out.append("Warp")
     return {"command": " ".join([*words, "kspace maps x"]), "command_leaves_out": left_out}

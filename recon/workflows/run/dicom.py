@@ -61,7 +61,7 @@ def series_folders(states: Sequence[int] = (), views: bool = False) -> list[str]
 
 def _numbered(states: Sequence[int], views: bool) -> list[tuple[int, str]]:
     of_states = [(_FIRST_STATE + s, f"respiratory_{s}" if s else "end_expiration") for s in states]
-    return of_states + list(enumerate(_VIEWS, _FIRST_VIEW)) * views
+    return [*of_states, *enumerate(_VIEWS, _FIRST_VIEW)] if views else of_states
 
 
 def _series(run: RunFolder, states: Sequence[int], axes: HeartAxes | None) -> Iterator[Series]:

@@ -8,7 +8,7 @@ from recon.io.nifti import write_cine
 from recon.report.run_folder import read_run_folder
 from recon.workflows.run.dicom import series_folders, write_dicom
 from recon.workflows.run.folder import finished_run
-from recon.workflows.run.measuring import measure_in
+from recon.workflows.run.measuring import Request, measure_run
 
 _CINE = "cine.nii.gz"
 
@@ -36,16 +36,21 @@ def export_run(
     """
     with finished_run(folder) as out:
         run = read_run_folder(folder, with_measures=views)
-        study = study_like(like) if like is not None else None
+        study = None if like is None else study_like(like, run.record.get("patient_digest"))
         states = range(run.image.shape[1]) if states is None else states
-        series = [f"dicom/{name}" for name in series_folders(states, views)] * dicom
-        outdated = out.listed("dicom/") * dicom
+        series = [f"dicom/{name}" for name in series_folders(states, views)] if dicom else []
+        outdated = out.listed("dicom/") if dicom else []
         out.claim([_CINE, *series, *outdated])
         if views and not run.measures:
-            measure_in(out)
+            measure_run(out, Request())
             run = read_run_folder(folder)
-        with out.drafts(outdated) as drafts:
+        with out.publishing(outdated) as new:
             if dicom:
-                write_dicom(drafts / "dicom", run, study, states, run.measures.axes if run.measures else None)
-            write_cine(drafts / _CINE, run.image)
+                write_dicom(new / "dicom", run, study, states, run.measures.axes if run.measures else None)
+            if study is not None:  # they name the patient
+                for path in new.glob("dicom/*/*"):
+                    path.chmod(0o600)
+                for path in new.glob("dicom/*"):
+                    path.chmod(0o700)
+            write_cine(new / _CINE, run.image)
     return [folder / name for name in (_CINE, *series)]

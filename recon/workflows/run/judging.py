@@ -7,8 +7,9 @@ from pathlib import Path
 
 import torch
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.jobs.atomic import replace_text
+from recon.io.files import read_json
 from recon.learning.holdout import hold_out, prediction_error
 from recon.learning.settings import HoldOutSettings
 from recon.learning.weights import WeightModel, weighted_by
@@ -21,25 +22,26 @@ from recon.workflows.run.job import Job
 log = logging.getLogger(__name__)
 
 
-def held_out_loss(job: Job) -> float | None:
-    """From a reconstruction of its own, with the same spokes left out whatever the settings."""
-    kept = job.checkpoints / "held_out.json"
-    if (known := processes.agreed(lambda: kept.read_bytes() if kept.exists() else None)) is not None:
-        return json.loads(known)
+def held_out_facts(job: Job) -> dict[str, float | None]:
+    """For ``output.held_out_loss``: a second reconstruction, which always leaves the same spokes out."""
+    if not job.settings.output.held_out_loss:
+        return {}
+    kept = job.workspace / "held_out.json"
+    if (loss := processes.agreed(lambda: read_json(kept) if kept.exists() else None)) is not None:
+        return {"held_out_loss": loss}
     log.info(
-        "For the held-out loss, reconstructing without %.0f %% of the spokes.", 100 * HoldOutSettings.share
+        "For the held-out loss, reconstructing without %.0f %% of the spokes.", 100 * HoldOutSettings().share
     )
     try:
         with job.stopwatch("held_out"):
-            loss = _loss(replace(job.gated, on_survey=lambda _: None), job.settings, job.checkpoints.parent)
+            loss = _loss(replace(job.gated, on_survey=lambda _: None), job.settings, job.workspace)
     except ReconError as error:
         log.warning("There is no held-out loss. %s", error)
-        return None
+        return {"held_out_loss": None}
     machine.return_freed_memory()
     if job.folder is not None:
-        job.checkpoints.mkdir(exist_ok=True)
         replace_text(kept, json.dumps(loss))
-    return loss
+    return {"held_out_loss": loss}
 
 
 @torch.no_grad()

@@ -2,7 +2,9 @@
 
 import json
 import logging
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,171 +14,133 @@ from nibabel.affines import from_matvec
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
-from recon.evaluation.findings import Findings, Heartbeat, from_masks, outlined, read_masks
+from recon.evaluation.findings import Findings, from_masks, outlined, read_masks
 from recon.evaluation.sampling import heartbeat
-from recon.evaluation.sharpness import sharpness_round
 from recon.evaluation.views import VIEWS, standard_views
+from recon.io.files import existing
 from recon.io.nifti import Image, read_cine, write_cine, write_image
 from recon.io.scan.geometry import geometry_of
-from recon.jobs.folder import OutputFolder, owned
+from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
+from recon.jobs.identity import Identity, fingerprint, inputs_of
 from recon.report.checks import PLAUSIBLE_BPM, alarms
 from recon.report.cine_report import draw_cine_report
-from recon.report.run_folder import BREATHS, CAVITY, LABELS, RECORD, REFORMATS, read_run_folder
-from recon.report.run_report import REPORT, renew_report
+from recon.report.run_folder import (
+    BREATHS,
+    CAVITY,
+    LABELS,
+    RECORD,
+    REFORMATS,
+    RunFolder,
+    StoredMeasures,
+    read_run_folder,
+)
+from recon.report.run_report import REPORT, draw_report
 from recon.runtime.frames import ahead
-from recon.versions import VERSIONS
-from recon.workflows.run.folder import finished_run
+from recon.workflows.run.measure_record import measure_record
 
 log = logging.getLogger(__name__)
 
 
 # Fewer frames are some phases of a beat, and not all of it.
 _WHOLE_BEAT = 6
-
-
-def measure_record(
-    findings: Findings, cine: np.ndarray, affine: np.ndarray, heart_rate_bpm: float | None, doubts: list[str]
-) -> dict[str, Any]:
-    """``cine`` is end-expiration, and ``doubts`` are those of the image itself."""
-    beat, axes, notes = findings.states[0], findings.axes, list(findings.notes)
-    states = [function_figures(each, doubts) for each in findings.states]
-    diastole, systole = beat.phases
-    try:
-        border = sharpness_round(beat.fullest, cine[diastole], affine)
-        sharpness = border._asdict() | {"rise_mm": border.rise_mm}
-    except ReconError:
-        sharpness = None
-        notes.append("Too little of the ventricle's border shows to measure its sharpness.")
-    blood = [each.blood_ml if each and findings.knows_blood else None for each in beat.cavities]
-    full, empty = blood[diastole], blood[systole]
-    return {
-        "format_version": VERSIONS["measures"],
-        **states[0],
-        "blood_ejection_fraction": 1 - empty / full if full and empty is not None else None,
-        "blood_volumes_ml": blood,
-        "heart_rate_bpm": heart_rate_bpm,
-        "cardiac_output_l_min": heart_rate_bpm and heart_rate_bpm * states[0]["stroke_volume_ml"] / 1e3,
-        "respiratory_states": states,
-        "source": findings.source,
-        "point_ras_mm": findings.point.tolist(),
-        "sharpness": sharpness,
-        "axes": {name: value.tolist() for name, value in vars(axes).items()},
-        "warnings": [*states[0]["reasons"], *notes],
-    }
-
-
-def function_figures(beat: Heartbeat, doubts: list[str]) -> dict[str, Any]:
-    volumes, (diastole, systole), reasons = beat.volumes_ml, beat.phases, [*doubts, *beat.doubts]
-    full, empty = float(volumes[diastole]), float(volumes[systole])
-    return {
-        "reliable": not reasons,
-        "reasons": reasons,
-        "end_diastolic_ml": full,
-        "end_systolic_ml": empty,
-        "stroke_volume_ml": full - empty,
-        "ejection_fraction": 1 - empty / full if full else 0.0,
-        "volumes_ml": [None if np.isnan(ml) else ml for ml in volumes.tolist()],
-        "end_diastolic_frame": diastole,
-        "end_systolic_frame": systole,
-    }
+_FASTEST_BPM = 700
 
 
 @dataclass(frozen=True, eq=False)
-class _Request:
-    point: ArrayLike | None
-    mask: str | Path | None
-    label: int | None
-    heart_rate_bpm: float | None
+class Request:
+    """With neither a point nor a mask, the ventricle is looked for.
 
-    def __post_init__(self) -> None:
-        if self.heart_rate_bpm is not None and not 15 <= self.heart_rate_bpm <= 700:
-            raise ReconError(f"The heart rate is {self.heart_rate_bpm:g}. Give it in beats a minute.")
-
-    def is_read_from(self, path: Path) -> bool:
-        return self.mask is not None and Path(self.mask).expanduser().resolve() == path.resolve()
-
-
-def measure_run(
-    folder: Path,
-    point: ArrayLike | None = None,
-    mask: str | Path | None = None,
-    label: int | None = None,
-    heart_rate_bpm: float | None = None,
-) -> dict[str, Any]:
-    """Measure a run, write the results and the report beside it, and return ``measures.json``'s content.
-
-    Parameters
+    Attributes
     ----------
     point
-        In the left ventricle, in RAS mm. With neither a point nor a mask, the ventricle is looked for.
+        In the left ventricle, in RAS mm.
     mask, label
         A NIfTI file that outlines the cavity, and its value there if it has several.
     heart_rate_bpm
-        For the cardiac output, in place of the run's own.
+        For the cardiac output, in place of the image's own.
     """
-    with finished_run(folder) as out:
-        return measure_in(out, point, mask, label, heart_rate_bpm)
+
+    point: ArrayLike | None = None
+    mask: Path | None = None
+    label: int | None = None
+    heart_rate_bpm: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.heart_rate_bpm is not None and not 15 <= self.heart_rate_bpm <= _FASTEST_BPM:
+            raise ReconError(f"The heart rate is {self.heart_rate_bpm:g}. Give it in beats a minute.")
 
 
-def measure_in(
-    out: OutputFolder,
-    point: ArrayLike | None = None,
-    mask: str | Path | None = None,
-    label: int | None = None,
-    heart_rate_bpm: float | None = None,
-) -> dict[str, Any]:
-    """``measure_run`` in a folder that is locked already."""
+def measure_run(out: OutputFolder, request: Request) -> dict[str, Any]:
+    """Publish a run's measures together with its report, and return the content of ``measures.json``."""
     run = read_run_folder(out.path, with_measures=False)
-    if (
-        heart_rate_bpm is None
-        and len(run.rr_s)
-        and PLAUSIBLE_BPM[0] < (rate := 60 / (run.rr_s.mean() + 1e-9)) < 700
-    ):
-        heart_rate_bpm = float(rate)
-    record = _measure(
-        out, run.image, out.path, CAVITY, _Request(point, mask, label, heart_rate_bpm), alarms(run)
-    )
-    renew_report(out, keep_pictures=True)
+    with _publishing(out, CAVITY, request) as (new, maps):
+        record = _measure(new, run.image, out.path, maps, _with_rate(request, run), alarms(run))
+        measured = replace(run, measures=StoredMeasures.beside(new, record, run.image))
+        draw_report(out.path, measured, new / REPORT, out.path / REPORT)
     return record
 
 
-def measure_if_possible(out: OutputFolder) -> None:
-    """For ``output.measure``. The image is written already, and no failure here makes its run one."""
-    try:
-        measure_in(out)
-    except ReconError as error:
-        log.warning("output.measure has no effect, as the ventricle could not be measured. %s", error)
-    except Exception as error:
-        log.warning("The image is written, but not its measures (%r). `recon measure` tries again.", error)
+def measure_new_run(folder: Path) -> None:
+    """For ``output.measure``, in the temporary folder of a run that is yet to be published."""
+    run = read_run_folder(folder)
+    _measure(folder, run.image, "The run", [CAVITY, BREATHS], _with_rate(Request(), run), alarms(run))
 
 
-def measure_cine(
-    path: Path,
-    folder: Path,
-    point: ArrayLike | None = None,
-    mask: str | Path | None = None,
-    label: int | None = None,
-    heart_rate_bpm: float | None = None,
-) -> dict[str, Any]:
-    """``measure_run`` for any NIfTI cine, with the results in ``folder``."""
+def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = False) -> dict[str, Any]:
+    """``measure_run`` for any NIfTI cine. A folder keeps to the cine that it was made for."""
     image, doubts = read_cine(path)
     if (folder / "run.json").exists():
         raise ReconError(f"{folder} holds a run. Choose another folder, or measure that run without -o.")
     with owned(folder, "measurement") as out:
-        record = _measure(out, image, path, LABELS, _Request(point, mask, label, heart_rate_bpm), doubts)
-        with out.drafts() as drafts:
-            draw_cine_report(path.name, image, record, folder, drafts / REPORT)
+        job = Identity({}, inputs_of([existing(path)]))
+        if not overwrite:
+            out.require_same(job)
+            if out.listed(RECORD) and not out.job:
+                raise ReconError(
+                    f"{folder} holds measures that do not say of which cine they are. {START_AGAIN}"
+                )
+        source = {"input": path.name, "input_digest": fingerprint(job.inputs)}
+        with _publishing(out, LABELS, request, job) as (new, maps):
+            record = _measure(new, image, path, maps, request, doubts, source)
+            draw_cine_report(path.name, image, record, new, new / REPORT)
     return record
 
 
-def _measure(
-    out: OutputFolder, image: Image, source: Path, outlines: str, request: _Request, doubts: list[str]
-) -> dict[str, Any]:
-    # An outline that was corrected in place is the user's now.
-    maps = [name for name in (outlines, BREATHS) if not request.is_read_from(out.path / name)]
+@contextmanager
+def _publishing(
+    out: OutputFolder, outlines: str, request: Request, job: Identity | None = None
+) -> Iterator[tuple[Path, list[str]]]:
+    """Where to write, and which label maps. One that was corrected in place is the user's now, and stays."""
+    names = outlines, BREATHS
+    kept = [name for name in names if request.mask and request.mask.resolve() == (out.path / name).resolve()]
+    maps = [name for name in names if name not in kept]
     views = [f"{REFORMATS}/{name}.nii.gz" for name in (*VIEWS, "short_axis_stack")]
     out.claim([RECORD, REPORT, *views, *maps])
-    _require_heartbeat(image, source)
+    with out.publishing([name for name in maps if out.listed(name)], job) as new:
+        for name in kept:  # for the report to draw
+            link(existing(out.path / name), new / name)
+        yield new, maps
+        for name in kept:
+            (new / name).unlink()
+
+
+def _with_rate(request: Request, run: RunFolder) -> Request:
+    rate = 60 / (run.rr_s.mean() + 1e-9) if len(run.rr_s) else 0
+    if request.heart_rate_bpm is None and PLAUSIBLE_BPM[0] < rate < _FASTEST_BPM:
+        return replace(request, heart_rate_bpm=float(rate))
+    return request
+
+
+def _measure(
+    folder: Path,
+    image: Image,
+    name: Path | str,
+    maps: list[str],
+    request: Request,
+    doubts: list[str],
+    facts: dict[str, str] | None = None,
+) -> dict[str, Any]:
+    _require_heartbeat(image, name)
     geometry = image.geometry
     masks = None if request.mask is None else read_masks(request.mask, request.label, geometry)
     with ThreadPoolExecutor(1, "reading") as pool:
@@ -187,21 +151,21 @@ def _measure(
         else:
             findings = from_masks(cine, states, geometry.affine, masks)
     record = measure_record(findings, cine, geometry.affine, request.heart_rate_bpm or _rate(image), doubts)
-    record["label"] = masks and masks.label
+    record |= {"label": masks and masks.label, "labels": request.mask and request.mask.name} | (facts or {})
     beat = replace(image, shape=(len(cine), 1), frame=lambda cardiac, _: cine[cardiac])
-    with out.drafts([name for name in maps if name in out.listed()]) as drafts, ThreadPoolExecutor(1) as pool:
-        written = pool.submit(_write_maps, findings, image, drafts, maps)
-        (drafts / REFORMATS).mkdir()
+    with ThreadPoolExecutor(1) as pool:
+        written = pool.submit(_write_maps, findings, image, folder, maps)
+        (folder / REFORMATS).mkdir()
         # At such a resolution cubic splines change little, and would take longer than all the rest.
-        for name, view in standard_views(beat, findings.axes, geometry.voxel_mm.max() > 1.5).items():
-            write_cine(drafts / REFORMATS / f"{name}.nii.gz", view)
+        for view, cut in standard_views(beat, findings.axes, geometry.voxel_mm.max() > 1.5).items():
+            write_cine(folder / REFORMATS / f"{view}.nii.gz", cut)
         written.result()
-        (drafts / RECORD).write_text(json.dumps(record, indent=1) + "\n")
+    (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n")
     _warn(record)
     return record
 
 
-def _require_heartbeat(image: Image, source: Path) -> None:
+def _require_heartbeat(image: Image, source: Path | str) -> None:
     if image.shape[0] < 2:
         raise ReconError(
             f"{source} has one cardiac phase, so no heartbeat to measure. Give a gated cine of a heart."

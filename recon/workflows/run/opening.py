@@ -11,6 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from recon.io.nifti import Image, read_image
 from recon.io.scan.geometry import Geometry
+from recon.jobs.folder import settle
 from recon.report.run_folder import read_record
 
 
@@ -87,6 +88,7 @@ class StoredRun:
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder).expanduser().absolute()
+        settle(self.folder)
         self.record: dict[str, Any] = read_record(self.folder)
         self._file: Image = read_image(self.folder / "image.nii.gz")
 

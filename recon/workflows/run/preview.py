@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -19,14 +20,14 @@ _HEIGHT = 192
 
 
 class Preview:
-    """Is given each survey of a job's scan, and writes the first that has a cine."""
+    """Is given each survey of a job's scan, and shows the first that has a cine."""
 
     def __init__(self, folder: OutputFolder, gated: GatedScan) -> None:
         self._folder, self._geometry, self._bin_s = folder, gated.scan.geometry, gated.gating.cardiac_bin_s
-        self.is_written = False
+        self._gif = b""
 
     def __call__(self, survey: Survey) -> None:
-        if self.is_written or survey.cine is None or survey.grid is None:
+        if self._gif or survey.cine is None or survey.grid is None:
             return
         geometry, frames = self._geometry, survey.cine.numpy()
         voxel_mm = geometry.voxel_mm * np.divide(survey.grid.extent, survey.grid.matrix)
@@ -37,10 +38,15 @@ class Preview:
         if survey.heart is not None:
             aim = apply_affine(geometry.affine, survey.heart.centre + np.array(geometry.matrix) // 2)
         try:
-            with self._folder.drafts() as drafts:
-                (drafts / PREVIEW).write_bytes(heart_gif(image, aim, _HEIGHT))
+            self._gif = heart_gif(image, aim, _HEIGHT)
+            # Beside a finished run, it would pass for that run's.
+            if not self._folder.listed("run.json"):
+                with self._folder.publishing() as new:
+                    self.write(new)
+                log.info("A first, coarse look at the beat is in %s.", self._folder.path / PREVIEW)
         except Exception as error:
             log.warning("The run goes on without its preview (%r).", error)
-            return
-        self.is_written = True
-        log.info("A first, coarse look at the beat is in %s.", self._folder.path / PREVIEW)
+
+    def write(self, folder: Path) -> None:
+        if self._gif:
+            (folder / PREVIEW).write_bytes(self._gif)

@@ -71,7 +71,7 @@ class Reconstruction:
             "tolerance": solution.settings and solution.settings.tolerance * data.tolerance_share,
             "regularizer": plain_settings(model.regularizer)[0] if own_terms else None,
             "model": described | {"terms": solution.terms},
-            "not_in_config": [*model._given, *["terms"] * (not own_terms)],
+            "not_in_config": list(model._given) if own_terms else [*model._given, "terms"],
             "nufft_backend": data.backend,
             "nufft_tolerance": data.tolerance,
             "learned_weights": own_terms and bool(model.settings.weights_file),

@@ -12,9 +12,8 @@ from recon.model.model import Model
 from recon.runtime.machine import Stopwatch, collected_warnings
 from recon.solvers import Solution
 from recon.workflows.run.folder import new_run, replacing_the_run
-from recon.workflows.run.measuring import measure_if_possible
 from recon.workflows.run.results import Reconstruction
-from recon.workflows.run.writing import IN_MEMORY, write_results
+from recon.workflows.run.writing import IN_MEMORY, RunWriter
 
 log = logging.getLogger(__name__)
 
@@ -59,11 +58,8 @@ def save_solution(
         saved = Reconstruction.of(model, solution)
         if model.data.frames.leads:
             settings = replace(settings, solver=solution.settings or settings.solver)
-            with new_run(out, output) as folder:
-                with replacing_the_run(folder) as drafts:
-                    write_results(drafts, saved, settings, stopwatch, name, warnings, digest=digest)
-                if output.measure:
-                    measure_if_possible(folder)
+            with new_run(out, output) as folder, replacing_the_run(folder) as new:
+                RunWriter(saved, settings, stopwatch, name, digest, warnings).write(new)
     return saved
 
 

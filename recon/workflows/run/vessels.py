@@ -33,11 +33,11 @@ def export_vessel(folder: Path, points: ArrayLike, name: str | None = None) -> l
         run = read_run_folder(folder, with_measures=False)
         vessel = follow_vessel(heartbeat(run.image), run.image.geometry.affine, points)
         record = _record(vessel, np.reshape(points, (-1, 3)), [*alarms(run), *vessel.doubts])
-        with out.drafts() as root:
-            (drafts := root / "vessels" / name).mkdir(parents=True)
-            nib.save(_reformat(vessel, run.image.cardiac_bin_s), drafts / _REFORMAT)
-            vessel_figure(vessel, record["reliable"]).savefig(drafts / _PICTURE, metadata={"Software": None})
-            (drafts / _RECORD).write_text(json.dumps(record) + "\n")
+        with out.publishing() as root:
+            (new := root / "vessels" / name).mkdir(parents=True)
+            nib.save(_reformat(vessel, run.image.cardiac_bin_s), new / _REFORMAT)
+            vessel_figure(vessel, record["reliable"]).savefig(new / _PICTURE, metadata={"Software": None})
+            (new / _RECORD).write_text(json.dumps(record) + "\n")
     for reason in record["reasons"]:
         log.warning("%s", reason)
     figures = (record[key] for key in ("stillest_frame", "visible_length_mm", "length_mm"))

@@ -1,11 +1,13 @@
 """The files that a reconstruction is written as."""
 
+import errno
 import json
 import logging
 import platform
 import shutil
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,98 +24,136 @@ from recon.operators.backends import package_of
 from recon.plain_data import plain_settings
 from recon.report.diagnostics import write_diagnostics
 from recon.report.methods import write_methods
-from recon.report.run_folder import FORMAT_VERSION, read_run_folder
+from recon.report.run_folder import RECORD, read_run_folder
 from recon.report.run_report import REPORT, draw_report
 from recon.runtime import machine
 from recon.runtime.machine import Stopwatch
 from recon.settings import RunSettings
 from recon.versions import VERSIONS
 from recon.workflows.run.dicom import write_dicom
+from recon.workflows.run.measuring import measure_new_run
 from recon.workflows.run.results import Reconstruction
 
 log = logging.getLogger(__name__)
 
 IN_MEMORY = "a scan in memory"
+DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def write_results(
-    folder: Path,
-    result: Reconstruction,
-    settings: RunSettings,
-    stopwatch: Stopwatch,
-    name: str,
-    warnings: list[str],
-    tuning: dict[str, Any] | None = None,
-    digest: str | None = None,
-) -> None:
-    """``name`` and ``digest`` are those of the input."""
-    target = plain_settings(settings.regularizer)[0].get("_target_") or ""
-    if target.startswith("__main__.") or "<locals>" in target:
-        log.warning(
-            "config.yaml cannot repeat this run until the class %s lies in a module of its own.", target
-        )
-    not_in_config = [*plain_settings(settings)[1], *result.facts["not_in_config"]]
-    facts: dict[str, Any] = {
-        "input": name,
-        "input_digest": digest,
-        "warnings": list(dict.fromkeys([*result.gating.warnings, *warnings])),
-    }
-    result = replace(result, facts=result.facts | {"not_in_config": not_in_config})
-    if tuning:
-        facts["tuning"] = tuning
-        chosen = settings.choices()
-        write_config(
-            folder / "weights.yaml",
-            {key: chosen[key] for key in ("regularizer", "background") if key in chosen},
-        )
-    gating, geometry = result.gating, result.scan.geometry
-    layout = result.frame, gating.shape, geometry
-    with stopwatch("write"):
+@dataclass(frozen=True)
+class RunWriter:
+    """``name`` and ``digest`` are those of the input, and ``warnings`` grows while it writes."""
+
+    result: Reconstruction
+    settings: RunSettings
+    stopwatch: Stopwatch
+    name: str
+    digest: str | None
+    warnings: list[str]
+
+    def write(self, folder: Path) -> None:
+        output = self.settings.output
+        self._write_config(folder)
+        with self.stopwatch("write"):
+            self._write_images(folder)
+        record = self._write_record(folder)
+        with self._optional(folder, "methods.md"):
+            write_methods(folder, record)
+        if output.dicom:
+            with self._optional(folder, "its DICOM series", "export --dicom"), self.stopwatch("dicom"):
+                write_dicom(folder / "dicom", read_run_folder(folder))
+        if output.measure:
+            with self._optional(folder, "its measures", "measure"):
+                said = len(self.warnings)
+                measure_new_run(folder)
+                del self.warnings[said:]  # they are about the measures, which hold them
+        if output.report or (folder / RECORD).exists():
+            with self._optional(folder, "its report", "report"), self.stopwatch("report"):
+                draw_report(folder, read_run_folder(folder), folder / REPORT)
+
+    @contextmanager
+    def _optional(self, folder: Path, what: str, command: str = "") -> Iterator[None]:
+        """The image has taken the whole solve, and no fault after it may cost it.
+
+        A full disk does stop the run: its checkpoint stays, and so does any result that it would replace.
+        """
+        before = set(folder.iterdir())
+        try:
+            yield
+        except Exception as error:
+            if getattr(error, "errno", None) in DISK_IS_FULL:
+                raise
+            for path in set(folder.iterdir()) - before:
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            cause = error if isinstance(error, ReconError) else f"{type(error).__name__}: {error}"
+            remedy = f" `recon {command}` tries again." if command else ""
+            log.warning("The image is written, but not %s (%s).%s", what, cause, remedy)
+        self._write_record(folder)
+
+    @property
+    def _not_in_config(self) -> list[str]:
+        return [*plain_settings(self.settings)[1], *self.result.facts["not_in_config"]]
+
+    def _write_config(self, folder: Path) -> None:
+        values = self.settings.for_repeating()
+        target = values["regularizer"].get("_target_") or ""
+        if target.startswith("__main__.") or "<locals>" in target:
+            log.warning(
+                "config.yaml cannot repeat this run until the class %s lies in a module of its own.", target
+            )
+        if self._not_in_config:
+            values["not_in_config"] = self._not_in_config
+        write_config(folder / "config.yaml", values)
+
+    def _write_images(self, folder: Path) -> None:
+        result, gating, geometry = self.result, self.result.gating, self.result.scan.geometry
+        layout = result.frame, gating.shape, geometry
         magnitudes, path = result._magnitudes(), folder / "image.nii.gz"
         write_image(path, lambda *_: next(magnitudes), gating.shape, geometry, gating.cardiac_bin_s)
         if gating.shape != (1, 1):
             written = Image(geometry, gating.shape, gating.cardiac_bin_s, read_image(path).frame)
             write_cine(folder / "cine.nii.gz", written)
-        if settings.output.complex:
+        if self.settings.output.complex:
             write_image(folder / "image_complex.nii.gz", *layout, gating.cardiac_bin_s, complex_valued=True)
-        if settings.output.cfl:
+        if self.settings.output.cfl:
             write_cfl(folder / "image.cfl", *layout)
         write_readouts(folder / "readouts.csv", result.scan, gating)
         write_triggers(folder / "triggers.csv", gating.triggers_s)
         maps = None if result.coil_maps is None else result.coil_maps.cpu().numpy()
         write_diagnostics(folder / "diagnostics.npz", gating, maps)
-        write_config(
-            folder / "config.yaml",
-            settings.for_repeating() | ({"not_in_config": not_in_config} if not_in_config else {}),
-        )
-    record = _write_record(folder, result, stopwatch, facts)
 
-    def added(what: str, remedy: str, write: Callable[[], object]) -> None:
-        """The image has taken the whole solve, and no failure after it may cost it."""
-        before = set(folder.iterdir())
-        try:
-            write()
-        except Exception as error:
-            for path in set(folder.iterdir()) - before:
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-            cause = error if isinstance(error, ReconError) else f"{type(error).__name__}: {error}"
-            log.warning("%s", said := f"The image is written, but not {what} ({cause}). {remedy}".strip())
-            facts["warnings"].append(said)
-            _write_record(folder, result, stopwatch, facts)
-
-    added("methods.md", "", lambda: write_methods(folder, record))
-    if settings.output.dicom:
-        with stopwatch("dicom"):
-            added(
-                "its DICOM series",
-                "`recon export --dicom` tries again.",
-                lambda: write_dicom(folder / "dicom", read_run_folder(folder)),
-            )
-        _write_record(folder, result, stopwatch, facts)
-    if settings.output.report:
-        with stopwatch("report"):
-            added("its report", "`recon report` tries again.", lambda: draw_report(folder, folder / REPORT))
-        _write_record(folder, result, stopwatch, facts)
+    def _write_record(self, folder: Path) -> dict[str, Any]:
+        result, gating, solution = self.result, self.result.gating, self.result.solution
+        packages = ("recon", "torch", "numpy", "scipy", "numba", package_of(result.facts["nufft_backend"]))
+        record = {
+            "format_version": VERSIONS["run"],
+            "input": self.name,
+            "input_digest": self.digest,
+            "patient_digest": result.scan.patient_digest,
+            "warnings": list(dict.fromkeys([*gating.warnings, *self.warnings])),
+            **result.facts,
+            "not_in_config": self._not_in_config,
+            "gradient": solution.gradient,
+            "stop_reason": solution.stop_reason,
+            "peak_memory_bytes": machine.peak_bytes(),
+            "solver_state_bytes": solution.state_bytes,
+            "bytes_sent_per_iteration": solution.bytes_sent,
+            "seconds": self.stopwatch.seconds,
+            "versions": {"python": platform.python_version()}
+            | {name: machine.version_of(name) for name in packages},
+            "machine": machine.description(result.facts["device"]),
+            "gating": {
+                "method": gating.method,
+                "cardiac_bins": gating.shape[0],
+                "respiratory_bins": gating.shape[1],
+                "cardiac_bin_s": gating.cardiac_bin_s,
+                "beats": len(gating.triggers_s),
+                "rejected_beats": gating.rejected_beats,
+            },
+            "history": [each._asdict() for each in solution.history],
+        }
+        (folder / "run.json").write_text(json.dumps(record, indent=1, default=float) + "\n")
+        return record
 
 
 def write_config(path: Path, values: dict[str, Any]) -> None:
@@ -121,38 +161,6 @@ def write_config(path: Path, values: dict[str, Any]) -> None:
         {"format_version": VERSIONS["config"]} | values, sort_keys=False, allow_unicode=True
     )
     path.write_text(text, "utf-8")
-
-
-def _write_record(
-    folder: Path, result: Reconstruction, stopwatch: Stopwatch, facts: dict[str, Any]
-) -> dict[str, Any]:
-    gating, solution = result.gating, result.solution
-    packages = ("recon", "torch", "numpy", "scipy", "numba", package_of(result.facts["nufft_backend"]))
-    record = {
-        "format_version": FORMAT_VERSION,
-        **facts,
-        **result.facts,
-        "gradient": solution.gradient,
-        "stop_reason": solution.stop_reason,
-        "peak_memory_bytes": machine.peak_bytes(),
-        "solver_state_bytes": solution.state_bytes,
-        "bytes_sent_per_iteration": solution.bytes_sent,
-        "seconds": stopwatch.seconds,
-        "versions": {"python": platform.python_version()}
-        | {name: machine.version_of(name) for name in packages},
-        "machine": machine.description(result.facts["device"]),
-        "gating": {
-            "method": gating.method,
-            "cardiac_bins": gating.shape[0],
-            "respiratory_bins": gating.shape[1],
-            "cardiac_bin_s": gating.cardiac_bin_s,
-            "beats": len(gating.triggers_s),
-            "rejected_beats": gating.rejected_beats,
-        },
-        "history": [each._asdict() for each in solution.history],
-    }
-    (folder / "run.json").write_text(json.dumps(record, indent=1, default=float) + "\n")
-    return record
 
 
 def write_readouts(path: str | Path, scan: RawScan, gating: Gating) -> None:

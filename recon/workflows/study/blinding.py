@@ -1,19 +1,20 @@
-"""The codes of a blinded reading, and the ratings that come back."""
+"""The codes of a blinded reading."""
 
 import hashlib
 import json
 from collections.abc import Sequence
+from typing import Any
 
-from recon.evaluation.ratings import Rating, method_name, read_ratings, read_sheet
+from recon.migrations.settings import as_hashed
 from recon.workflows.study.arms import Arms
-from recon.workflows.study.record import Record
-from recon.workflows.study.subjects import require_known
+from recon.workflows.study.record import SubjectRecord
+from recon.workflows.study.settings import StudySettings
 
 #: From each code to its subject and its arm, in the order of reading.
 Key = dict[str, tuple[str, str]]
 
 
-def draw_key(records: Sequence[Record], arms: Arms, seed: int) -> Key:
+def draw_key(records: Sequence[SubjectRecord], arms: Arms, seed: int) -> Key:
     """A code is a digest of what its image was made from.
 
     So a study that is continued or repeated keeps its codes, and a sheet about other images finds none.
@@ -21,8 +22,7 @@ def draw_key(records: Sequence[Record], arms: Arms, seed: int) -> Key:
     key = Key()
     for record in records:
         for arm, settings in arms.items():
-            stamp = record.solves.get(arm) or record.stamp(settings)
-            facts = [seed, record.subject.name, arm, stamp["settings"], [each for _, each in stamp["inputs"]]]
+            facts = [seed, record.subject.name, arm, *made_from(record, settings)]
             number = int(hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest(), 16)
             # The letter keeps a spreadsheet from reading a number.
             while (code := f"Z{number % 10**6:06d}") in key:
@@ -31,11 +31,7 @@ def draw_key(records: Sequence[Record], arms: Arms, seed: int) -> Key:
     return dict(sorted(key.items()))
 
 
-def ratings_in(path: str, key: Key) -> tuple[list[Rating], bool]:
-    """From the coded sheet, or from a table that names subjects and arms; and whether from the sheet."""
-    coded = read_sheet(path, key)
-    ratings = coded or read_ratings(path)
-    subjects, arms = (list(dict.fromkeys(sorted(names))) for names in zip(*key.values(), strict=True))
-    require_known((each.subject for each in ratings), subjects, path)
-    require_known((each.method for each in ratings), [*map(method_name, arms)], path)
-    return ratings, bool(coded)
+def made_from(record: SubjectRecord, settings: StudySettings) -> list[Any]:
+    """An arm's settings and inputs, in a form that keys which are added to recon leave as it is."""
+    job = record.job(settings)
+    return [as_hashed(job.settings, job.defaults), [digest for _, digest in job.inputs]]

@@ -8,8 +8,8 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.io.files import absolute, existing, reading
-from recon.jobs.record import sha256_of
-from recon.plain_data import PATH_KEY
+from recon.jobs.identity import sha256_of
+from recon.workflows.config.file import read_config
 from recon.workflows.study.settings import Design
 
 log = logging.getLogger(__name__)
@@ -17,18 +17,6 @@ log = logging.getLogger(__name__)
 Recorded = list[dict[str, str]]
 
 _REMEDY = "Put it back, or add 'study.inputs=[]' to take the inputs as they are now."
-
-
-def with_paths(values: dict[str, Any], spelling: Callable[[str], Any]) -> dict[str, Any]:
-    """Plain settings, with each path spelt anew."""
-    return {
-        key: with_paths(value, spelling)
-        if isinstance(value, dict)
-        else spelling(value)
-        if isinstance(value, str) and PATH_KEY.fullmatch(key)
-        else value
-        for key, value in values.items()
-    }
 
 
 def with_given(design: Design, **paths: Path | None) -> Design:
@@ -45,6 +33,23 @@ def with_given(design: Design, **paths: Path | None) -> Design:
                     path,
                 )
                 changes[key] = None
+    return replace(design, **changes)
+
+
+def with_earlier(design: Design, config: Path) -> Design:
+    """The points and the label maps of the study in this folder stay, unless others are given."""
+    earlier, changes = read_config(config).get("study", {}), dict[str, Any]()
+    if earlier.get("scans_folder") != (design.scans_folder and absolute(design.scans_folder)):
+        return design
+    for key, others in {"points_file": [], "labels_folder": ["label"]}.items():
+        if (path := earlier.get(key)) and getattr(design, key) is None:
+            if not Path(path).exists():
+                raise ReconError(
+                    f"The study in {config.parent} was measured by {path}, which is gone. Say where it lies "
+                    "now, or add output.overwrite=true to start again without it."
+                )
+            log.info("Taking %s again, as the study in this folder did.", path)
+            changes |= {name: earlier.get(name) for name in (key, *others) if getattr(design, name) is None}
     return replace(design, **changes)
 
 

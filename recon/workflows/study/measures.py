@@ -17,7 +17,7 @@ from recon.evaluation.views import VIEWS, HeartAxes
 from recon.io.nifti import Image
 from recon.io.scan.geometry import Geometry
 from recon.report.planes import beating_centre
-from recon.workflows.run.measuring import function_figures
+from recon.workflows.run.measure_record import function_figures
 from recon.workflows.study.subjects import LabelMap
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,7 @@ class Cine:
         return [each[..., 0].mT for each in cut]
 
 
-class Measures:
+class CineScorer:
     """Measures cines against a reference, which also fixes the resting phase.
 
     A measure that the image does not allow is left out, and never guessed. ``failures`` says why.

@@ -12,13 +12,13 @@ from recon.io.nifti import Image, read_image
 from recon.report.reading import Case
 from recon.report.run_folder import read_record
 from recon.simulation.frames import FrameTruth
-from recon.workflows.study.measures import Cine, Measures, axes_of
-from recon.workflows.study.record import Record
+from recon.workflows.study.measures import Cine, CineScorer, axes_of
+from recon.workflows.study.record import SubjectRecord
 from recon.workflows.study.subjects import Labels
 
 log = logging.getLogger(__name__)
 
-# The columns of the first release keep their order.
+# New columns go to the end, as programs may read these by their place.
 _COLUMNS = (
     *("subject", "protocol", "solver", "iterations", "seconds", "stop_reason", "objective", "relative_error"),
     *("ssim_rest", "ssim_systole", "reliable", "reasons", "sharpness_per_mm"),
@@ -50,7 +50,7 @@ class Results:
 
 
 def results_of(
-    record: Record, arms: list[str], labels: Labels, truth: FrameTruth | None, true_image: Image | None
+    record: SubjectRecord, arms: list[str], labels: Labels, truth: FrameTruth | None, true_image: Image | None
 ) -> Results:
     name, point = record.subject.name, record.subject.point
     # Only a built-in subject has a ventricle that is known, and not estimated.
@@ -73,7 +73,8 @@ def results_of(
 
     def cine_of(arm: str, protocol: str) -> Cine:
         doubts = [*runs.get((arm, protocol), {}).get("alarms", [])]
-        doubts += ["The solver diverged."] * (record.solves[arm][protocol]["stop_reason"] == "diverged")
+        if record.solves[arm][protocol]["stop_reason"] == "diverged":
+            doubts.append("The solver diverged.")
         image = read_image(record.image(arm, protocol))
         return Cine.of(image, point, labels.get((name, arm, protocol)), doubts)
 
@@ -85,7 +86,7 @@ def results_of(
             axes = HeartAxes.along(point, exact.long_axis)
         else:
             axes = axes_of(name, [*filter(None, [true]), *cines.values()], point)
-        measures = Measures(cines[arms[0]], axes)
+        measures = CineScorer(cines[arms[0]], axes)
         for arm, cine in cines.items():
             row = {"subject": name, "protocol": protocol, "solver": arm} | record.solves[arm][protocol]
             row |= measures.of(cine) | of_truth

@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,14 +11,16 @@ from recon.evaluation.statistics import PROTOCOLS, Comparison
 from recon.idle import warn_of
 from recon.io.files import absolute
 from recon.jobs.folder import OutputFolder, owned
+from recon.jobs.identity import Identity, with_paths
 from recon.learning.weights import WeightModel
+from recon.migrations.studies import as_begun, recover_ratings
 from recon.runtime.machine import collected_warnings
 from recon.workflows.study import idle_keys, writing
 from recon.workflows.study.arms import Arms, arms_of
-from recon.workflows.study.blinding import draw_key, ratings_in
-from recon.workflows.study.earlier import as_begun
-from recon.workflows.study.inputs import Digests, with_given, with_paths
-from recon.workflows.study.record import LEDGER, TRUTH, Record
+from recon.workflows.study.blinding import draw_key
+from recon.workflows.study.inputs import Digests, with_earlier, with_given
+from recon.workflows.study.ratings import StoredRatings
+from recon.workflows.study.record import LEDGER, TRUTH, SubjectRecord
 from recon.workflows.study.results import Results, results_of
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.study.solving import claim_runs, kept_truth, solve_arms
@@ -46,26 +49,44 @@ def run_study(
         "labels_folder": labels,
     }
     settings = replace(settings, study=with_given(settings.study, **paths))
-    with collected_warnings() as warnings, owned(out, "study") as folder:
-        _study(folder, settings, usual or StudySettings(), warnings)
+    with collected_warnings() as warnings, ExitStack() as stack:
+        solving = folder = stack.enter_context(owned(out, "study"))
+        if settings.output.overwrite and folder.listed():
+            # The earlier study stays whole until this one is. Each solve is checked against its own job.
+            writing.claim_earlier(folder)
+            workspace = stack.enter_context(folder.workspace(Identity.of(settings, [])))
+            solving = stack.enter_context(owned(workspace, "study"))
+        elif folder.listed("config.yaml"):
+            settings = replace(settings, study=with_earlier(settings.study, folder.path / "config.yaml"))
+        _study(folder, solving, settings, usual or StudySettings(), warnings)
     return out / writing.REPORT
 
 
-def _study(folder: OutputFolder, settings: StudySettings, usual: StudySettings, warnings: list[str]) -> None:
+def _study(
+    folder: OutputFolder,
+    solving: OutputFolder,
+    settings: StudySettings,
+    usual: StudySettings,
+    warnings: list[str],
+) -> None:
+    """The subjects' folders grow in ``solving``, and the finished study goes to ``folder``."""
     design, subjects, digests = settings.study, find_subjects(settings), Digests(settings.study.inputs)
     shown = shown_among(subjects, design.shown)
-    records = [Record(folder, subject, digests, settings.output.overwrite) for subject in subjects]
+    records = [SubjectRecord(solving, subject, digests) for subject in subjects]
     settings = as_begun(settings, records, digests)
     arms = arms_of(settings)
     labels = find_labels(design, [subject.name for subject in subjects], list(arms))
-    _check(folder, records, arms)
+    _check(solving, records, arms)
     digests.of(
         [*filter(None, [design.points_file, design.ratings_file]), *(each.path for each in labels.values())]
     )
     key = draw_key(records, arms, design.reading_seed)
-    ratings, is_blinded = ratings_in(design.ratings_file, key) if design.ratings_file else ([], False)
+    ratings = StoredRatings(folder.path, records, arms, key)
+    if solving is folder and folder.listed("config.yaml"):
+        recover_ratings(ratings, folder.path, design.ratings_file)
+    if design.ratings_file:
+        ratings.add(design.ratings_file)
     writing.claim(folder, key)
-    folder.note_inputs((Path(each["path"]).name, each["sha256"]) for each in digests.record)
 
     idle = idle_keys.idle_by_settings(settings, arms)
     warn_of(foreseen := idle_keys.without_effect(settings, usual, arms, idle))
@@ -84,27 +105,32 @@ def _study(folder: OutputFolder, settings: StudySettings, usual: StudySettings, 
     stored = replace(settings, study=replace(settings.study, inputs=digests.record))
     rows = [row for each in results.values() for row in each.rows]
     solves = {record.subject.name: {arm: record.solves[arm] for arm in arms} for record in records}
-    comparison = Comparison(rows, ratings, is_blinded)
+    comparison = Comparison(rows, ratings.ratings, ratings.is_blinded)
     config = with_paths(stored.for_repeating(), absolute)
-    writing.write_study(folder, config, comparison, results, solves, key, shown, warnings)
+    job = Identity.of(settings, [(Path(each["path"]).name, each["sha256"]) for each in digests.record])
+    with writing.publishing(folder, solving, job) as new:
+        ratings.write(new)
+        writing.write_study(
+            new, writing.blank_sheet(folder), config, comparison, results, solves, key, shown, warnings
+        )
 
 
-def _check(folder: OutputFolder, records: list[Record], arms: Arms) -> None:
+def _check(folder: OutputFolder, records: list[SubjectRecord], arms: Arms) -> None:
     """Whatever can be refused before the first solve."""
     for settings in arms.values():
         if settings.weights_file:
             WeightModel.load(settings.weights_file)
     for record in records:
         for arm, settings in arms.items():
+            if settings.output.overwrite:
+                record.forget_if_other(arm, settings)
             record.require_same(arm, settings)
         images = [record.image(arm, protocol).name for arm in arms for protocol in PROTOCOLS]
-        folder.claim(
-            f"{record.within}/{name}" for name in [LEDGER, *images, *[TRUTH] * (not record.subject.scan)]
-        )
+        folder.claim(f"{record.within}/{name}" for name in [LEDGER, TRUTH, *images])
         claim_runs(record, arms)
 
 
-def _subject(record: Record, settings: StudySettings, arms: Arms, labels: Labels) -> Results:
+def _subject(record: SubjectRecord, settings: StudySettings, arms: Arms, labels: Labels) -> Results:
     truth = record.subject.truth(settings)
     image = kept_truth(record, truth) if truth else None
     solve_arms(record, arms, image)

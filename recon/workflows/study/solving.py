@@ -2,8 +2,6 @@
 
 import hashlib
 import logging
-import os
-import shutil
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ from recon.evaluation.statistics import PROTOCOLS
 from recon.io import ReadSettings
 from recon.io.nifti import Image, read_image, write_image
 from recon.io.scan.raw import RawScan
+from recon.jobs.folder import link
 from recon.jobs.identity import fingerprint
 from recon.learning.weights import WeightModel, weighted_by
 from recon.model.assembly import assemble
@@ -26,14 +25,14 @@ from recon.workflows.run.saving import save_solution
 from recon.workflows.study.arms import Arms
 from recon.workflows.study.idle_keys import idle_in_model
 from recon.workflows.study.protocols import run_protocols
-from recon.workflows.study.record import TRUTH, Record
+from recon.workflows.study.record import TRUTH, SubjectRecord
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.study.subjects import Subject
 
 log = logging.getLogger(__name__)
 
 
-def claim_runs(record: Record, arms: Arms) -> None:
+def claim_runs(record: SubjectRecord, arms: Arms) -> None:
     """Refuse before any work what would be refused after it."""
     for arm, settings in arms.items():
         output = replace(settings.output, overwrite=settings.output.overwrite or arm in record.solves)
@@ -42,39 +41,39 @@ def claim_runs(record: Record, arms: Arms) -> None:
                 pass
 
 
-def kept_truth(record: Record, truth: FrameTruth) -> Image:
-    with record.adding() as drafts:
-        write_image(drafts / TRUTH, truth.frame, truth.shape, truth.geometry, 0.0)
+def kept_truth(record: SubjectRecord, truth: FrameTruth) -> Image:
+    with record.publishing() as new:
+        write_image(new / TRUTH, truth.frame, truth.shape, truth.geometry, 0.0)
     return read_image(record.folder / TRUTH)
 
 
-def solve_arms(record: Record, arms: Arms, truth: Image | None) -> None:
+def solve_arms(record: SubjectRecord, arms: Arms, truth: Image | None) -> None:
     missing = {arm: settings for arm, settings in arms.items() if not record.is_finished(arm)}
     if missing:
-        # From here on, no other settings continue these arms.
-        record.solves |= {
-            arm: record.stamp(settings) | {"finished": False} for arm, settings in missing.items()
-        }
-        with record.adding() as drafts:
-            record.write(drafts)
+        # From here on, whatever lies in these arms' folders is the study's to replace.
+        with record.publishing():
+            record.solves |= {
+                arm: record.job(own).stored() | {"finished": False} for arm, own in missing.items()
+            }
     models = _Models(record.subject, record.folder)
     for arm, settings in missing.items():
         log.info("%s, %s", record.subject.name, arm)
         figures = _solve(record, arm, models.of(settings), settings, truth)
-        with record.adding() as drafts:
+        with record.publishing() as new:
             for protocol in PROTOCOLS:
-                _link(record.run(arm, protocol) / "image.nii.gz", drafts / record.image(arm, protocol).name)
+                link(record.run(arm, protocol) / "image.nii.gz", new / record.image(arm, protocol).name)
             record.solves[arm] |= figures | {"finished": True}
-            record.write(drafts)
 
 
 def _solve(
-    record: Record, arm: str, model: Model, settings: StudySettings, truth: Image | None
+    record: SubjectRecord, arm: str, model: Model, settings: StudySettings, truth: Image | None
 ) -> dict[str, Any]:
-    source, content = record.subject.scan, "".join(digest for _, digest in record.solves[arm]["inputs"])
-    name, digest = (
-        (source.name, fingerprint(bytes.fromhex(content), {})) if source else ("a simulated subject", None)
-    )
+    name, digest = "a simulated subject", None
+    if source := record.subject.scan:
+        name, digest = (
+            source.name,
+            fingerprint(record.solves[arm]["inputs"][: len(record.subject.files(settings))]),
+        )
     last = hashlib.sha256()
 
     def keep(protocol: str, solution: Solution) -> None:
@@ -90,13 +89,6 @@ def _solve(
         "idle": idle_in_model(settings, model),
         "warnings": list(dict.fromkeys([*model._warnings, *warnings])),
     }
-
-
-def _link(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:  # not every disk has links
-        shutil.copyfile(source, target)
 
 
 class _Models:

@@ -1,11 +1,16 @@
 """The files that a study is written as, beside its subjects."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 from recon.evaluation.statistics import EQUAL_ITERATIONS, Comparison
 from recon.io.tables import write_table
-from recon.jobs.folder import OutputFolder
+from recon.jobs.folder import OutputFolder, link, owned
+from recon.jobs.identity import Identity
+from recon.jobs.record import LOCK, RECORD
 from recon.report import reading
 from recon.report.methods import METHODS_FILES
 from recon.report.study_figures import FIGURES, Shown
@@ -13,11 +18,12 @@ from recon.report.study_methods import write_study_methods
 from recon.report.study_report import write_study_report
 from recon.workflows.run.writing import write_config
 from recon.workflows.study.blinding import Key
+from recon.workflows.study.ratings import RATINGS
 from recon.workflows.study.results import Results
 
 REPORT = "report.html"
 _TABLES = ("results.csv", "statistics.csv", "histories.csv", "reading_key.csv")
-_READING = "reading"
+_READING, _SUBJECTS = "reading", "subjects"
 
 #: By subject and arm, as ``solves.json`` has them.
 Solves = dict[str, dict[str, dict[str, Any]]]
@@ -25,12 +31,42 @@ Solves = dict[str, dict[str, dict[str, Any]]]
 
 def claim(folder: OutputFolder, key: Key) -> None:
     figures = [f"figures/{name}.pdf" for name in FIGURES]
-    cines = [f"{_READING}/{name}" for name in [*reading.files_of(list(key)), _blank_sheet(folder)]]
-    folder.claim(["config.yaml", REPORT, *_TABLES, *METHODS_FILES, *figures, *cines, *_renewed(folder)])
+    cines = [f"{_READING}/{name}" for name in [*reading.files_of(list(key)), blank_sheet(folder)]]
+    folder.claim(
+        ["config.yaml", REPORT, RATINGS, *_TABLES, *METHODS_FILES, *figures, *cines, *_renewed(folder)]
+    )
+
+
+def claim_earlier(folder: OutputFolder) -> list[str]:
+    """Make sure that the earlier study can go. Returns the files of its runs, which keep their own record."""
+    folder.claim(folder.listed(f"{_SUBJECTS}/"))
+    names = []
+    for record in folder.path.glob(f"{_SUBJECTS}/*/*/{RECORD}"):
+        with owned(record.parents[1], "run") as run:
+            run.claim(run.listed())
+            within = run.path.relative_to(folder.path).as_posix()
+            names += [f"{within}/{name}" for name in [*run.listed(), RECORD, LOCK]]
+    return names
+
+
+@contextmanager
+def publishing(folder: OutputFolder, solving: OutputFolder, job: Identity) -> Iterator[Path]:
+    """Where to write the study. Subjects that were solved apart then take the place of the earlier ones."""
+    if solving is folder:
+        with folder.publishing(_renewed(folder), job) as new:
+            yield new
+        return
+    outdated = [*_renewed(folder), *folder.listed(f"{_SUBJECTS}/")]
+    with folder.publishing(outdated, job, claim_earlier(folder)) as new:
+        for path in filter(Path.is_file, (solving.path / _SUBJECTS).rglob("*")):
+            link(path, new / path.relative_to(solving.path))
+        yield new
+    folder.remove_workspaces()
 
 
 def write_study(
-    folder: OutputFolder,
+    folder: Path,
+    sheet: str,
     config: dict[str, Any],
     comparison: Comparison,
     results: dict[str, Results],
@@ -50,23 +86,18 @@ def write_study(
         for code, (subject, arm) in key.items()
     ]
     tables = comparison.rows, [each._asdict() for each in comparison.statistics], histories, decoded
-    with folder.drafts(_renewed(folder)) as drafts:
-        write_config(drafts / "config.yaml", config)
-        for name, rows in zip(_TABLES, tables, strict=True):
-            if rows:
-                write_table(drafts / name, rows)
-        cases = {code: results[subject].cases[arm] for code, (subject, arm) in key.items()}
-        reading.write_reading(drafts / _READING, cases, _blank_sheet(folder))
-        runs = {
-            (subject, *image): run for subject, each in results.items() for image, run in each.runs.items()
-        }
-        write_study_methods(drafts, config, comparison, solves, runs)
-        views = {name: Shown(each.truth, each.views) for name, each in results.items()}
-        said = {
-            each for arms in solves.values() for solve in arms.values() for each in solve.get("warnings", [])
-        }
-        doubts = [each for each in warnings if each not in said] + _of_solves(solves)
-        write_study_report(drafts / REPORT, drafts / "figures", comparison, views, histories, shown, doubts)
+    write_config(folder / "config.yaml", config)
+    for name, rows in zip(_TABLES, tables, strict=True):
+        if rows:
+            write_table(folder / name, rows)
+    cases = {code: results[subject].cases[arm] for code, (subject, arm) in key.items()}
+    reading.write_reading(folder / _READING, cases, sheet)
+    runs = {(subject, *image): run for subject, each in results.items() for image, run in each.runs.items()}
+    write_study_methods(folder, config, comparison, solves, runs)
+    views = {name: Shown(each.truth, each.views) for name, each in results.items()}
+    said = {each for arms in solves.values() for solve in arms.values() for each in solve.get("warnings", [])}
+    doubts = [each for each in warnings if each not in said] + _of_solves(solves)
+    write_study_report(folder / REPORT, folder / "figures", comparison, views, histories, shown, doubts)
 
 
 def _renewed(folder: OutputFolder) -> list[str]:
@@ -75,7 +106,7 @@ def _renewed(folder: OutputFolder) -> list[str]:
     return [name for name in earlier if not (name.startswith(f"{_READING}/sheet") and folder.is_edited(name))]
 
 
-def _blank_sheet(folder: OutputFolder) -> str:
+def blank_sheet(folder: OutputFolder) -> str:
     """A sheet that was filled in where it lay is the reader's, and stays."""
     names = (f"sheet{number if number > 1 else ''}.csv" for number in count(1))
     return next(name for name in names if not folder.is_edited(f"{_READING}/{name}"))
@@ -87,5 +118,6 @@ def _of_solves(solves: Solves) -> list[str]:
     for subject, arms in solves.items():
         for warning in dict.fromkeys(each for solve in arms.values() for each in solve.get("warnings", [])):
             which = [arm for arm, solve in arms.items() if warning in solve.get("warnings", [])]
-            found.append(f"{', '.join([subject, *which * (len(which) < len(arms))])}: {warning}")
+            names = [subject, *which] if len(which) < len(arms) else [subject]
+            found.append(f"{', '.join(names)}: {warning}")
     return found

@@ -1,22 +1,31 @@
 """One job of a sweep or a cohort. It is a process of its own, so one that is killed leaves the others."""
 
 import json
-import subprocess
-import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.jobs.atomic import replace_text
-from recon.jobs.folder import owned
+from recon.io import read_scan
+from recon.io.files import absolute
+from recon.io.formats import scans_in
+from recon.jobs.child import Child
+from recon.jobs.folder import owned, wait_until_free
+from recon.migrations.jobs import doubt_about_run
 from recon.report.run_folder import RECORD
 from recon.settings import RunSettings
+from recon.workflows.run.job import files_of, identity_of
 from recon.workflows.run.writing import write_config
-from recon.workflows.sweep.finished import finished_before
 
 _LOG = "log.txt"
+
+
+def is_cohort(path: str | Path) -> bool:
+    """BART's files go by a name without an ending, which a folder beside them may share."""
+    return Path(path).expanduser().is_dir() and not Path(f"{path}.cfl").expanduser().exists()
 
 
 @dataclass(frozen=True)
@@ -35,51 +44,76 @@ class Jobs:
 
     command: str
     inputs: list[str | None]
-    trajectory: str | None
     folder: Path
-    notes: Path
+    trajectory: str | None
+    config_dir: str | None
+    notes: Path | None = None
+
+    @staticmethod
+    def of(
+        command: str,
+        inputs: Sequence[str | Path | None],
+        out: str | Path,
+        trajectory: str | None = None,
+        config_dir: str | None = None,
+    ) -> "Jobs":
+        """With absolute paths. Among a run's inputs, a folder stands for its scans."""
+        paths: list[str | None] = []
+        for each in inputs:
+            scans = scans_in(Path(each)) if command == "run" and each and is_cohort(each) else [each]
+            paths += [absolute(scan) if scan else None for scan in scans]
+        others = (each and absolute(each) for each in (trajectory, config_dir))
+        return Jobs(command, paths, Path(out).expanduser().resolve(), *others)  # type: ignore[arg-type]
 
     def __call__(self, number: int, scan: int, settings: RunSettings, overrides: str, name: str = "") -> None:
         """Its folder is ``name``, or else its number."""
         path, name = self.inputs[scan], name or str(number)
         labels = {"job": name, "input": Path(path or "").name, "overrides": overrides}
         self._note(number, labels | {"status": "running", "message": ""})
-        status, message = self._do(self.folder / name, path, settings)
+        try:
+            status, message = self._do(self.folder / name, path, settings)
+        except (ReconError, OSError) as error:
+            status, message = "failed", str(error)
         self._note(number, labels | {"status": status, "message": message})
 
     def _note(self, number: int, note: dict[str, str]) -> None:
         # A cluster's job may outlive the command that submitted it.
-        with suppress(OSError):
-            replace_text(self.notes / f"{number}.json", json.dumps(note))
+        if self.notes and self.notes.exists():
+            with suppress(OSError):
+                replace_text(self.notes / f"{number}.json", json.dumps(note))
 
     def _do(self, out: Path, path: str | None, settings: RunSettings) -> tuple[str, str]:
+        # An earlier command's job may still be at it.
+        wait_until_free(out)
+        options = {"-o": out, "--config-dir": self.config_dir, "--trajectory": self.trajectory}
         if self.command == "train":
-            words = ["train", *(["--scans", path] if path else [])]
+            words, options["--scans"] = ["train"], path
+        elif (doubt := self._doubt_if_finished(out, str(path), settings)) is None:
+            words = ["run", str(path)]
+        elif settings.output.measure and not (out / RECORD).exists():
+            return "done", f"{doubt} {_call(out, ['measure', str(out)])}".strip()
         else:
-            assert path is not None
-            if (doubt := finished_before(out, path, settings, self.trajectory)) is not None:
-                if settings.output.measure and not (out / RECORD).exists():
-                    doubt = " ".join(filter(None, [doubt, _call(out, ["measure", str(out)])]))
-                return "done", doubt
-            words = ["run", path, *(["--trajectory", self.trajectory] if self.trajectory else [])]
+            return "done", doubt
         with TemporaryDirectory() as scratch:
-            write_config(wanted := Path(scratch) / "requested.yaml", asdict(settings))
-            failure = _call(out, [*words, "-o", str(out), "--config", str(wanted)])
+            options["--config"] = Path(scratch, "requested.yaml")
+            write_config(Path(scratch, "requested.yaml"), asdict(settings))
+            failure = _call(out, words + [str(word) for pair in options.items() if pair[1] for word in pair])
         return "failed" if failure else "done", failure
+
+    def _doubt_if_finished(self, out: Path, path: str, settings: RunSettings) -> str | None:
+        """None unless that very job was finished there. Any other result makes the run itself refuse."""
+        with owned(out, "run") as folder, suppress(OSError, ValueError, KeyError, TypeError):
+            if settings.output.overwrite or not folder.listed("run.json"):
+                return None
+            if earlier := folder.job:
+                return None if identity_of(path, settings, self.trajectory).differences(earlier) else ""
+            files = files_of(path, settings, self.trajectory)
+            return doubt_about_run(out, settings, files, lambda: read_scan(path, settings, self.trajectory))
+        return None
 
 
 def _call(out: Path, words: list[str]) -> str:
     """Run a command with its log in ``out``, and return why it failed, if it did."""
-    try:
-        with owned(out, "sweep") as folder:
-            folder.reserve(_LOG)
-    except ReconError as error:
-        return str(error)
-    with (out / _LOG).open("ab") as file:
-        status = subprocess.run(
-            [sys.executable, "-m", "recon", *words], stderr=file, stdout=file, check=False
-        ).returncode
-    if status <= 0:
-        return f"Killed by signal {-status}." if status else ""
-    last = (out / _LOG).read_text(errors="replace").strip().rpartition("\n")[2]
-    return last.removeprefix("recon: error: ") or f"Ended with status {status}."
+    with owned(out, "sweep") as folder:
+        folder.reserve(_LOG)
+    return Child(words, out / _LOG).wait()

@@ -1,31 +1,21 @@
-"""How far a training has come: its checkpoint, ``training.json``, and its logs."""
+"""How far a training has come: its record, its best epoch, and the states that it continues from."""
 
 import logging
 from copy import deepcopy
-from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 
-from recon.io.tables import write_table
-from recon.jobs.folder import OutputFolder
-from recon.learning.settings import TARGET_SECTIONS, Training, TrainSettings
-from recon.learning.tensors import decoded, encoded
+from recon.learning.settings import Training
 from recon.learning.weights import WeightModel
-from recon.migrations import settings as releases
-from recon.report.losses import write_events, write_loss_curves
-from recon.versions import VERSIONS
-from recon.workflows.run.ledger import Ledger
-from recon.workflows.run.writing import write_config
 
 log = logging.getLogger(__name__)
 
-FILES = ("training.json", "config.yaml", "losses.csv", "losses.png", "best.json", "weights.json")
-_EVENTS = "tensorboard"
-# They change no epoch, so a training can be continued with others.
-_FREE_KEYS = ("epochs", "patience", "keep", "cache_folder")
+
+#: Those of the ``model``, of its ``best`` epoch and of the ``optimizer``.
+States = dict[str, Any]
 
 
 class Progress:
@@ -63,98 +53,29 @@ class Progress:
         self._model.save(path)
         self._model.load_state_dict(last)
 
-    def stored(self) -> dict[str, Any]:
-        states = {"model": self._model.state_dict(), "optimizer": self._optimiser.state_dict()["state"]}
-        return {"record": self.record} | encoded(states | {"best": self._best})
+    def states(self) -> States:
+        return {
+            "model": self._model.state_dict(),
+            "best": self._best,
+            "optimizer": self._optimiser.state_dict()["state"],
+        }
 
-    def restore(self, stored: dict[str, Any]) -> None:
-        self.record = stored["record"]
-        states = self._of_version_1(stored) if stored["format_version"] == 1 else decoded(stored)
-        self._model.load_state_dict(states["model"])
+    def restore(self, record: dict[str, Any], states: States) -> None:
+        """A model's state may also be a list of its parameters, in their order."""
+
+        def named(state: dict[str, Tensor] | list[Tensor]) -> dict[str, Tensor]:
+            if isinstance(state, dict):
+                return state
+            names = (name for name, _ in self._model.named_parameters())
+            return deepcopy(self._model.state_dict()) | dict(zip(names, state, strict=True))
+
+        self.record, self._best = record, named(states["best"])
+        self._model.load_state_dict(named(states["model"]))
         of_parameters = {int(index): each for index, each in states["optimizer"].items()}
         self._optimiser.load_state_dict(self._optimiser.state_dict() | {"state": of_parameters})
-        self._best = states["best"]
-
-    def _of_version_1(self, stored: dict[str, Any]) -> dict[str, Any]:
-        """It held only the last epoch, and each parameter beside the optimiser's state of it."""
-        self.record["best_epoch"] = len(self.epochs) - 1
-        model, optimiser = deepcopy(self._model.state_dict()), {}
-        pairs = zip(self._model.named_parameters(), stored["parameters"], strict=True)
-        for index, ((name, parameter), held) in enumerate(pairs):
-            optimiser[index] = {key: parameter.new_tensor(each) for key, each in held.items()}
-            model[name] = optimiser[index].pop("value")
-        return {"model": model, "optimizer": optimiser, "best": model}
-
-
-class TrainingFolder:
-    """Only the leading process opens one."""
-
-    def __init__(self, folder: OutputFolder, inputs: list[Path], settings: TrainSettings) -> None:
-        self._folder, self._overwrite = folder, settings.output.overwrite
-        folder.claim([*FILES, _EVENTS])
-        unfree = replace(settings.training, **{key: getattr(Training, key) for key in _FREE_KEYS})
-        choices, first = settings.choices(), releases.first_choices(replace(settings, training=unfree))
-        if self._overwrite:
-            first = None
-        for each in filter(None, (choices, first)):
-            _leave_out_what_is_free(each)
-        self.ledger = Ledger(folder.path / "training.json", VERSIONS["training"], inputs, choices, first)
-        folder.note_inputs(self.ledger.inputs)
-
-    def read(self, progress: Progress) -> dict[str, Any] | None:
-        """The checkpoint, once it has been found to fit."""
-        if self._overwrite or not any(
-            (self._folder.path / name).exists() for name in ("training.json", "weights.json")
-        ):
-            return None
-        with self.ledger.reading() as stored:
-            try:
-                progress.restore(stored)
-            except RuntimeError as error:
-                raise ValueError(error) from error
-            log.info("Resuming after epoch %d.", len(progress.epochs) - 1)
-            return stored
-
-    def write_epoch(
-        self, progress: Progress, settings: TrainSettings, rate: float, pictures: dict[str, Tensor]
-    ) -> None:
-        row = progress.epochs[-1]
-        with self._folder.drafts(() if row["epoch"] else self._folder.listed()) as drafts:
-            self.ledger.write(drafts, **progress.stored())
-            self._write_logs(drafts, progress, settings)
-            progress.save_best(drafts / "best.json")
-            scalars = {name: row[name] for name in ("training_loss", "validation_loss")} | {
-                "learning_rate": rate
-            }
-            write_events(
-                drafts / _EVENTS, int(row["epoch"]), scalars, {k: v.numpy() for k, v in pictures.items()}
-            )
-
-    def write_result(self, progress: Progress, model: WeightModel, settings: TrainSettings) -> None:
-        with self._folder.drafts() as drafts:
-            self._write_logs(drafts, progress, settings)
-            (progress.save_best if settings.training.keep == "best" else model.save)(drafts / "weights.json")
-
-    def _write_logs(self, drafts: Path, progress: Progress, settings: TrainSettings) -> None:
-        write_config(drafts / "config.yaml", settings.for_repeating())
-        write_table(drafts / "losses.csv", progress.epochs)
-        write_loss_curves(drafts / "losses.png", progress.epochs, *baseline_of(progress.record))
 
 
 def baseline_of(record: dict[str, Any]) -> tuple[str, float]:
     if "regularizer_loss" in record:
         return "the regulariser alone", record["regularizer_loss"]
     return "the paper's weights", record["paper_weights_loss"]
-
-
-def _leave_out_what_is_free(choices: dict[str, Any]) -> None:
-    """And what came after the second release, while it has its default."""
-    names = [each.name for each in fields(Training)]
-    for key in names[names.index("body") + 1 :]:
-        if choices["training"].get(key) == getattr(Training, key):
-            choices["training"].pop(key, None)
-    for key in _FREE_KEYS:
-        choices["training"].pop(key, None)
-    for name in TARGET_SECTIONS:
-        if not choices.get(name):
-            choices.pop(name, None)

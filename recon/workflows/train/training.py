@@ -14,18 +14,22 @@ from tqdm.auto import tqdm
 
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
-from recon.jobs.folder import owned
+from recon.jobs.digests import digest_of_code, holds_users_code
+from recon.jobs.identity import Input, inputs_of
+from recon.jobs.ranks import from_the_leader, sharing
 from recon.learning.cache import CachedScan, Needs, place_of, prepare
 from recon.learning.learner import Draw, Learner, end_epoch, mean_loss, optimiser_of, schedule_of, step
 from recon.learning.losses import Loss, loss_of
 from recon.learning.settings import TERM_MODELS, TrainSettings
 from recon.learning.subjects import TrainingScan, find_scans, split
 from recon.learning.weights import WeightModel
-from recon.migrations import settings as releases
 from recon.model import idle_rules
 from recon.runtime import processes
+from recon.settings import named_files
 from recon.solvers import Regularizer
-from recon.workflows.train.progress import Progress, TrainingFolder, baseline_of
+from recon.workflows.run.job import code_of
+from recon.workflows.train.folder import WEIGHTS, TrainingFolder
+from recon.workflows.train.progress import Progress, baseline_of
 
 log = logging.getLogger(__name__)
 
@@ -36,11 +40,9 @@ def train(out: str | Path, settings: TrainSettings | None = None, scans: str | P
     The same call continues a training. Under ``torchrun`` the ranks share the scans and each step's batch.
     """
     settings, path = settings or TrainSettings(), Path(out).expanduser()
-    with processes.across_ranks(settings.device), ExitStack() as stack:
-        if not processes.all_have(str(out)):
-            stack.enter_context(processes.alone())
+    with sharing(out, settings.device) as stack:
         _train(stack, path, settings, Path(scans) if scans else None)
-    return path / "weights.json"
+    return path / WEIGHTS
 
 
 def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | None) -> None:
@@ -51,28 +53,34 @@ def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | 
     optimiser = optimiser_of(model, settings)
     schedule, progress = schedule_of(optimiser, settings), Progress(model, optimiser)
 
-    inputs = [file for scan in scans for file in scan.files]
+    files = [file for scan in scans for file in scan.files]
+    inputs = from_the_leader(lambda: inputs_of([*files, *named_files(settings)]))
+    own = [type(each) for module in (model, loss) for each in module.modules()]
+    code = code_of(settings)
+    if holds_users_code(own):
+        code.append(("the code of the network or of the loss", digest_of_code(own)))
     folder = processes.by_the_leader(
-        lambda: TrainingFolder(stack.enter_context(owned(out, "training")), inputs, settings)
+        lambda: TrainingFolder(
+            stack, out, settings, inputs[: len(files)], inputs[len(files) :] + code, progress
+        )
     )
 
     def led(do: Callable[[TrainingFolder], Any]) -> Any:
-        """What the leading process gets from its folder, in all of them."""
-        result = processes.by_the_leader(lambda: do(cast(TrainingFolder, folder)))
-        return processes.agreed(lambda: result)
+        return from_the_leader(lambda: do(cast(TrainingFolder, folder)))
 
-    stored = led(lambda own: own.read(progress))
-    digests, is_plain = led(lambda own: (own.ledger.inputs, own.ledger.from_first_release))
+    stored, migrated = led(lambda own: (own.stored, None if own.settings is settings else own.settings))
     if stored and folder is None:
-        progress.restore(stored)
-    if is_plain:
-        settings = releases.plain(settings)
+        progress.restore(*stored)
+    if migrated:
+        settings = migrated
         scans, learner = find_scans(settings, source), Learner(model, loss, settings)
     for row in progress.epochs[1:]:
         end_epoch(schedule, row["validation_loss"])
 
-    by_file = {file: bytes.fromhex(digest) for file, (_, digest) in zip(inputs, digests, strict=True)}
-    cached = _prepared(scans, by_file, settings, loss, out)
+    by_file, shared = dict(zip(files, inputs, strict=False)), inputs[len(files) :] + code_of(settings)
+    cached = _prepared(
+        scans, [[*map(by_file.__getitem__, scan.files), *shared] for scan in scans], settings, loss, out
+    )
     taught, left_out = ([cached[i] for i, scan in enumerate(scans) if scan.subject in side] for side in sides)
     model.cover(torch.stack([each.features for each in taught]), [each.conditions for each in taught])
     validation = _draws(left_out, design.patches, 0, 0)
@@ -81,7 +89,7 @@ def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | 
         validation_loss, pictures = mean_loss(learner, validation)
         progress.add_epoch(training_loss, validation_loss)
         rate = float(optimiser.param_groups[0]["lr"])
-        led(lambda own: own.write_epoch(progress, settings, rate, pictures))
+        led(lambda own: own.write_epoch(rate, pictures))
 
     if not progress.epochs:
         progress.record["training"], progress.record["validation"] = sides
@@ -96,7 +104,7 @@ def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | 
         bar = tqdm(batches, f"Epoch {epoch} of {design.epochs}", leave=False, disable=not shown)
         conclude(fmean(step(learner, optimiser, batch, design.clip) for batch in bar))
         end_epoch(schedule, progress.epochs[-1]["validation_loss"])
-    led(lambda own: own.write_result(progress, model, settings))
+    led(lambda own: own.write_result(model))
     _sum_up(progress, settings)
 
 
@@ -128,16 +136,13 @@ def _learner(settings: TrainSettings, has_scans: bool) -> tuple[Learner, Loss]:
 
 
 def _prepared(
-    scans: list[TrainingScan], digests: dict[Path, bytes], settings: TrainSettings, loss: Loss, out: Path
+    scans: list[TrainingScan], inputs: list[list[Input]], settings: TrainSettings, loss: Loss, out: Path
 ) -> list[CachedScan]:
     design = settings.training
     solved = design.model in TERM_MODELS or loss.needs_reference or any((design.patch or [])[2:])
     needs = Needs(loss.needs_held_out, loss.needs_reference, solved, design.model == "maps")
     cache = Path(design.cache_folder).expanduser() if design.cache_folder else out / "cache"
-    places = [
-        place_of(scan, b"".join(map(digests.__getitem__, scan.files)), settings, needs, cache)
-        for scan in scans
-    ]
+    places = [place_of(*each, settings, needs, cache) for each in zip(scans, inputs, strict=True)]
     # Copies of one file have one place.
     missing = processes.agreed(lambda: {place: i for i, place in enumerate(places) if not place.exists()})
     for index in processes.own_part(list(missing.values())):

@@ -1,7 +1,7 @@
-"""Studies that a release before 0.3.0 began. They end as they began, so that their subjects stay comparable.
+"""Studies that an earlier release began. They end as they began, so that their subjects stay comparable.
 
-Those releases had three fixed arms, which took only rho, threshold and gradient from the solver's keys.
-They solved on the whole grid, and with no learned weights.
+Before 0.3.0 a study had three fixed arms, which took only rho, threshold and gradient from the solver's keys.
+It solved on the whole grid, and with no learned weights.
 """
 
 import logging
@@ -13,13 +13,15 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.io import input_files
-from recon.jobs.identity import fingerprint
-from recon.migrations.settings import PLAIN, first_choices
+from recon.jobs.identity import defaults_of, fingerprint, with_paths
+from recon.migrations.settings import PLAIN, as_hashed, plain
 from recon.plain_data import dotted, plain_settings
 from recon.solvers.choice import SOLVERS
+from recon.workflows.config.file import read_config
 from recon.workflows.study.arms import PAPERS_ARMS, arms_of, merged
-from recon.workflows.study.inputs import Digests, with_paths
-from recon.workflows.study.record import Record
+from recon.workflows.study.inputs import Digests
+from recon.workflows.study.ratings import RATINGS, StoredRatings
+from recon.workflows.study.record import SubjectRecord
 from recon.workflows.study.settings import Design, StudySettings
 
 log = logging.getLogger(__name__)
@@ -27,7 +29,7 @@ log = logging.getLogger(__name__)
 _SHARED_THEN = ("name", "_target_", "max_iterations", "tolerance", "rho", "threshold", "gradient")
 
 
-def as_begun(settings: StudySettings, records: list[Record], digests: Digests) -> StudySettings:
+def as_begun(settings: StudySettings, records: list[SubjectRecord], digests: Digests) -> StudySettings:
     """The settings with the arms that such a study had. Its solves are stamped with those."""
     releases = [(record, release) for record in records if (release := _release(record, settings, digests))]
     if not releases:
@@ -37,7 +39,7 @@ def as_begun(settings: StudySettings, records: list[Record], digests: Digests) -
     for record, _ in releases:
         for arm, own in arms_of(begun).items():
             if arm in record.solves:
-                record.solves[arm] = record.stamp(own) | record.solves[arm]
+                record.solves[arm] = record.job(own).stored() | record.solves[arm]
     if settings.study.arms or arms == PAPERS_ARMS:
         return settings
     log.warning(
@@ -46,6 +48,21 @@ def as_begun(settings: StudySettings, records: list[Record], digests: Digests) -
         ", ".join(sorted({key for own in arms.values() for key in dotted(own)} - {"solver.name"})),
     )
     return begun
+
+
+def recover_ratings(ratings: StoredRatings, folder: Path, given: str | None) -> None:
+    """Up to 0.3.0 a study kept only the path of its ratings. ``given`` is the file that is added now."""
+    if (folder / RATINGS).exists() or not (
+        path := read_config(folder / "config.yaml")["study"].get("ratings_file")
+    ):
+        return
+    try:
+        ratings.add(path)
+    except ReconError as error:
+        if not given:
+            raise ReconError(
+                f"The study in {folder} has ratings. Give them again with --ratings. {error}"
+            ) from error
 
 
 def require_scans(config: Path, settings: StudySettings) -> None:
@@ -59,20 +76,20 @@ def require_scans(config: Path, settings: StudySettings) -> None:
         )
 
 
-def _release(record: Record, settings: StudySettings, digests: Digests) -> int | None:
+def _release(record: SubjectRecord, settings: StudySettings, digests: Digests) -> int | None:
     """Which of them began this subject with these settings and inputs."""
     if record.fingerprint is None:
         return None
     subject = record.subject
     without_files = StudySettings(simulation=settings.simulation)
     files = input_files(subject.scan, settings) if subject.scan else subject.files(without_files)
-    content = bytes.fromhex("".join(digests.of(files)))
+    inputs = [("", digest) for digest in digests.of(files)]
     then = replace(settings, study=Design(**settings.study.stopping))  # type: ignore[arg-type]
-    for release, choices in ((1, first_choices(then)), (2, then.choices())):
+    for release, own in ((1, plain(then)), (2, then)):
+        choices = as_hashed(own.choices(), defaults_of(then), release == 1) | {"study": then.study.stopping}
         # A configuration that was written since has absolute paths.
-        for spelling in (str, os.path.relpath) if choices else ():
-            stamped = with_paths((choices or {}) | {"study": then.study.stopping}, spelling)
-            if fingerprint(content, stamped) == record.fingerprint:
+        for spelling in (str, os.path.relpath):
+            if fingerprint(inputs, with_paths(choices, spelling)) == record.fingerprint:
                 return release
     return None
 

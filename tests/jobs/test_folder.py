@@ -15,10 +15,10 @@ from recon.jobs.folder import owned
 
 
 def publish(path, files, kind="run"):
-    with owned(path, kind) as folder, folder.drafts(outdated=folder.listed()) as drafts:
+    with owned(path, kind) as folder, folder.publishing(outdated=folder.listed()) as new:
         for name, text in files.items():
-            (drafts / name).parent.mkdir(exist_ok=True)
-            (drafts / name).write_text(text)
+            (new / name).parent.mkdir(exist_ok=True)
+            (new / name).write_text(text)
 
 
 def held(path):

@@ -1,0 +1,99 @@
+"""Stored JSON in today's form, by one function for each step of each format."""
+
+from base64 import b64decode
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from recon.versions import VERSIONS, readable_version
+
+Stored = dict[str, Any]
+
+_UNJUDGED = "An earlier release drew these outlines, and did not judge them. Run recon measure again."
+
+
+def upgraded(kind: str, stored: Stored, path: Path) -> Stored:
+    """What was read from ``path``, in this release's version of that format."""
+    for version in range(readable_version(kind, stored["format_version"], path), VERSIONS[kind]):
+        if step := _STEPS.get((kind, version)):
+            stored = step(stored)
+    return stored | {"format_version": VERSIONS[kind]}
+
+
+def _measures_1(stored: Stored) -> Stored:
+    reasons = [] if stored["source"] == "mask" else [_UNJUDGED]
+    stored = stored | {"reliable": not reasons, "reasons": reasons}
+    unknown = dict.fromkeys(("blood_ejection_fraction", "heart_rate_bpm", "cardiac_output_l_min"))
+    return stored | unknown | {"respiratory_states": [stored], "warnings": [*reasons, *stored["warnings"]]}
+
+
+def _weights_1(stored: Stored) -> Stored:
+    return {"options": {}} | stored
+
+
+def _weights_2(stored: Stored) -> Stored:
+    return {"network": {}, "calls": 1, "trained_on": {}, "weighting": {}} | stored
+
+
+def _weights_3(stored: Stored) -> Stored:
+    return stored | {"parameters": _with_tensors(stored["parameters"]), "safetensors": None}
+
+
+def _training_1(stored: Stored) -> Stored:
+    """It held only the last epoch, which so counts as the best, and its parameters had no names."""
+    import torch
+
+    states = [
+        {key: torch.tensor(each, dtype=torch.float64) for key, each in held.items()}
+        for held in stored["parameters"]
+    ]
+    values = [each.pop("value") for each in states]
+    record = stored["record"] | {"best_epoch": len(stored["record"]["epochs"]) - 1}
+    return stored | {"record": record, "model": values, "best": values, "optimizer": dict(enumerate(states))}
+
+
+def _training_2(stored: Stored) -> Stored:
+    """Its tensors lay within the JSON, and are handed on as ``states``."""
+    return stored | {"states": {key: _with_tensors(stored[key]) for key in ("model", "best", "optimizer")}}
+
+
+def _study_1(stored: Stored) -> Stored:
+    return stored | {"solves": {arm: {"finished": True} | each for arm, each in stored["solves"].items()}}
+
+
+def _study_2(stored: Stored) -> Stored:
+    return stored | {"solves": {arm: {"config_version": 3} | each for arm, each in stored["solves"].items()}}
+
+
+def _model_1(stored: Stored) -> Stored:
+    stored["tree"]["dict"]["scan"]["scan"].pop("revised")
+    return stored
+
+
+def _with_tensors(tree: Any) -> Any:
+    """A tensor was ``{"dtype": "float32", "shape": [2, 3], "base64": ...}``, little-endian."""
+    import torch
+
+    if isinstance(tree, list):
+        return [_with_tensors(each) for each in tree]
+    if not isinstance(tree, dict):
+        return tree
+    if tree.keys() != {"dtype", "shape", "base64"}:
+        return {key: _with_tensors(each) for key, each in tree.items()}
+    dtype, content = vars(torch)[tree["dtype"]], bytearray(b64decode(tree["base64"], validate=True))
+    values = torch.frombuffer(content, dtype=dtype) if content else torch.empty(0, dtype=dtype)
+    return values.view(tree["shape"]).clone()
+
+
+# A step that is not here only added keys that may be missing.
+_STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {
+    ("measures", 1): _measures_1,
+    ("weights", 1): _weights_1,
+    ("weights", 2): _weights_2,
+    ("weights", 3): _weights_3,
+    ("training", 1): _training_1,
+    ("training", 2): _training_2,
+    ("study", 1): _study_1,
+    ("study", 2): _study_2,
+    ("model", 1): _model_1,
+}

@@ -1,0 +1,85 @@
+"""``ratings.json``: every rating that a study was given. A reader's work is never dropped."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from recon.errors import ReconError
+from recon.evaluation.ratings import Rating, method_name, read_ratings, read_sheet
+from recon.io.files import absolute, read_json
+from recon.jobs.identity import fingerprint
+from recon.migrations.formats import upgraded
+from recon.report.run_folder import blaming
+from recon.versions import VERSIONS
+from recon.workflows.study.arms import Arms
+from recon.workflows.study.blinding import Key, made_from
+from recon.workflows.study.record import SubjectRecord
+from recon.workflows.study.subjects import require_known
+
+log = logging.getLogger(__name__)
+
+RATINGS = "ratings.json"
+
+
+class StoredRatings:
+    """Each rating names its image by a digest, and counts while the study has that very image."""
+
+    def __init__(self, folder: Path, records: Sequence[SubjectRecord], arms: Arms, key: Key) -> None:
+        self._key, self._rows = key, dict[tuple[str, ...], dict[str, Any]]()
+        self._images = {
+            (record.subject.name, method_name(arm)): fingerprint([], {"of": made_from(record, settings)})
+            for record in records
+            for arm, settings in arms.items()
+        }
+        if (path := folder / RATINGS).exists():
+            with blaming(path, "give the ratings again"):
+                self._rows = {
+                    _rated(row): row for row in upgraded("ratings", read_json(path), path)["ratings"]
+                }
+
+    @property
+    def ratings(self) -> list[Rating]:
+        return [Rating(*(row[name] for name in Rating._fields)) for row in self._current()]
+
+    @property
+    def is_blinded(self) -> bool:
+        return bool(self._current()) and all(row["blinded"] for row in self._current())
+
+    def add(self, path: str) -> None:
+        """From the coded sheet, or from a table that names subjects and arms."""
+        coded = read_sheet(path, self._key)
+        ratings = coded or read_ratings(path)
+        subjects, arms = (sorted(set(names)) for names in zip(*self._images, strict=True))
+        require_known((each.subject for each in ratings), subjects, path)
+        require_known((each.method for each in ratings), arms, path)
+        source, corrected = {"file": absolute(path), "blinded": bool(coded)}, 0
+        for rating in ratings:
+            row = rating._asdict() | {"image": self._images[rating.subject, rating.method]} | source
+            if (earlier := self._rows.get(_rated(row), row))["score"] != rating.score:
+                if not rating.reader and earlier["file"] != row["file"]:
+                    raise ReconError(
+                        f"{path} and {earlier['file']} rate the same image differently, and name no reader. "
+                        "For a second reader, fill in the column reader; to correct a rating, do so in the "
+                        "first file."
+                    )
+                corrected += 1
+            self._rows[_rated(row)] = row
+        if corrected:
+            log.warning("%s replaces %d earlier rating(s) by the same reader.", path, corrected)
+
+    def write(self, folder: Path) -> None:
+        if others := len(self._rows) - len(self._current()):
+            log.warning("%d rating(s) in %s are of other images, and are left out.", others, RATINGS)
+        if self._rows:
+            stored = {"format_version": VERSIONS["ratings"], "ratings": list(self._rows.values())}
+            (folder / RATINGS).write_text(json.dumps(stored, indent=1), "utf-8")
+
+    def _current(self) -> list[dict[str, Any]]:
+        rows = self._rows.values()
+        return [row for row in rows if self._images.get((row["subject"], row["method"])) == row["image"]]
+
+
+def _rated(row: dict[str, Any]) -> tuple[str, ...]:
+    return tuple(row[name] for name in ("subject", "method", "image", "view", "reader"))
