@@ -239,6 +239,8 @@ class DiskArray:
 
     def take(self, rows: np.ndarray, row_axes: int) -> np.ndarray:
         """Read rows, each made of the last ``row_axes`` axes. Rows count through the others in C order."""
+        # A file that only declares its values is refused here, before memory is set aside for them.
+        self.source.read_into(np.empty(1, self.dtype), self.offset)
         leading = len(self.shape) - row_axes
         index = np.unravel_index(rows, (1, *self.shape[:leading]))
         starts = np.array((0, *self.strides[:leading])) @ np.array(index)

@@ -9,6 +9,7 @@ MAX_VOXELS = 1024**3
 MAX_COILS = 512
 MAX_READOUTS = 5_000_000
 MAX_VALUES = 2**36
+MAX_COMPRESSION = 2000  # deflate reaches 1,032
 
 
 def check_count(what: str, count: int, limit: int) -> None:

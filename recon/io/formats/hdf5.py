@@ -10,9 +10,8 @@ import numpy as np
 from recon.io.disk_array import BLOCK_BYTES, DiskArray, Source, require_length
 from recon.io.files import damaged, open_hdf5, reading
 from recon.io.formats import Format
+from recon.io.limits import MAX_COMPRESSION
 from recon.io.workspace import PART_NAMES, Workspace
-
-MAX_COMPRESSION = 2000  # deflate reaches 1,032
 
 
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:

@@ -16,7 +16,8 @@ import numpy as np
 from recon.io.disk_array import DiskArray
 from recon.io.files import open_hdf5, reading
 from recon.io.formats import Format
-from recon.io.formats.hdf5 import MAX_COMPRESSION, datasets, disk_array, is_numeric
+from recon.io.formats.hdf5 import datasets, disk_array, is_numeric
+from recon.io.limits import MAX_COMPRESSION
 from recon.io.workspace import MAX_CELLS, Cells, Workspace
 
 _MATRIX, _COMPRESSED = 14, 15

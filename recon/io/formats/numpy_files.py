@@ -13,6 +13,7 @@ import numpy as np
 from recon.io.disk_array import BLOCK_BYTES, DiskArray, Source, require_length
 from recon.io.files import damaged, reading
 from recon.io.formats import Format
+from recon.io.limits import MAX_COMPRESSION
 from recon.io.workspace import PART_NAMES, Workspace
 
 _Named = Iterator[tuple[str, DiskArray]]
@@ -67,7 +68,8 @@ def _npz(path: Path) -> _Named:
             with archive.open(member) as file:
                 array = _npy_array(file, source, start)
             if array:
-                if array.offset - start + array.size * array.dtype.itemsize > member.file_size:
+                room = min(member.file_size, MAX_COMPRESSION * path.stat().st_size)
+                if array.offset - start + array.size * array.dtype.itemsize > room:
                     raise damaged(path, f"{member.filename!r} is shorter than its header states")
                 yield member.filename.removesuffix(".npy"), array
 
