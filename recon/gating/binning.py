@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from recon.errors import ReconError
+from recon.gating.aliasing import aliasing_verdict
 from recon.gating.beats import Beats, beats_per_minute, with_stretch
 from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins, startup_readouts
-from recon.gating.heartbeat import aliasing_verdict
 from recon.gating.inputs import checked_bins, checked_signal, checked_triggers, scan_clock
 from recon.gating.respiration import binned_by, softened
 from recon.gating.result import Gating, MotionSignals
@@ -22,7 +22,7 @@ from recon.io.scan.series import find_gaps, in_a_gap
 
 log = logging.getLogger(__name__)
 
-_DOUBTFUL = 0.92
+_DOUBTFUL = 0.92  # the share of the cardiac signal that one mean beat explains
 _SLOW_BPM = 50
 # The methods that find the beats themselves.
 _MEASURED = ("self", "pilot_tone")
@@ -91,9 +91,8 @@ def gate(
 
 def _prebinned(scan: RawScan) -> Gating:
     cardiac, respiratory = checked_bins(scan)
-    return Gating(
-        "binned", cardiac, respiratory, (int(cardiac.max()) + 1, int(respiratory.max()) + 1)
-    ).without(np.flatnonzero(~scan.passed))
+    shape = int(cardiac.max()) + 1, int(respiratory.max()) + 1
+    return Gating("binned", cardiac, respiratory, shape).without(np.flatnonzero(~scan.passed))
 
 
 def _from_data(
@@ -120,7 +119,8 @@ def _from_data(
         if settings.mode == "pilot_tone":
             raise ReconError(f"The scan cannot be gated by a Pilot Tone: {motion}. Use gating=auto.")
         if beats is not None:
-            warnings += [] if has_signal else [f"Breathing is not resolved: {motion}."]
+            if not has_signal:
+                warnings.append(f"Breathing is not resolved: {motion}.")
         elif settings.mode == "self":
             raise ReconError(f"The scan cannot be self-gated: {motion}. Use gating=ecg or gating=none.")
         elif navigators is None and not _has_ecg(scan):
@@ -144,7 +144,8 @@ def _from_data(
                 warnings.append(
                     "The scan has a Pilot Tone, in which gating=pilot_tone may find the heartbeat."
                 )
-        warnings += [note] if note else []
+        if note:
+            warnings.append(note)
         if is_alias:
             signals = replace(motion.signals, cardiac=None)
         elif motion.heartbeat is not None:
@@ -188,7 +189,7 @@ def _from_data(
 
 
 def _doubts_about_the_clock(scan: RawScan, gating: Gating) -> list[str]:
-    """Where the tick is a guess, a heart that is slow, faint or lost may be one on a slow clock."""
+    """A slow, faint or missing heartbeat may mean that the time stamps' unit was guessed wrongly."""
     if not scan.tick_assumed or gating.signals is None or scan.time_s is None:
         return []
     if gating.method in _MEASURED and len(gating.triggers_s) > 1:
@@ -230,8 +231,8 @@ def _imaging_readouts(
         warnings.append(f"{others.sum()} flagged navigators are not a repeated SI line, and are left out.")
     if settings.startup_s is None:
         # Binned data are no longer in the order of acquisition.
-        probes = np.flatnonzero(used) if navigators is None else navigators.rows
-        start = startup_readouts(scan, probes) if scan.bins is None else 0
+        rows = np.flatnonzero(used) if navigators is None else navigators.rows
+        start = startup_readouts(scan, rows) if scan.bins is None else 0
     elif time_s is not None:
         start = int(np.searchsorted(time_s, time_s[0] + settings.startup_s))
     elif settings.startup_s == 0:

@@ -1,4 +1,4 @@
-"""From triggers and a respiratory signal to the bin of each readout. -1 stands for a readout left out."""
+"""Which cardiac and respiratory bin each readout belongs to, and which readouts are left out (-1)."""
 
 from dataclasses import dataclass
 
@@ -6,65 +6,26 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from recon.gating.beats import Beats
+from recon.gating.projections import centre_samples
 from recon.gating.result import MotionSignals
 from recon.gating.settings import MAX_BINS, GatingSettings
 from recon.io.scan.raw import RawScan
 from recon.io.scan.series import fit
 
+_NEIGHBOURS = 31  # beats that set the normal length: several breaths' worth, yet following a drifting rate
+_LEAST_WEIGHT = 0.05  # below it, a readout costs a frame more time than it brings
+#: With more than this share of abnormal beats, a rhythm is irregular throughout.
+IRREGULAR = 0.2
+# Half of an abnormal beat is kept if its squared misfit is at most this many times a normal beat's.
+_ALIKE = 4.0
+
+# The approach to steady state.
 _MIN_READOUTS = 2000  # a shorter scan needs every spoke more than it needs a steady contrast
 _MAX_SHARE, _MAX_SECONDS = 0.1, 10.0
 _SETTLED = 0.03
 _DECAYED = 0.07  # of the first level; below it the signal has run out rather than settled
 _MAX_DRIFT = 0.08  # over a sixth of the scan; a signal that changes faster has no steady state
-_PROBES = 320
-_BLOCK = 64
-
-_NEIGHBOURS = 31  # beats that set the normal length: several breaths' worth, yet following a drifting rate
-_LEAST_WEIGHT = 0.05  # below it, a readout costs a frame more time than it brings
-#: With more than this share of abnormal beats, a rhythm is irregular throughout.
-IRREGULAR = 0.2
-# Half a beat is like the mean one up to this many times the squared misfit of a normal beat's.
-_ALIKE = 4.0
-
-
-def startup_readouts(scan: RawScan, rows: np.ndarray) -> int:
-    """Return how many leading readouts of the scan to leave out, judged by the k-space centre of ``rows``.
-
-    The signal counts as settled once it is within 3 % of its later level, or within its own scatter. At most
-    a tenth of the scan, or 10 s, is given up; nothing if the signal goes on falling, as hyperpolarised
-    gas does.
-    """
-    rows = rows[scan.passed[rows]]
-    if scan.readouts < _MIN_READOUTS or len(rows) < 64:
-        return 0
-    # Dense at the start, where the transient is, and sparse in the first half of the scan.
-    rows = rows[np.unique((np.linspace(0, 1, _PROBES) ** 2 * (len(rows) // 2)).astype(int))]
-    level = np.concatenate([_centre_level(scan, rows[i : i + _BLOCK]) for i in range(0, len(rows), _BLOCK)])
-    later = (rows > 0.2 * scan.readouts) & np.isfinite(level)
-    if later.sum() < 8:
-        return 0
-    # A line through two medians, so that slow drift is not taken for a long transient.
-    first, second = (np.median(half) for half in np.array_split(level[later], 2))
-    early, late = (np.median(half) for half in np.array_split(rows[later], 2))
-    steady = first + (second - first) * (rows - early) / (late - early)
-    excess = np.abs(median_filter(level, 5, mode="nearest") - steady)
-    scatter = 1.5 * np.median(np.abs(level - steady)[later])
-    if not (excess[0] > max(4 * scatter, 8 * abs(first - second)) and first > _DECAYED * level[0]):
-        return 0
-    if abs(first - second) > _MAX_DRIFT * first:
-        return 0
-    settled = excess <= max(_SETTLED * first, 2 * scatter)
-    # A transient may oscillate through its final level, so it has to stay there.
-    stays = np.convolve(settled, np.ones(4), "valid") == 4
-    end = rows[stays.argmax()] if stays.any() else scan.readouts
-    if scan.time_s is not None:
-        end = min(end, np.count_nonzero(scan.time_s < scan.time_s[0] + _MAX_SECONDS))
-    return int(min(end, _MAX_SHARE * scan.readouts))
-
-
-def _centre_level(scan: RawScan, rows: np.ndarray) -> np.ndarray:
-    centre = np.linalg.norm(scan.trajectory[rows], axis=-1).argmin(1)
-    return np.linalg.norm(scan.samples[rows][np.arange(len(rows)), :, centre].astype(complex), axis=1)
+_STARTUP_READOUTS = 320
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +80,8 @@ def cardiac_bins(
     In a rhythm that is irregular throughout, as in atrial fibrillation, a beat's length says little about its
     shape. There each half of an abnormal beat is kept if the cardiac signal shows that it is like the rest.
 
-    ``blind_s`` are moments at which triggers may have been missed. A long beat round one is several.
+    ``blind_s`` are moments at which triggers may have been missed. A long beat that contains one is
+    taken to be several, and is left out.
     """
     lengths = np.diff(beats.triggers_s)
     rejected = abnormal_beats(lengths, settings.rr_tolerance) & settings.reject_arrhythmia
@@ -137,22 +99,22 @@ def cardiac_bins(
     if (rejected & ~several).mean() > IRREGULAR and signals is not None and signals.cardiac is not None:
         kept |= _like_the_normal(beats, ~rejected, signals.time_s, signals.cardiac) & ~several[:, None]
     used, abnormal = inside & kept[beat, (phase >= 0.5).astype(int)], inside & rejected[beat]
-    counts = (
-        int((~kept).any(1).sum()),
-        int(rejected.sum()),
-        float(used[abnormal].sum() / (abnormal.sum() or 1)),
+    return CardiacBins(
+        np.where(used, index, -1),
+        count,
+        mean / count,
+        beats.triggers_s,
+        rejected_beats=int((~kept).any(1).sum()),
+        abnormal_beats=int(rejected.sum()),
+        salvaged=float(used[abnormal].sum() / (abnormal.sum() or 1)),
     )
-    return CardiacBins(np.where(used, index, -1), count, mean / count, beats.triggers_s, *counts)
 
 
 def _like_the_normal(beats: Beats, normal: np.ndarray, time_s: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """(beats, 2) whether the signal in each half of a beat follows the mean of the ``normal`` beats."""
     inside = (time_s >= beats.triggers_s[0]) & (time_s < beats.triggers_s[-1])
-    (beat, phase, _, _), basis, signal = (
-        beats.locate(time_s[inside]),
-        beats.basis(time_s[inside]),
-        signal[inside],
-    )
+    beat, phase, _, _ = beats.locate(time_s[inside])
+    basis, signal = beats.basis(time_s[inside]), signal[inside]
     half, size = 2 * beat + (phase >= 0.5), 2 * len(normal)
     samples = np.bincount(half, minlength=size).reshape(-1, 2)
     if not samples[normal].all(1).any():
@@ -181,3 +143,38 @@ def soft_weights(depth: np.ndarray, used: np.ndarray, count: int, width: float) 
         -np.maximum(-place, place - 1).clip(0) / width
     )
     return np.where(weights < _LEAST_WEIGHT, 0, weights)
+
+
+def startup_readouts(scan: RawScan, rows: np.ndarray) -> int:
+    """Return how many leading readouts of the scan to leave out, judged by the k-space centre of ``rows``.
+
+    The signal counts as settled once it is within 3 % of its later level, or within its own scatter. At most
+    a tenth of the scan, or 10 s, is given up; nothing if the signal goes on falling, as hyperpolarised
+    gas does.
+    """
+    rows = rows[scan.passed[rows]]
+    if scan.readouts < _MIN_READOUTS or len(rows) < 64:
+        return 0
+    # Dense at the start, where the transient is, and sparse in the first half of the scan.
+    rows = rows[np.unique((np.linspace(0, 1, _STARTUP_READOUTS) ** 2 * (len(rows) // 2)).astype(int))]
+    level = np.linalg.norm(centre_samples(scan, rows), axis=1)
+    later = (rows > 0.2 * scan.readouts) & np.isfinite(level)
+    if later.sum() < 8:
+        return 0
+    # A line through two medians, so that slow drift is not taken for a long transient.
+    first, second = (np.median(half) for half in np.array_split(level[later], 2))
+    early, late = (np.median(half) for half in np.array_split(rows[later], 2))
+    steady = first + (second - first) * (rows - early) / (late - early)
+    excess = np.abs(median_filter(level, 5, mode="nearest") - steady)
+    scatter = 1.5 * np.median(np.abs(level - steady)[later])
+    if not (excess[0] > max(4 * scatter, 8 * abs(first - second)) and first > _DECAYED * level[0]):
+        return 0
+    if abs(first - second) > _MAX_DRIFT * first:
+        return 0
+    settled = excess <= max(_SETTLED * first, 2 * scatter)
+    # A transient may oscillate through its final level, so it has to stay there.
+    stays = np.convolve(settled, np.ones(4), "valid") == 4
+    end = rows[stays.argmax()] if stays.any() else scan.readouts
+    if scan.time_s is not None:
+        end = min(end, np.count_nonzero(scan.time_s < scan.time_s[0] + _MAX_SECONDS))
+    return int(min(end, _MAX_SHARE * scan.readouts))

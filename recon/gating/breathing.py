@@ -8,12 +8,12 @@ from scipy.ndimage import gaussian_filter1d, median_filter
 from recon.gating.projections import Components
 from recon.io.scan.series import band, fit, principal_axes, spectrum
 
-SLOWEST_HZ, FASTEST_HZ = 0.04, 0.9
+_SLOWEST_HZ, _FASTEST_HZ = 0.04, 0.9
 _BELOW_ANY_HEART_HZ = 0.55
 _MIN_CONTRAST = 30.0  # spectral peak over the noise floor
 _MIN_DISPLACEMENT = 2e-4  # of the field of view
-#: In likeness to a translation.
-LEAST_SHIFT, _PLAIN_SHIFT = 0.15, 0.8
+#: Values of `translation` above which a shift's direction is believed, and it is surely breathing.
+LEAST_SHIFT, _CLEAR_SHIFT = 0.15, 0.8
 _STRAY = 0.5
 _MAIN_COMPONENTS = 8
 _BLUR = 0.05  # of the field of view
@@ -34,7 +34,7 @@ class Breathing:
     power
         The variance that it causes in the scores.
     could_be_heart
-        Whether it is as fast as a slow heart, and not plainly a shift of the anatomy.
+        Whether it is as fast as a slow heart, and not clearly a shift of the anatomy.
     from_motion
         Whether the direction of motion decided the sign. Otherwise expiration is where the signal dwells.
     """
@@ -62,8 +62,8 @@ def find_breathing(components: Components, scores: np.ndarray, superior: float) 
     is shared with slow hearts, so a component there is preferred only if it shifts the anatomy as clearly.
     """
     rate = components.rate_hz
-    slow_power, slow_axes = principal_axes(band(scores, rate, SLOWEST_HZ, _BELOW_ANY_HEART_HZ))
-    fast_power, fast_axes = principal_axes(band(scores, rate, _BELOW_ANY_HEART_HZ, FASTEST_HZ))
+    slow_power, slow_axes = principal_axes(band(scores, rate, _SLOWEST_HZ, _BELOW_ANY_HEART_HZ))
+    fast_power, fast_axes = principal_axes(band(scores, rate, _BELOW_ANY_HEART_HZ, _FASTEST_HZ))
     axis, power = slow_axes[:, 0], slow_power[0]
     slow_shift, fast_shift = (
         abs(translation(components.mean, components.profile(a[:, 0]))) for a in (slow_axes, fast_axes)
@@ -72,22 +72,22 @@ def find_breathing(components: Components, scores: np.ndarray, superior: float) 
         axis, power = fast_axes[:, 0], fast_power[0]
     # Setting the power against the slope of the profile gives the root-mean-square displacement.
     slope = np.linalg.norm(np.diff(components.mean, axis=1)) * components.mean.shape[1]
-    frequency, density = spectrum(band(scores @ axis, rate, SLOWEST_HZ), rate, 30.0)
-    in_band = density * (frequency <= FASTEST_HZ)
+    frequency, density = spectrum(band(scores @ axis, rate, _SLOWEST_HZ), rate, 30.0)
+    in_band = density * (frequency <= _FASTEST_HZ)
     summit = (
-        (density > np.roll(density, 1)) & (density > np.roll(density, -1)) & (frequency > 1.25 * SLOWEST_HZ)
+        (density > np.roll(density, 1)) & (density > np.roll(density, -1)) & (frequency > 1.25 * _SLOWEST_HZ)
     )
     peak = np.argmax(in_band * summit)
-    floor = np.median(density[frequency > min(FASTEST_HZ, rate / 4)])
+    floor = np.median(density[frequency > min(_FASTEST_HZ, rate / 4)])
     shift = translation(components.mean, components.profile(axis))
     if np.sqrt(power) <= _MIN_DISPLACEMENT * slope or density[peak] < _MIN_CONTRAST * floor:
         return None
     if not summit[peak] or density[peak] < 0.25 * in_band.max():  # only the skirt of drift or of the heart
         return None
-    could_be_heart = frequency[peak] > _BELOW_ANY_HEART_HZ and abs(shift) < _PLAIN_SHIFT
+    could_be_heart = frequency[peak] > _BELOW_ANY_HEART_HZ and abs(shift) < _CLEAR_SHIFT
 
     # Drift along the breathing profile is a true change of position and stays. Any other drift is nulled.
-    drift = band(scores, rate, high_hz=SLOWEST_HZ / 2)
+    drift = band(scores, rate, high_hz=_SLOWEST_HZ / 2)
     weights = np.linalg.solve(
         drift.T @ drift / len(drift) + 0.2 * power * np.eye(len(axis)), _widened(components, axis)
     )
@@ -103,7 +103,7 @@ def find_breathing(components: Components, scores: np.ndarray, superior: float) 
         depth=-depth if inverted else depth,
         unusual=_unusual(depth, band(scores[:, :_MAIN_COMPONENTS], rate, high_hz=top_hz), rate),
         rate_hz=float(frequency[peak]),
-        power=float(band(scores @ axis, rate, SLOWEST_HZ, FASTEST_HZ).var()),
+        power=float(band(scores @ axis, rate, _SLOWEST_HZ, _FASTEST_HZ).var()),
         could_be_heart=bool(could_be_heart),
         from_motion=bool(from_motion),
     )

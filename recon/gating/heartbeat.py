@@ -12,24 +12,19 @@ from scipy.ndimage import uniform_filter1d
 from recon.gating.beats import Beats, align, align_with_stretch
 from recon.gating.breathing import Breathing
 from recon.gating.projections import Components
-from recon.io.scan.raw import RawScan
 from recon.io.scan.series import band, fit, harmonics, principal_axes, residual, spectrum
 
 SLOWEST_HZ, FASTEST_HZ = 0.55, 3.5
-MIN_BEATS = 5
+_MIN_BEATS = 5
 _CANDIDATES = 4
 _MIN_CONTRAST = 6.0  # spectral peak over the noise floor
 # The share of the signal that one mean beat must explain; an irregular rhythm has to show more.
 _MIN_EXPLAINED, _MIN_EXPLAINED_IF_IRREGULAR = 0.72, 0.85
 _CLEAR = 0.93  # explained share above which no other candidate is tried
 _IRREGULAR = 0.2  # median change of length from one beat to the next
-# The spread of the beats' lengths from which on they can show which part is systole, and the share of the
-# misfit that may then remain.
+# If the beats' lengths vary by this much, systole and diastole are also tried the other way round. That is
+# taken if it lowers the misfit to this share.
 _VARIED, _BETTER = 0.05, 0.9
-
-_SECONDS, _READOUTS, _BLOCK = 30.0, 12_000, 256
-_PIECES = 6  # the phase is followed only over a few beats, since aliased triggers slip
-_CLEARLY = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +68,7 @@ def find_heartbeat(
     for source, signal, power in _candidates(components, scores, top):
         heart_hz = _fundamental(signal, components.rate_hz, top)
         heartbeat = _track(components, source, signal, heart_hz) if heart_hz else None
-        if heartbeat is None or _echoes(breathing, heartbeat, power, components):
+        if heartbeat is None or _is_breathing(breathing, heartbeat, power, components):
             continue
         if heartbeat.explained > _CLEAR:
             return heartbeat
@@ -107,7 +102,9 @@ def _candidates(
     yield components.scores, components.scores @ mixture, 0.0
 
 
-def _echoes(breathing: Breathing | None, heartbeat: Heartbeat, power: float, components: Components) -> bool:
+def _is_breathing(
+    breathing: Breathing | None, heartbeat: Heartbeat, power: float, components: Components
+) -> bool:
     """Whether the beats are what is left of breathing: locked to it, or faint and locked to a harmonic."""
     if breathing is None:
         return False
@@ -136,21 +133,21 @@ def _fundamental(signal: np.ndarray, rate_hz: float, top_hz: float) -> float | N
 def _track(
     components: Components, scores: np.ndarray, signal: np.ndarray, heart_hz: float
 ) -> Heartbeat | None:
-    """Go from a rough signal to triggers; each set of triggers gives a cleaner signal for the next."""
+    """Go from a noisy signal to triggers; each set of triggers gives a cleaner signal for the next."""
     time, rate = components.time_s, components.rate_hz
     scores = band(scores, rate, 0.3 * heart_hz)
     triggers = _peaks(band(signal, rate, 0.6 * heart_hz, 1.5 * heart_hz), time, heart_hz)
     for _ in range(2):
-        if len(triggers) < MIN_BEATS:
+        if len(triggers) < _MIN_BEATS:
             return None
         signal = _one_wave_per_beat(scores, Beats(triggers).count(time))
         triggers = _peaks(band(signal, rate, 0.4 * heart_hz, 2.5 * heart_hz), time, heart_hz)
-    if len(triggers) < MIN_BEATS:
+    if len(triggers) < _MIN_BEATS:
         return None
 
     beats, polarity = _fitted_beats(components, scores, Beats(triggers))
     triggers = beats.triggers_s[(beats.triggers_s >= time[0]) & (beats.triggers_s <= time[-1])]
-    if len(triggers) < MIN_BEATS:
+    if len(triggers) < _MIN_BEATS:
         return None
 
     beats = replace(beats, triggers_s=triggers)
@@ -169,14 +166,14 @@ def _track(
     return Heartbeat(contraction / contraction.std(), beats, systole, float(explained))
 
 
-def _fitted_beats(components: Components, scores: np.ndarray, rough: Beats) -> tuple[Beats, int]:
+def _fitted_beats(components: Components, scores: np.ndarray, initial: Beats) -> tuple[Beats, int]:
     """Triggers at the onset of contraction, and -1 if ``_mean_contraction`` takes diastole for systole.
 
     Bright fat can mislead that. But where beats vary, systole is the part that keeps its length.
     """
     time, trials = components.time_s, []
     for polarity in (1, -1):
-        beats = rough
+        beats = initial
         for refine in (align, align, partial(align_with_stretch, measured=components.measured), align):
             basis = beats.basis(time)
             beats = _move_to_onset(beats, polarity * _mean_contraction(components, scores, basis))
@@ -244,74 +241,3 @@ def _move_to_onset(beats: Beats, contraction: np.ndarray) -> Beats:
     base = curve[steepest - np.arange(points // 3)].min()
     onset = (steepest - (curve[steepest] - base) / slope[steepest]) / points
     return beats.shifted((onset + 0.5) % 1 - 0.5)
-
-
-def _alias_risk(scan: RawScan, si_rows: np.ndarray, time_s: np.ndarray, beats: Beats) -> tuple[float, float]:
-    """The heart rate in Hz that these beats are most likely an alias of, and the odds that they are.
-
-    Every spoke crosses the centre of k-space, whose signal is so sampled far above any heart rate. The odds
-    are its power in step with the alias, over that in step with the beats. They are 0 if no heart is fast
-    enough to have this alias. ``time_s`` is the time of each readout.
-    """
-    rate = 1 / np.median(np.diff(time_s[si_rows]))
-    heart = 1 / np.median(np.diff(beats.triggers_s))
-    orders = [
-        (n, sign)
-        for n in range(1, 14)
-        for sign in (-1, 1)
-        if SLOWEST_HZ < n * rate + sign * heart <= FASTEST_HZ
-    ]
-    if not orders:
-        return 0.0, 0.0
-    start = max(beats.triggers_s[0], np.median(beats.triggers_s) - _SECONDS / 2)
-    rows = np.flatnonzero(
-        scan.passed & (time_s >= start) & (time_s < min(start + _SECONDS, beats.triggers_s[-1]))
-    )
-    rows = np.setdiff1d(rows[:_READOUTS], si_rows)
-    if len(rows) < 8 * _PIECES:
-        return orders[0][0] * rate + orders[0][1] * heart, 1.0
-    shot, beat = np.interp(time_s[rows], time_s[si_rows], np.arange(len(si_rows))), beats.count(time_s[rows])
-    centre = _centre_signal(scan, rows)
-    # What repeats with every shot is the trajectory's doing.
-    segment = rows - si_rows[np.maximum(np.searchsorted(si_rows, rows) - 1, 0)]
-    for each in np.unique(segment):
-        centre[segment == each] -= centre[segment == each].mean(0)
-
-    def power(cycles: np.ndarray) -> float:
-        wave = np.exp(-2j * np.pi * cycles)
-        pieces = np.array_split(np.arange(len(rows)), _PIECES)
-        return sum(float(np.sum(abs((np.hanning(len(at)) * wave[at]) @ centre[at]) ** 2)) for at in pieces)
-
-    powers = [power(n * shot + sign * beat) for n, sign in orders]
-    n, sign = orders[int(np.argmax(powers))]
-    return n * rate + sign * heart, max(powers) / (power(beat) or 1e-30)
-
-
-def aliasing_verdict(
-    scan: RawScan, si_rows: np.ndarray, time_s: np.ndarray, beats: Beats | None
-) -> tuple[bool, str | None]:
-    """Whether the beats found in the SI readouts are an alias, and a warning if they are or may be."""
-    interval = float(np.median(np.diff(time_s[si_rows])))
-    fastest = fastest_followed_hz(1 / interval)
-    limit = f"SI readouts {1e3 * interval:.0f} ms apart follow at most {60 * fastest:.0f} beats a minute"
-    remedy = "Use gating=ecg or your own triggers, or scan with fewer segments in a shot."
-    if beats is None:
-        lost = f"{limit}. A faster heart is lost to aliasing, and may pass for breathing. {remedy}"
-        return False, lost if fastest < FASTEST_HZ else None
-    true_hz, odds = _alias_risk(scan, si_rows, time_s, beats)
-    seen = 60 / np.median(np.diff(beats.triggers_s))
-    if odds > _CLEARLY:
-        cause = f"The heart beats at about {60 * true_hz:.0f}, which aliasing turns into {seen:.0f}"
-        return True, f"{limit}. {cause}. {remedy}"
-    if odds > 1 / _CLEARLY:
-        return False, f"{limit}. The {seen:.0f} found may be aliasing of {60 * true_hz:.0f}. {remedy}"
-    return False, None
-
-
-def _centre_signal(scan: RawScan, rows: np.ndarray) -> np.ndarray:
-    """(rows, 2 coils) the real and imaginary parts of the sample nearest k = 0."""
-    parts = []
-    for block in np.array_split(rows, -(-len(rows) // _BLOCK)):
-        samples, points = scan.samples[block], scan.trajectory[block]
-        parts.append(samples[np.arange(len(block)), :, np.square(points).sum(-1).argmin(1)])
-    return np.concatenate(parts).astype(complex).view(float)

@@ -77,6 +77,16 @@ def project(scan: RawScan, navigators: Navigators) -> np.ndarray:
     return projections
 
 
+def centre_samples(scan: RawScan, rows: np.ndarray) -> np.ndarray:
+    """(rows, coils) the sample nearest k = 0."""
+    parts = []
+    for start in range(0, len(rows), _BLOCK):
+        block = rows[start : start + _BLOCK]
+        nearest = np.linalg.norm(scan.trajectory[block], axis=-1).argmin(1)
+        parts.append(scan.samples[block][np.arange(len(block)), :, nearest])
+    return np.concatenate(parts).astype(complex)
+
+
 def preceding_azimuth(scan: RawScan, navigators: Navigators) -> np.ndarray:
     """Return the azimuth of the spoke before each SI readout, which leaves its eddy currents on it."""
     before = np.maximum(navigators.rows - 1, 0)

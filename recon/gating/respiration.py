@@ -1,4 +1,4 @@
-"""The respiratory signal behind a gating: the user's own, that behind their bins, and soft gating."""
+"""A gating's respiratory signal at each readout, binning by the user's own signal, and soft gating."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from recon.gating.signals import signals_if_measurable
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 
-_FOLLOWS = 0.7  # the correlation of two accounts of one breathing
+_FOLLOWS = 0.7  # the correlation above which two signals show the same breathing
 
 
 def breathing_signal(scan: RawScan, gating: Gating) -> np.ndarray | None:
@@ -25,15 +25,15 @@ def breathing_signal(scan: RawScan, gating: Gating) -> np.ndarray | None:
 
 
 def breathing_behind(scan: RawScan, gating: Gating) -> np.ndarray | None:
-    """The gating's own signal; for bins that came without one, the SI readouts', if the bins follow it."""
+    """The gating's own signal. Bins that came without one get that of the SI readouts, if they follow it."""
     if gating.signals is not None or gating.respiratory_signal is not None:
         return breathing_signal(scan, gating)
     used = gating.cardiac_bin >= 0
     motion = signals_if_measurable(scan, find_navigators(scan), scan_clock(scan), int(used.argmax()))
-    if (
-        isinstance(motion, str)
-        or (depth := breathing_signal(scan, replace(gating, signals=motion.signals))) is None
-    ):
+    if isinstance(motion, str):
+        return None
+    depth = breathing_signal(scan, replace(gating, signals=motion.signals))
+    if depth is None:
         return None
     states = gating.respiratory_bin[used]
     return depth if not np.ptp(states) or abs(np.corrcoef(depth[used], states)[0, 1]) > _FOLLOWS else None
@@ -65,6 +65,7 @@ def binned_by(gating: Gating, scan: RawScan, depth: np.ndarray, count: int) -> G
 
 
 def softened(gating: Gating, scan: RawScan, width: float) -> Gating:
+    """With the weights of soft gating."""
     depth = breathing_signal(scan, gating)
     if depth is None or gating.shape[1] == 1:
         note = "gating.soft_width has no effect, as the readouts were not sorted by a respiratory signal."

@@ -13,97 +13,15 @@ from recon.io.scan.navigators import Navigators, readout_spans
 from recon.io.scan.raw import RawScan
 from recon.io.scan.series import bridged, fit, in_a_gap, principal_axes, residual
 
-#: Readouts are averaged over this many seconds, which still follows the fastest heart's harmonics.
-STEP_S = 0.02
+# A Pilot Tone is averaged over this many seconds, which still follows the fastest heart's harmonics.
+_STEP_S = 0.02
 _COMPONENTS = 32
 # The spokes that stand in for SI readouts: the cosine of their angle to the long axis, and their number.
 _NEARLY_AXIAL, _FEWEST_AXIAL, _MOST_AXIAL = 0.92, 48, 1500
-
 _LEFTOVER = 0.02  # "breathing" with less of the heart's power than this is what the mean beat missed
-
 _MIN_SECONDS = 4.0
 _MIN_SI_READOUTS = 48
 NO_CLOCK = "the file has no usable time stamps (tr_ms supplies a clock)"
-
-
-def decompose_tone(
-    values: np.ndarray, spans: np.ndarray, time_s: np.ndarray
-) -> tuple[Components, np.ndarray]:
-    """The components of (readouts, channels), and (times, channels) a picture of them on their clock.
-
-    Complex values are the tone as each coil receives it. Real ones are signals that the scanner made of it.
-    """
-    is_raw = np.iscomplexobj(values)
-    values = values[:, values.any(0)]
-    signals = _whitened(_in_phase(values), spans) if is_raw else _standardised(values.astype(float))
-    step = max(STEP_S, float(np.median(np.diff(time_s))))
-    clock = np.linspace(time_s[0], time_s[-1], round(np.ptp(time_s) / step) + 1)
-
-    def averaged(columns: np.ndarray) -> np.ndarray:
-        slot = np.rint((time_s - clock[0]) / (clock[1] - clock[0])).astype(int)
-        counts = np.bincount(slot)
-        when, *means = (
-            np.bincount(slot, each)[counts > 0] / counts[counts > 0] for each in (time_s, *columns.T)
-        )
-        return np.stack([np.interp(clock, when, each) for each in means], 1)
-
-    signals = averaged(signals)
-    signals -= signals.mean(0)
-    axes = principal_axes(signals)[1][:, :_COMPONENTS]
-    components = Components(
-        clock,
-        signals @ axes,
-        axes.T[..., None],
-        np.zeros((len(axes), 1)),
-        np.zeros((len(clock), 0)),
-        ~in_a_gap(clock, time_s, BESIDE_A_GAP_S),
-    )
-    return components, (3 + _standardised(averaged(abs(values) if is_raw else values))).clip(0, 6)
-
-
-def shift_with(scan: RawScan, rows: np.ndarray, spans: np.ndarray, depth: np.ndarray) -> int:
-    """1 if the anatomy moves to the head as the rows' depth grows, -1 if to the feet, and 0 if unclear.
-
-    A tone rises on inspiration in some coils and falls in others, so the spokes nearest that axis decide.
-    """
-    in_patient = (spans / scan.geometry.fov_mm) @ scan.geometry.axes.T
-    superior = in_patient[:, 2] / np.linalg.norm(in_patient, axis=1).clip(1e-30)
-    sign = 1 if (superior > _NEARLY_AXIAL).sum() >= (superior < -_NEARLY_AXIAL).sum() else -1
-    chosen = np.flatnonzero(sign * superior > _NEARLY_AXIAL)
-    if len(chosen) < _FEWEST_AXIAL:
-        return 0
-    chosen = np.sort(chosen[np.argsort(-sign * superior[chosen])[:_MOST_AXIAL]])
-    direction = sign * spans[chosen[0]] / np.linalg.norm(spans[chosen[0]])
-    line = np.asarray(scan.trajectory[rows[chosen[:1]]][0], float)
-    if np.linalg.norm(line, axis=1).min() > 1:
-        return 0
-    projections = project(scan, Navigators(rows[chosen], direction, line @ direction, 1.0))
-    # A spoke's tilt changes its projection more than a breath does.
-    tilts = in_patient[chosen, :2] / in_patient[chosen, 2:]
-    basis = np.column_stack([depth[chosen], np.ones(len(chosen)), tilts, tilts**2, tilts.prod(1)])
-    change, mean = fit(basis, projections.reshape(len(chosen), -1))[:2].reshape(2, *projections.shape[1:])
-    shift = translation(mean.clip(0), change)
-    return int(np.sign(shift)) * (abs(shift) > LEAST_SHIFT)
-
-
-def _in_phase(values: np.ndarray) -> np.ndarray:
-    """Real and imaginary parts, without the phase that all channels share, which is arbitrary."""
-    values = values.astype(complex) / np.median(abs(values).max(1))
-    usual = np.linalg.eigh(values.T @ values.conj())[1][:, -1]
-    return np.ascontiguousarray(values * np.exp(-1j * np.angle(values @ usual.conj()))[:, None]).view(float)
-
-
-def _whitened(signals: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """What changes from one readout to the next is not the body, but the gradients' doing, or noise."""
-    x, y, z = (spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-30)).T
-    of_spokes = np.column_stack([x, y, z, x * y, y * z, x * z, x * x - y * y, z * z])
-    signals = signals - of_spokes @ fit(np.diff(of_spokes, axis=0), np.diff(signals, axis=0))
-    noise, axes = principal_axes(np.diff(signals, axis=0))
-    return signals @ axes / np.sqrt(noise + 0.2 * np.median(noise) + 1e-30)
-
-
-def _standardised(signals: np.ndarray) -> np.ndarray:
-    return (signals - signals.mean(0)) / signals.std(0).clip(1e-30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +34,47 @@ class SelfGating:
     expiration_is_certain: bool
 
 
-def measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -> SelfGating:
+def signals_if_measurable(
+    scan: RawScan, navigators: Navigators | None, time_s: np.ndarray | None, start: int, mode: str = "auto"
+) -> SelfGating | str:
+    """The motion in the SI readouts, or else in the Pilot Tone; or why it cannot be measured."""
+    if mode == "pilot_tone" or (navigators is None and scan.pilot_tone is not None and mode != "self"):
+        return _tone_if_measurable(scan, time_s, start)
+    if navigators is None:
+        return "the scan has no SI readouts"
+    if time_s is None:
+        return NO_CLOCK
+    rows = navigators.rows[(navigators.rows >= start) & scan.passed[navigators.rows]]
+    if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
+        return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
+    if not 0.002 < np.median(np.diff(time_s[rows])) < 2:
+        return "the SI readouts are not between 2 ms and 2 s apart, so the time stamps look wrong"
+    return _measure_signals(scan, replace(navigators, rows=rows), time_s[rows])
+
+
+def _tone_if_measurable(scan: RawScan, time_s: np.ndarray | None, start: int) -> SelfGating | str:
+    values = scan.pilot_tone
+    if values is None and scan.screening and scan.screening.tones:
+        values = scan.screening.tones[0].amplitudes  # without oversampling, it folds into the image's band
+    if values is None:
+        return "no Pilot Tone was found, or corrections.screening=false kept it from being sought"
+    if np.ndim(values) != 2 or len(values) != scan.readouts:
+        raise ReconError(
+            f"The scan's pilot_tone has the shape {np.shape(values)}. Give a row for each readout."
+        )
+    if time_s is None:
+        return NO_CLOCK
+    rows = start + np.flatnonzero((scan.passed & np.isfinite(values).all(1) & values.any(1))[start:])
+    if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
+        return f"it takes a Pilot Tone in at least {_MIN_SI_READOUTS} readouts over {_MIN_SECONDS:g} s"
+    if np.ptp(bridged(time_s[rows])) > len(rows):
+        return "the readouts are over a second apart, so the time stamps look wrong"
+    if not np.ptp(abs(values[rows]), axis=0).any():
+        return "the Pilot Tone never changes"
+    return _measure_tone(scan, values[rows], rows, time_s[rows])
+
+
+def _measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -> SelfGating:
     """Return the respiratory signal and the cardiac triggers; ``time_s`` is the time of each SI readout."""
     projections = project(scan, navigators)
     combined = np.sqrt(np.einsum("ncp,ncp->np", projections, projections))
@@ -125,17 +83,17 @@ def measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -
     return _separated(components, MotionSignals(time_s, combined, None, None), navigators.superior)
 
 
-def measure_tone(scan: RawScan, values: np.ndarray, rows: np.ndarray, time_s: np.ndarray) -> SelfGating:
-    """The same from a Pilot Tone's (rows, channels) values at these times."""
+def _measure_tone(scan: RawScan, values: np.ndarray, rows: np.ndarray, time_s: np.ndarray) -> SelfGating:
+    """The respiratory signal and the triggers from a Pilot Tone's (rows, channels) values at these times."""
     spans, short_s = readout_spans(scan.trajectory, rows), bridged(time_s)
-    components, picture = decompose_tone(values, spans, short_s)
+    components, picture = _decompose_tone(values, spans, short_s)
     # The readout nearest to each step of the even clock.
     shown = np.unique(np.rint(np.interp(components.time_s, short_s, np.arange(len(rows)))).astype(int))
     picture = picture[np.searchsorted(components.time_s, short_s[shown]).clip(max=len(picture) - 1)]
     found = _separated(components, MotionSignals(time_s[shown], picture, None, None, "pilot_tone"), 0)
     if (depth := found.signals.respiratory) is None:
         return found
-    shift = shift_with(scan, rows, spans, np.interp(time_s, found.signals.time_s, depth))
+    shift = _shift_with(scan, rows, spans, np.interp(time_s, found.signals.time_s, depth))
     signals = replace(found.signals, respiratory=-depth if shift > 0 else depth)
     return replace(found, signals=signals, expiration_is_certain=shift != 0)
 
@@ -205,41 +163,81 @@ def _without_breathing(
     return scores - unwanted @ coefficients[: unwanted.shape[1]]
 
 
-def signals_if_measurable(
-    scan: RawScan, navigators: Navigators | None, time_s: np.ndarray | None, start: int, mode: str = "auto"
-) -> SelfGating | str:
-    """The motion in the SI readouts, or else in the Pilot Tone; or why it cannot be measured."""
-    if mode == "pilot_tone" or (navigators is None and scan.pilot_tone is not None and mode != "self"):
-        return _tone_if_measurable(scan, time_s, start)
-    if navigators is None:
-        return "the scan has no SI readouts"
-    if time_s is None:
-        return NO_CLOCK
-    rows = navigators.rows[(navigators.rows >= start) & scan.passed[navigators.rows]]
-    if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
-        return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
-    if not 0.002 < np.median(np.diff(time_s[rows])) < 2:
-        return "the SI readouts are not between 2 ms and 2 s apart, so the time stamps look wrong"
-    return measure_signals(scan, replace(navigators, rows=rows), time_s[rows])
+def _decompose_tone(
+    values: np.ndarray, spans: np.ndarray, time_s: np.ndarray
+) -> tuple[Components, np.ndarray]:
+    """The components of (readouts, channels), and (times, channels) a picture of them on their clock.
 
+    Complex values are the tone as each coil receives it. Real ones are signals that the scanner made of it.
+    """
+    is_raw = np.iscomplexobj(values)
+    values = values[:, values.any(0)]
+    signals = _whitened(_in_phase(values), spans) if is_raw else _standardised(values.astype(float))
+    step = max(_STEP_S, float(np.median(np.diff(time_s))))
+    clock = np.linspace(time_s[0], time_s[-1], round(np.ptp(time_s) / step) + 1)
 
-def _tone_if_measurable(scan: RawScan, time_s: np.ndarray | None, start: int) -> SelfGating | str:
-    values = scan.pilot_tone
-    if values is None and scan.screening and scan.screening.tones:
-        values = scan.screening.tones[0].amplitudes  # without oversampling, it folds into the image's band
-    if values is None:
-        return "no Pilot Tone was found, or corrections.screening=false kept it from being sought"
-    if np.ndim(values) != 2 or len(values) != scan.readouts:
-        raise ReconError(
-            f"The scan's pilot_tone has the shape {np.shape(values)}. Give a row for each readout."
+    def averaged(columns: np.ndarray) -> np.ndarray:
+        slot = np.rint((time_s - clock[0]) / (clock[1] - clock[0])).astype(int)
+        counts = np.bincount(slot)
+        when, *means = (
+            np.bincount(slot, each)[counts > 0] / counts[counts > 0] for each in (time_s, *columns.T)
         )
-    if time_s is None:
-        return NO_CLOCK
-    rows = start + np.flatnonzero((scan.passed & np.isfinite(values).all(1) & values.any(1))[start:])
-    if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
-        return f"it takes a Pilot Tone in at least {_MIN_SI_READOUTS} readouts over {_MIN_SECONDS:g} s"
-    if np.ptp(bridged(time_s[rows])) > len(rows):
-        return "the readouts are over a second apart, so the time stamps look wrong"
-    if not np.ptp(abs(values[rows]), axis=0).any():
-        return "the Pilot Tone never changes"
-    return measure_tone(scan, values[rows], rows, time_s[rows])
+        return np.stack([np.interp(clock, when, each) for each in means], 1)
+
+    signals = averaged(signals)
+    signals -= signals.mean(0)
+    axes = principal_axes(signals)[1][:, :_COMPONENTS]
+    components = Components(
+        clock,
+        signals @ axes,
+        axes.T[..., None],
+        np.zeros((len(axes), 1)),
+        np.zeros((len(clock), 0)),
+        ~in_a_gap(clock, time_s, BESIDE_A_GAP_S),
+    )
+    return components, (3 + _standardised(averaged(abs(values) if is_raw else values))).clip(0, 6)
+
+
+def _shift_with(scan: RawScan, rows: np.ndarray, spans: np.ndarray, depth: np.ndarray) -> int:
+    """1 if the anatomy moves to the head as the rows' depth grows, -1 if to the feet, and 0 if unclear.
+
+    A tone rises on inspiration in some coils and falls in others, so the spokes nearest that axis decide.
+    """
+    in_patient = (spans / scan.geometry.fov_mm) @ scan.geometry.axes.T
+    superior = in_patient[:, 2] / np.linalg.norm(in_patient, axis=1).clip(1e-30)
+    sign = 1 if (superior > _NEARLY_AXIAL).sum() >= (superior < -_NEARLY_AXIAL).sum() else -1
+    chosen = np.flatnonzero(sign * superior > _NEARLY_AXIAL)
+    if len(chosen) < _FEWEST_AXIAL:
+        return 0
+    chosen = np.sort(chosen[np.argsort(-sign * superior[chosen])[:_MOST_AXIAL]])
+    direction = sign * spans[chosen[0]] / np.linalg.norm(spans[chosen[0]])
+    line = np.asarray(scan.trajectory[rows[chosen[:1]]][0], float)
+    if np.linalg.norm(line, axis=1).min() > 1:
+        return 0
+    projections = project(scan, Navigators(rows[chosen], direction, line @ direction, 1.0))
+    # A spoke's tilt changes its projection more than a breath does.
+    tilts = in_patient[chosen, :2] / in_patient[chosen, 2:]
+    basis = np.column_stack([depth[chosen], np.ones(len(chosen)), tilts, tilts**2, tilts.prod(1)])
+    change, mean = fit(basis, projections.reshape(len(chosen), -1))[:2].reshape(2, *projections.shape[1:])
+    shift = translation(mean.clip(0), change)
+    return int(np.sign(shift)) if abs(shift) > LEAST_SHIFT else 0
+
+
+def _in_phase(values: np.ndarray) -> np.ndarray:
+    """Real and imaginary parts, without the phase that all channels share, which is arbitrary."""
+    values = values.astype(complex) / np.median(abs(values).max(1))
+    usual = np.linalg.eigh(values.T @ values.conj())[1][:, -1]
+    return np.ascontiguousarray(values * np.exp(-1j * np.angle(values @ usual.conj()))[:, None]).view(float)
+
+
+def _whitened(signals: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Remove what follows the spoke's direction, and whiten by the changes from readout to readout."""
+    x, y, z = (spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-30)).T
+    of_spokes = np.column_stack([x, y, z, x * y, y * z, x * z, x * x - y * y, z * z])
+    signals = signals - of_spokes @ fit(np.diff(of_spokes, axis=0), np.diff(signals, axis=0))
+    noise, axes = principal_axes(np.diff(signals, axis=0))
+    return signals @ axes / np.sqrt(noise + 0.2 * np.median(noise) + 1e-30)
+
+
+def _standardised(signals: np.ndarray) -> np.ndarray:
+    return (signals - signals.mean(0)) / signals.std(0).clip(1e-30)

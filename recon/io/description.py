@@ -92,13 +92,13 @@ def _scanner_facts(file: ScannerFile, settings: ReadSettings) -> dict[str, str]:
     for index, measurement in enumerate(file.measurements):
         groups, counts = np.unique(measurement.table[["role", "samples", "coils"]], return_counts=True)
         lines = [
-            f"{count} {Role(role).name.lower()}: {samples} samples x {coils} coil{'s' * (coils != 1)}"
+            f"{count} {Role(role).name.lower()}: {samples} samples x {coils} coil{'' if coils == 1 else 's'}"
             for (role, samples, coils), count in zip(groups.tolist(), counts, strict=True)
         ]
-        lines[_MAX_GROUPS:] = ["and other shapes"] * (len(lines) > _MAX_GROUPS)
-        facts[f"measurement {index}" if len(file.measurements) > 1 else "content"] = (
-            "\n".join(lines) or "empty"
-        )
+        if len(lines) > _MAX_GROUPS:
+            lines[_MAX_GROUPS:] = ["and other shapes"]
+        label = f"measurement {index}" if len(file.measurements) > 1 else "content"
+        facts[label] = "\n".join(lines) or "empty"
     try:
         measurement = file.measurements[select_measurement(file, settings.select)]
     except ReconError:

@@ -1,6 +1,6 @@
 """Arrays that are read, or computed, only when they are indexed.
 
-Files are read plainly, as mapped pages would count as memory.
+Files are read and not memory-mapped, as mapped pages would count towards a job's memory.
 """
 
 import math
@@ -18,8 +18,6 @@ from recon.errors import ReconError
 from recon.io.files import damaged, reading
 
 BLOCK_BYTES = 16 << 20
-
-
 # Reading across a gap shorter than this costs less than another system call.
 _GAP_BYTES = 16 << 10
 
@@ -33,6 +31,11 @@ def blocks(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
     step = max(1, BLOCK_BYTES // (8 * max(1, math.prod(shape[1:]))))
     for start in range(0, shape[0], step):
         yield np.arange(start, min(start + step, shape[0]))
+
+
+def random_rows(count: int, most: int) -> np.ndarray:
+    """Up to ``most`` of so many rows, ascending and seeded. A stride could keep step with the shots."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, most), replace=False))
 
 
 def require_finite(values: np.ndarray, what: str, positions: np.ndarray | None = None) -> np.ndarray:
@@ -140,7 +143,7 @@ class Source:
 
 
 class _Moved(Source):
-    """Unpacked once, from memory that is then let go, and so never closed."""
+    """An array that moves from memory to a temporary file. That file is its only copy, so it stays open."""
 
     def _open(self) -> IO[bytes]:
         file, self._unpack = super()._open(), None

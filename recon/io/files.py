@@ -1,4 +1,4 @@
-"""Finding and opening files, and turning a library's complaint about a file into a message."""
+"""Finding files, reading them as text, JSON or HDF5, and naming the file when that fails."""
 
 import errno
 import json
@@ -21,33 +21,33 @@ _SHIPPED = "recon:"
 _ENCODINGS = ["utf_32", "utf_16", "utf_8", "ascii", "cp1252"]
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Blame the file for whatever goes wrong. Only for calls into libraries, which raise all sorts."""
-    try:
-        yield
-    except ReconError:
-        raise
-    except PermissionError as error:
-        raise ReconError(f"There is no permission to read {path}. Change its permissions.") from error
-    except MemoryError as error:
-        raise ReconError(f"{path} asks for more memory than there is. Check that it is intact.") from error
-    except Exception as error:
-        if getattr(error, "errno", None) == errno.ENOSPC:
-            raise ReconError(f"There is no room to unpack {path}. Set TMPDIR to a larger disk.") from error
-        raise damaged(path, f"{type(error).__name__}: {error}") from error
+def existing(path: str | Path) -> Path:
+    """Return the path of a file that exists and is not empty. ``recon:NAME`` names shipped weights."""
+    if str(path).startswith(_SHIPPED):
+        shipped = {
+            f"{_SHIPPED}{each.stem}": each for each in (Path(__file__).parents[1] / "weights").glob("*.json")
+        }
+        if str(path) not in shipped:
+            raise ReconError(
+                f"There is no {path}. The weights that come with recon are {', '.join(shipped)}."
+            )
+        return shipped[str(path)]
+    path = Path(path).expanduser()
+    with reading(path):
+        if path.is_dir():
+            raise ReconError(f"{path} is a folder. Give the path of a file.")
+        if not path.exists():
+            raise ReconError(f"{path} does not exist. Check the path.")
+        if not path.is_file():
+            raise ReconError(f"{path} is not a regular file. Save its content to a file and give that.")
+        if path.stat().st_size == 0:
+            raise ReconError(f"{path} is empty. Copy or export it again.")
+    return path
 
 
-def damaged(path: Path, detail: str) -> ReconError:
-    return ReconError(f"{path} is cut off or damaged ({detail}). Copy or export it again.")
-
-
-def needs_converting(path: Path, vendor: str) -> ReconError:
-    return ReconError(
-        f"{path} looks like raw data from a {vendor} scanner, which are not read. Convert them to ISMRMRD "
-        "with "
-        f"{vendor.lower()}_to_ismrmrd (github.com/ismrmrd), and give that file."
-    )
+def absolute(path: str | Path) -> str:
+    """The absolute path. Links are not resolved, as results are named after their input."""
+    return str(path) if str(path).startswith(_SHIPPED) else os.path.abspath(Path(path).expanduser())  # noqa: PTH100
 
 
 def read_text(path: Path, limit_bytes: int) -> str:
@@ -112,30 +112,29 @@ def _close(identifier: h5py.h5f.FileID, stream: IO[bytes]) -> None:
     stream.close()
 
 
-def absolute(path: str | Path) -> str:
-    """Links are kept, as results are named after their input. A shipped file has no other name."""
-    return str(path) if str(path).startswith(_SHIPPED) else os.path.abspath(Path(path).expanduser())  # noqa: PTH100
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Blame the file for whatever goes wrong. Only for calls into libraries, which raise all sorts."""
+    try:
+        yield
+    except ReconError:
+        raise
+    except PermissionError as error:
+        raise ReconError(f"There is no permission to read {path}. Change its permissions.") from error
+    except MemoryError as error:
+        raise ReconError(f"{path} asks for more memory than there is. Check that it is intact.") from error
+    except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise ReconError(f"There is no room to unpack {path}. Set TMPDIR to a larger disk.") from error
+        raise damaged(path, f"{type(error).__name__}: {error}") from error
 
 
-def existing(path: str | Path) -> Path:
-    """Return the path of a file that exists and is not empty. ``recon:NAME`` names shipped weights."""
-    if str(path).startswith(_SHIPPED):
-        shipped = {
-            f"{_SHIPPED}{each.stem}": each for each in (Path(__file__).parents[1] / "weights").glob("*.json")
-        }
-        if str(path) not in shipped:
-            raise ReconError(
-                f"There is no {path}. The weights that come with recon are {', '.join(shipped)}."
-            )
-        return shipped[str(path)]
-    path = Path(path).expanduser()
-    with reading(path):
-        if path.is_dir():
-            raise ReconError(f"{path} is a folder. Give the path of a file.")
-        if not path.exists():
-            raise ReconError(f"{path} does not exist. Check the path.")
-        if not path.is_file():
-            raise ReconError(f"{path} is not a regular file. Save its content to a file and give that.")
-        if path.stat().st_size == 0:
-            raise ReconError(f"{path} is empty. Copy or export it again.")
-    return path
+def damaged(path: Path, detail: str) -> ReconError:
+    return ReconError(f"{path} is cut off or damaged ({detail}). Copy or export it again.")
+
+
+def needs_converting(path: Path, vendor: str) -> ReconError:
+    return ReconError(
+        f"{path} looks like raw data from a {vendor} scanner, which are not read. Convert them to ISMRMRD "
+        f"with {vendor.lower()}_to_ismrmrd (github.com/ismrmrd), and give that file."
+    )

@@ -1,4 +1,4 @@
-"""One way in for every format."""
+"""Reading a scan from a file of any format."""
 
 from pathlib import Path
 
@@ -57,8 +57,8 @@ def assemble(
     warn_of_idle_keys(settings, ReadSettings(), rules)
     if sum(settings.trim_samples) > scan.samples.shape[2] - 1:
         raise ReconError(
-            f"trim_samples={settings.trim_samples} leaves nothing of {scan.samples.shape[2]} samples. Lower "
-            "it."
+            f"trim_samples={settings.trim_samples} leaves nothing of {scan.samples.shape[2]} samples. "
+            "Lower it."
         )
     return trimmed(scan, *settings.trim_samples), source.origin
 
@@ -71,10 +71,10 @@ def _idle_rules(settings: ReadSettings, is_array: bool, source: Trajectory, is_g
             is_array,
             "select tick_ms",
             "the scan is an array, without counters or time stamps",
-            "select.echoes" * (settings.select.echoes == 1),
+            "select.echoes" if settings.select.echoes == 1 else "",
         ),
         Rule(
-            is_array or not (source.has_reversed),
+            is_array or not source.has_reversed,
             "trajectory.flip_reversed",
             "no readout is reversed and without its trajectory",
         ),
@@ -84,7 +84,7 @@ def _idle_rules(settings: ReadSettings, is_array: bool, source: Trajectory, is_g
             not is_array,
             "arrays",
             "the scan is no array",
-            "arrays.coil_maps arrays.density" + " arrays.trajectory" * is_given,
+            "arrays.coil_maps arrays.density" + (" arrays.trajectory" if is_given else ""),
         ),
         Rule(computed, "trajectory.units trajectory.scale", "the trajectory is computed"),
         Rule(not computed, f"{of_shots} {step} trajectory.oversampling", "the trajectory is stored"),

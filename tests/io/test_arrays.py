@@ -228,7 +228,7 @@ def test_units_per_voxel_need_a_matrix(tmp_path, scale):
         (POINTS, KSPACE, "must be a complex array"),
         (KSPACE, 0 * POINTS, "zero throughout"),
         (KSPACE, np.where(POINTS > 7, np.nan, POINTS), "not finite"),
-        (KSPACE, POINTS / 0.2, "units are not plain"),
+        (KSPACE, POINTS / 0.2, "units are unclear"),
         (KSPACE[:0], POINTS, "no numeric array"),
         (np.array({"kspace": 1}), POINTS, "pickled"),
         (np.ones((600, 35, 32), "c8"), POINTS, "limit"),

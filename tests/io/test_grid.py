@@ -46,7 +46,7 @@ def test_other_units_are_asked_for_and_can_be_given(scan_file, scale):
 
 
 def test_units_that_two_readings_fit_are_asked_for(scan_file):
-    with pytest.raises(ReconError, match="not plain"):
+    with pytest.raises(ReconError, match="units are unclear"):
         read_scan(scan_file(3 / 8, build.xml_header((6, 6, 6))))
 
 

@@ -11,20 +11,22 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.spatial import KDTree
 
-from recon.gating.screening.measures import Measures
+from recon.gating.screening.statistics import ReadoutStatistics
 from recon.io.scan.screening import Finding
 
 #: The rim of a readout, and a stretch further in, as shares of its largest radius.
 RIM, _INNER = (0.7, 1.0), (0.2, 0.55)
 _SHELLS, _EXAMPLES = 16, 2048
-# Over the usual power: of a readout's quietest segment, besides the usual scatter; of a tone's, over that;
-# and of one segment with and without a twin on the other side.
-_THROUGHOUT, _TONE, _ONE_SIDED, _UNPAIRED = 5.0, 10.0, 30.0, 300.0
+# A readout is suspect if its quietest segment has so many times the usual power, beyond the usual scatter.
+# A tone needs the second factor on top of that.
+_THROUGHOUT, _TONE = 5.0, 10.0
+# One segment's power over the usual: if the readout has a segment opposite it to compare with, and if not.
+_ONE_SIDED, _UNPAIRED = 30.0, 300.0
 # The rim's power over that further in is about 0.2 along a flat face.
 _FLAT, _BLOCK = 0.3, 64
-# The body raises all spokes of about one direction, whenever they are taken, and few of so many in a row.
+# The body raises all spokes of one direction, so a burst must exceed its nearest spokes, or last for many.
 _NEARBY, _OVER_ITS_DIRECTION, _LASTING = 4, 5.0, 25
-# In power, over the steady state's.
+# Before the steady state, the power may be up to so many times higher.
 _BEFORE_STEADY = 10.0
 # A channel's noise over that of the others, in power.
 _NOISY = 16.0
@@ -36,12 +38,12 @@ _BURST, _SPIKE = 5.0, 40.0
 _TOO_HIGH, _TOO_LOW = 8.0, 0.01
 
 
-def usual_power(measures: Measures) -> tuple[np.ndarray, np.ndarray]:
+def _usual_power(statistics: ReadoutStatistics) -> tuple[np.ndarray, np.ndarray]:
     """The (shells, channels) median power by the radius, and the (readouts, segments) shell of each."""
-    shell = (measures.radius * (_SHELLS / (measures.radius.max() or 1))).astype(np.uint8)
+    shell = (statistics.radius * (_SHELLS / (statistics.radius.max() or 1))).astype(np.uint8)
     some = np.random.default_rng(0).permutation(len(shell))[:_EXAMPLES]
-    usual = np.full((_SHELLS + 1, measures.power.shape[2]), np.inf, np.float32)
-    power, shells = measures.power[some], shell[some]
+    usual = np.full((_SHELLS + 1, statistics.power.shape[2]), np.inf, np.float32)
+    power, shells = statistics.power[some], shell[some]
     for each in np.unique(shells):
         usual[each] = typical(power[shells == each])
     return usual, shell
@@ -53,14 +55,18 @@ def typical(values: np.ndarray, share: float = 0.5) -> np.ndarray:
     return ordered[(share * (values > 0).sum(0)).astype(int), np.arange(values.shape[1])]
 
 
-def raised_throughout(measures: Measures, read: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def raised_throughout(statistics: ReadoutStatistics, read: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """(readouts, channels) where interference covers the whole readout. ``read`` gives suspects' samples."""
-    (usual, shell), rim, inner = usual_power(measures), measures.between(*RIM), measures.between(*_INNER)
+    (usual, shell), rim, inner = (
+        _usual_power(statistics),
+        statistics.between(*RIM),
+        statistics.between(*_INNER),
+    )
     scatter = np.fmin(typical(rim) / typical(rim, 0.1).clip(max=1e30), 100)
-    limit, quietest = _THROUGHOUT * scatter * usual[shell.max(1)], measures.power.min(1)
+    limit, quietest = _THROUGHOUT * scatter * usual[shell.max(1)], statistics.power.min(1)
     inner = inner - typical(inner).clip(max=1e30)
     # Before the steady state, the whole readout is stronger.
-    strength = np.square(abs(measures.echo)).sum(1, keepdims=True)
+    strength = np.square(abs(statistics.echo)).sum(1, keepdims=True)
     limit *= (strength / typical(strength)).clip(1, _BEFORE_STEADY)
     raised = (quietest > limit) & (rim > _FLAT * inner)
     tone = (quietest > _TONE * limit) & (quietest > 0.6 * rim) & (rim > 0.7 * inner)
@@ -72,7 +78,7 @@ def raised_throughout(measures: Measures, read: Callable[[np.ndarray], np.ndarra
     # A lasting burst raises its neighbours in direction too.
     lasting = uniform_filter1d(raised.any(1).astype(float), _LASTING) > 0.5
     if len(rows := np.flatnonzero(raised.any(1) & ~lasting)):
-        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _least_nearby(rim, measures.end, rows)
+        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _least_nearby(rim, statistics.end, rows)
     return raised
 
 
@@ -93,10 +99,10 @@ def _white_power(samples: np.ndarray) -> np.ndarray:
     return np.quantile(spectra, 1 / 3, axis=-1).min(0) / 0.405
 
 
-def raised_in_part(measures: Measures, channels: np.ndarray) -> np.ndarray:
+def raised_in_part(statistics: ReadoutStatistics, channels: np.ndarray) -> np.ndarray:
     """(readouts,) where it covers some segments, in the sum of these channels."""
-    usual, shell = usual_power(measures)
-    power, radius = measures.power @ channels.astype(np.float32), measures.radius
+    usual, shell = _usual_power(statistics)
+    power, radius = statistics.power @ channels.astype(np.float32), statistics.radius
     ratio = power / usual[:, channels].sum(1)[shell]
     raised = np.zeros(len(power), bool)
     for row, at in np.argwhere((ratio > _ONE_SIDED) & (radius > 0.25 * radius.max(1, keepdims=True))):
@@ -147,8 +153,9 @@ def mended_noise(
     too_high = (level > _TOO_HIGH * middle) & (level > 4 * floor)
     too_low = (level < _TOO_LOW * middle) & (floor > 0.25 * np.median(floor[kept]))
     wrong = kept & (too_high | too_low)
-    findings = [Finding("noise_scan_burst")] * bool(not sound.all())
-    findings += [Finding("noise_scan_level", tuple(np.flatnonzero(wrong).tolist()))] * bool(wrong.any())
+    findings = [] if sound.all() else [Finding("noise_scan_burst")]
+    if wrong.any():
+        findings.append(Finding("noise_scan_level", tuple(np.flatnonzero(wrong).tolist())))
     if not findings:
         return None, []
     mended = noise[:, sound].astype(np.complex64)

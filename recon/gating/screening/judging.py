@@ -1,4 +1,4 @@
-"""From the measures of a scan's readouts to what is left out of it, and what is mended."""
+"""From the statistics of a scan's readouts to what is left out of it, and what is mended."""
 
 import logging
 from collections.abc import Callable
@@ -9,18 +9,16 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.gating.screening import interference, levels
-from recon.gating.screening.interference import mended_noise
-from recon.gating.screening.measures import Measures, measure
 from recon.gating.screening.mending import mended
 from recon.gating.screening.pilot_tone import screen_for_tones
 from recon.gating.screening.record import description, notes, pilot_tone_note
+from recon.gating.screening.statistics import ReadoutStatistics, readout_statistics
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Finding, Screening
 from recon.io.scan.series import find_gaps
 
 log = logging.getLogger(__name__)
-
 
 _CAUSES = ("not_finite", "empty", "noise", "burst", "no_signal", "unsteady", "spike", "settling")
 _FEWEST_ALIKE = 32
@@ -53,27 +51,27 @@ def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
         return Screening()
     of_tones = screen_for_tones(scan)
     scan = mended(scan, of_tones)
-    measures, unit = measure(scan, rows)
+    statistics, unit = readout_statistics(scan, rows)
     is_navigator = np.array(scan.navigator, bool)
     if navigators := find_navigators(scan):
         is_navigator[navigators.rows] = True
-    table = _Table(measures, is_navigator[rows])
+    faults = _Faults(statistics, is_navigator[rows])
 
     def read(group: np.ndarray, some: np.ndarray) -> np.ndarray:
         return np.nan_to_num(scan.samples[rows[group[some]]].astype(complex)) / unit
 
-    noisy = _judge_power(table, read)
+    noisy = _judge_power(faults, read)
     # Binned readouts are no longer in the order of their acquisition.
     time_s = scan.time_s if unbinned else None
     pauses = np.zeros(0, int) if time_s is None else find_gaps(time_s)
-    steps = _judge_levels(table, time_s, pauses) if unbinned and measures.central.all() else []
-    table.mark("spike", measures.spiked[:, None] & spikes)
-    if not table.passed.any():
+    steps = _judge_levels(faults, time_s, pauses) if unbinned and statistics.central.all() else []
+    faults.mark("spike", statistics.spiked[:, None] & spikes)
+    if not faults.passed.any():
         raise ReconError(
             "Screening finds a fault in every readout. Use corrections.screening=false to keep them."
         )
 
-    findings, steps = table.findings(rows, noisy), [step for step in steps if table.kept[step.channel]]
+    findings, steps = faults.findings(rows, noisy), [step for step in steps if faults.kept[step.channel]]
     findings += [Finding("gain", (c,), np.arange(first, scan.readouts), factor) for c, first, factor in steps]
     if time_s is not None:
         findings += [
@@ -81,140 +79,18 @@ def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
         ]
     noise = None
     if scan.noise is not None:
-        noise, of_noise = mended_noise(scan.noise, table.floor.astype(float) * unit**2, table.kept)
+        noise, of_noise = interference.mended_noise(
+            scan.noise, faults.floor.astype(float) * unit**2, faults.kept
+        )
         findings += of_noise
     return replace(
         of_tones,
-        readouts=rows[~table.passed],
-        channels=np.flatnonzero(~table.kept),
+        readouts=rows[~faults.passed],
+        channels=np.flatnonzero(~faults.kept),
         gains=_gains(steps, scan),
         noise=of_tones.noise if noise is None else noise,
         findings=(*of_tones.findings, *findings),
     )
-
-
-def _gains(steps: list[levels.Step], scan: RawScan) -> np.ndarray | None:
-    """Back to those at the start, which the noise scan had too."""
-    if not steps:
-        return None
-    gains = np.ones((scan.readouts, scan.coils), np.complex64)
-    for channel, readout, factor in steps:
-        gains[readout:, channel] /= factor
-    return gains
-
-
-class _Table:
-    """The first fault that was found in each readout and channel, and what is left after them."""
-
-    def __init__(self, measures: Measures, is_navigator: np.ndarray) -> None:
-        self.measures, self._is_navigator = measures, is_navigator
-        self._faults: np.ndarray = np.zeros(measures.peak.shape, np.uint8)
-        self.kept: np.ndarray = np.ones(measures.peak.shape[1], bool)
-        self.passed: np.ndarray = np.ones(len(measures.peak), bool)
-        broken = ~np.isfinite(measures.peak)
-        for values in (measures.power.transpose(0, 2, 1), measures.peak, measures.echo):
-            values[broken] = 0
-        if not measures.peak.any():
-            raise OnlyZerosError("The scan holds only zeros. Check that the file was exported with its data.")
-        self.mark("not_finite", broken)
-        self.mark("empty", measures.peak == 0)
-        #: (channels,) the usual power at the rim of k-space, and the usual height of the echo.
-        self.floor = interference.typical(measures.between(*interference.RIM))
-        self.peak = interference.typical(measures.peak)
-
-    def groups(self, fewest: int = _FEWEST_ALIKE) -> list[np.ndarray]:
-        """The readouts that are left, imaging ones and navigators apart: each are judged among their like."""
-        groups = (np.flatnonzero(self.passed & (self._is_navigator == kind)) for kind in (False, True))
-        return [group for group in groups if len(group) >= fewest]
-
-    def echoes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The peak and the central sample of the kept channels."""
-        return self.measures.peak[rows][:, self.kept], self.measures.echo[rows][:, self.kept]
-
-    def mark(self, cause: str, cells: np.ndarray, rows: np.ndarray | slice = slice(None)) -> None:
-        if cells.any():
-            self._faults[rows] += np.uint8(_CAUSES.index(cause) + 1) * (cells & (self._faults[rows] == 0))
-            self._choose()
-
-    def mark_kept(self, cause: str, rows: np.ndarray, test: Callable[..., np.ndarray]) -> None:
-        """Where ``test(peak, echo, strong)`` holds, which is shown only those rows of the kept channels."""
-        cells = np.zeros((len(rows), len(self.kept)), bool)
-        strong = self.peak**2 > 3 * levels.ONLY_NOISE * self.floor
-        cells[:, self.kept] = test(*self.echoes(rows), strong[self.kept])
-        self.mark(cause, cells, rows)
-
-    def _choose(self) -> None:
-        """Give up the worst channels for as long as that saves more than it costs.
-
-        Readouts count twice, as they bring both signal and coverage of k-space. Without the navigators there
-        is no gating, however few they are.
-        """
-        faulty = self._faults > 0
-        worst_last, count = np.argsort(faulty.sum(0), kind="stable"), faulty.shape[1]
-        sound = ~np.logical_or.accumulate(faulty[:, worst_last], axis=1)
-        kinds = [kind for kind in (self._is_navigator, ~self._is_navigator) if kind.sum() >= _FEWEST_ALIKE]
-        share = np.min([sound[kind].mean(0) for kind in kinds] or [sound.mean(0)], axis=0)
-        best = int(np.argmax(np.arange(1, count + 1) * np.maximum(share, 1e-3 * sound.mean(0)) ** 2))
-        self.kept, self.passed = np.isin(np.arange(count), worst_last[: best + 1]), sound[:, best]
-
-    def findings(self, rows: np.ndarray, noisy: np.ndarray) -> list[Finding]:
-        """For each channel that is left out its commonest fault, and each fault of the readouts that are."""
-        found = []
-        for channel in np.flatnonzero(~self.kept).tolist():
-            faults = self._faults[:, channel] * self.passed
-            code = int(np.bincount(faults, minlength=2)[1:].argmax())
-            found.append(Finding(_CAUSES[code], (channel,), rows[faults > 0], float(noisy[channel])))
-        first = np.where(self._faults > 0, self._faults, 255)[:, self.kept].min(1)
-        for code in np.unique(first[~self.passed]):
-            shown = (self._faults[first == code] == code).any(0) & self.kept
-            channels = () if 2 * shown.sum() > self.kept.sum() else tuple(np.flatnonzero(shown).tolist())
-            found.append(Finding(_CAUSES[code - 1], channels, rows[first == code]))
-        return found
-
-
-def _judge_power(table: _Table, read: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-    """Returns each channel's noise over that of the others, where it is too high."""
-    noisy = interference.noise_over_the_others(table.floor, table.peak)
-    table.mark("noise", noisy[None] > 0)
-    clarity = table.peak**2 / np.where(np.isfinite(table.floor), table.floor, 1)
-    if table.measures.central.all() and np.median(clarity[table.kept]) > 10 * levels.ONLY_NOISE:
-        table.mark("no_signal", clarity[None] < levels.ONLY_NOISE / 3)
-    for group in table.groups():
-        raised = interference.raised_throughout(table.measures.of(group), partial(read, group))
-        table.mark("burst", raised, group)
-    for group in table.groups():
-        measures = table.measures.of(group)
-        raised = interference.raised_in_part(measures, table.kept) & ~measures.spiked
-        table.mark("burst", raised[:, None], group)
-    return noisy
-
-
-def _judge_levels(table: _Table, time_s: np.ndarray | None, pauses: np.ndarray) -> list[levels.Step]:
-    """Returns the steps of gain, which it has undone in the measures."""
-    steps = list[levels.Step]()
-    if not table.groups(levels.FEWEST):
-        return steps
-    for group in table.groups():
-        table.mark_kept("no_signal", group, levels.lost)
-    for group in table.groups(levels.FEWEST // 4):
-        silent, loud = levels.all_astray(*table.echoes(group), table.floor[table.kept])
-        table.mark("no_signal", silent[:, None], group)
-        table.mark("burst", (loud & ~table.measures.spiked[group])[:, None], group)
-    for group in table.groups(levels.FEWEST)[:1]:
-        for end in pauses[pauses <= group[-1]]:
-            assert time_s is not None
-            start = int(np.searchsorted(group, end))
-            if count := levels.settling(table.echoes(group)[1], time_s[group], start):
-                table.mark("settling", np.ones((1, 1), bool), slice(end, group[start + count]))
-    for group in table.groups(levels.FEWEST)[:1]:
-        channels, found = np.flatnonzero(table.kept), levels.find_steps(*table.echoes(group))
-        steps = [levels.Step(int(channels[c]), int(group[at]), factor) for c, at, factor in found]
-    for channel, readout, factor in steps:
-        table.measures.peak[readout:, channel] /= abs(factor)
-        table.measures.echo[readout:, channel] /= factor
-    for group in table.groups():
-        table.mark_kept("unsteady", group, levels.unsteady)
-    return steps
 
 
 def screened(scan: RawScan, screening: Screening | None = None) -> RawScan:
@@ -262,3 +138,127 @@ def _checked(screening: Screening, scan: RawScan) -> Screening:
     if len(screening.channels) == scan.coils or len(screening.readouts) == scan.readouts:
         raise ReconError("The screening leaves nothing of the scan. Name only what is to be left out.")
     return screening
+
+
+def _gains(steps: list[levels.Step], scan: RawScan) -> np.ndarray | None:
+    """The factors that restore the gains of the scan's start, which the noise scan had too."""
+    if not steps:
+        return None
+    gains = np.ones((scan.readouts, scan.coils), np.complex64)
+    for channel, readout, factor in steps:
+        gains[readout:, channel] /= factor
+    return gains
+
+
+class _Faults:
+    """The first fault that was found in each readout and channel, and what is left after them."""
+
+    def __init__(self, statistics: ReadoutStatistics, is_navigator: np.ndarray) -> None:
+        self.statistics, self._is_navigator = statistics, is_navigator
+        self._codes: np.ndarray = np.zeros(statistics.peak.shape, np.uint8)
+        self.kept: np.ndarray = np.ones(statistics.peak.shape[1], bool)
+        self.passed: np.ndarray = np.ones(len(statistics.peak), bool)
+        broken = ~np.isfinite(statistics.peak)
+        for values in (statistics.power.transpose(0, 2, 1), statistics.peak, statistics.echo):
+            values[broken] = 0
+        if not statistics.peak.any():
+            raise OnlyZerosError("The scan holds only zeros. Check that the file was exported with its data.")
+        self.mark("not_finite", broken)
+        self.mark("empty", statistics.peak == 0)
+        #: (channels,) the usual power at the rim of k-space, and the usual height of the echo.
+        self.floor = interference.typical(statistics.between(*interference.RIM))
+        self.peak = interference.typical(statistics.peak)
+
+    def groups(self, fewest: int = _FEWEST_ALIKE) -> list[np.ndarray]:
+        """The readouts that are left, imaging ones and navigators apart: each are judged among their like."""
+        groups = (np.flatnonzero(self.passed & (self._is_navigator == kind)) for kind in (False, True))
+        return [group for group in groups if len(group) >= fewest]
+
+    def echoes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The peak and the central sample of the kept channels."""
+        return self.statistics.peak[rows][:, self.kept], self.statistics.echo[rows][:, self.kept]
+
+    def mark(self, cause: str, cells: np.ndarray, rows: np.ndarray | slice = slice(None)) -> None:
+        if cells.any():
+            self._codes[rows] += np.uint8(_CAUSES.index(cause) + 1) * (cells & (self._codes[rows] == 0))
+            self._choose()
+
+    def mark_kept(self, cause: str, rows: np.ndarray, test: Callable[..., np.ndarray]) -> None:
+        """Where ``test(peak, echo, strong)`` holds, which is shown only those rows of the kept channels."""
+        cells = np.zeros((len(rows), len(self.kept)), bool)
+        strong = self.peak**2 > 3 * levels.ONLY_NOISE * self.floor
+        cells[:, self.kept] = test(*self.echoes(rows), strong[self.kept])
+        self.mark(cause, cells, rows)
+
+    def _choose(self) -> None:
+        """Give up the worst channels for as long as that saves more than it costs.
+
+        Readouts count twice, as they bring both signal and coverage of k-space. Without the navigators there
+        is no gating, however few they are.
+        """
+        faulty = self._codes > 0
+        worst_last, count = np.argsort(faulty.sum(0), kind="stable"), faulty.shape[1]
+        sound = ~np.logical_or.accumulate(faulty[:, worst_last], axis=1)
+        kinds = [kind for kind in (self._is_navigator, ~self._is_navigator) if kind.sum() >= _FEWEST_ALIKE]
+        share = np.min([sound[kind].mean(0) for kind in kinds] or [sound.mean(0)], axis=0)
+        best = int(np.argmax(np.arange(1, count + 1) * np.maximum(share, 1e-3 * sound.mean(0)) ** 2))
+        self.kept, self.passed = np.isin(np.arange(count), worst_last[: best + 1]), sound[:, best]
+
+    def findings(self, rows: np.ndarray, noisy: np.ndarray) -> list[Finding]:
+        """For each channel that is left out its commonest fault, and each fault of the readouts that are."""
+        found = []
+        for channel in np.flatnonzero(~self.kept).tolist():
+            codes = self._codes[:, channel] * self.passed
+            code = int(np.bincount(codes, minlength=2)[1:].argmax())
+            found.append(Finding(_CAUSES[code], (channel,), rows[codes > 0], float(noisy[channel])))
+        first = np.where(self._codes > 0, self._codes, 255)[:, self.kept].min(1)
+        for code in np.unique(first[~self.passed]):
+            shown = (self._codes[first == code] == code).any(0) & self.kept
+            channels = () if 2 * shown.sum() > self.kept.sum() else tuple(np.flatnonzero(shown).tolist())
+            found.append(Finding(_CAUSES[code - 1], channels, rows[first == code]))
+        return found
+
+
+def _judge_power(faults: _Faults, read: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Returns each channel's noise over that of the others, where it is too high."""
+    noisy = interference.noise_over_the_others(faults.floor, faults.peak)
+    faults.mark("noise", noisy[None] > 0)
+    clarity = faults.peak**2 / np.where(np.isfinite(faults.floor), faults.floor, 1)
+    if faults.statistics.central.all() and np.median(clarity[faults.kept]) > 10 * levels.ONLY_NOISE:
+        faults.mark("no_signal", clarity[None] < levels.ONLY_NOISE / 3)
+    for group in faults.groups():
+        raised = interference.raised_throughout(faults.statistics.of(group), partial(read, group))
+        faults.mark("burst", raised, group)
+    for group in faults.groups():
+        statistics = faults.statistics.of(group)
+        raised = interference.raised_in_part(statistics, faults.kept) & ~statistics.spiked
+        faults.mark("burst", raised[:, None], group)
+    return noisy
+
+
+def _judge_levels(faults: _Faults, time_s: np.ndarray | None, pauses: np.ndarray) -> list[levels.Step]:
+    """Returns the steps of gain, which it has undone in the statistics."""
+    steps = list[levels.Step]()
+    if not faults.groups(levels.FEWEST):
+        return steps
+    for group in faults.groups():
+        faults.mark_kept("no_signal", group, levels.lost)
+    for group in faults.groups(levels.FEWEST // 4):
+        silent, loud = levels.all_astray(*faults.echoes(group), faults.floor[faults.kept])
+        faults.mark("no_signal", silent[:, None], group)
+        faults.mark("burst", (loud & ~faults.statistics.spiked[group])[:, None], group)
+    for group in faults.groups(levels.FEWEST)[:1]:
+        for end in pauses[pauses <= group[-1]]:
+            assert time_s is not None
+            start = int(np.searchsorted(group, end))
+            if count := levels.settling(faults.echoes(group)[1], time_s[group], start):
+                faults.mark("settling", np.ones((1, 1), bool), slice(end, group[start + count]))
+    for group in faults.groups(levels.FEWEST)[:1]:
+        channels, found = np.flatnonzero(faults.kept), levels.find_steps(*faults.echoes(group))
+        steps = [levels.Step(int(channels[c]), int(group[at]), factor) for c, at, factor in found]
+    for channel, readout, factor in steps:
+        faults.statistics.peak[readout:, channel] /= abs(factor)
+        faults.statistics.echo[readout:, channel] /= factor
+    for group in faults.groups():
+        faults.mark_kept("unsteady", group, levels.unsteady)
+    return steps

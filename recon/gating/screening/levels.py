@@ -13,16 +13,16 @@ from scipy.ndimage import maximum_filter1d, median_filter, percentile_filter
 _WINDOW, _BRIEF, _MOST_WINDOWS = 64, 32, 64
 #: Fewer readouts than this have no level to compare with.
 FEWEST = 8 * _WINDOW
-#: Factors on the level: below the first a signal is lost, and beyond the second a channel is unsteady.
-LOST, UNSTEADY = 4.0, 1.7
-# In power over the neighbours in time.
+# Factors on the level: below the first a signal is lost, and beyond the second a channel is unsteady.
+_LOST, _UNSTEADY = 4.0, 1.7
+# A burst's power over that of the readouts before and after it.
 _LEAP = 10.0
-# A channel within this factor of its usual level vouches for the moment.
+# A channel within this factor of its usual level shows that the signal itself has not changed.
 _USUAL = 1.15
 #: The echo's peak over the power at the rim, up to which it may be noise alone.
 ONLY_NOISE = 30.0
 # A step of gain is at least this large, and is beyond doubt at the second; both as a logarithm.
-_LEAST_STEP, _PLAIN_STEP = 0.06, 0.4
+_LEAST_STEP, _CLEAR_STEP = 0.06, 0.4
 _OVER_SCATTER, _OVER_THE_OTHERS = 6.0, 6.0
 _LONGEST_SETTLING_S = 10.0
 
@@ -39,7 +39,7 @@ def lost(peak: np.ndarray, echo: np.ndarray, strong: np.ndarray) -> np.ndarray:
     """(readouts, channels) where a channel has lost its signal, and some ``strong`` ones have not."""
     # The peak depends on the spoke's direction, so it is set against its least in a good stretch.
     level = peak / np.quantile(np.quantile(_windows(peak), 0.1, axis=1), 0.9, axis=0)
-    return (level < 1 / LOST) & (level[:, strong].max(1, initial=0) > 1 / UNSTEADY)[:, None]
+    return (level < 1 / _LOST) & (level[:, strong].max(1, initial=0) > 1 / _UNSTEADY)[:, None]
 
 
 def unsteady(peak: np.ndarray, echo: np.ndarray, strong: np.ndarray) -> np.ndarray:
@@ -48,9 +48,9 @@ def unsteady(peak: np.ndarray, echo: np.ndarray, strong: np.ndarray) -> np.ndarr
         return np.zeros(peak.shape, bool)
     levels = np.log([np.median(_windows(abs(each), _BRIEF), 1).clip(1e-30) for each in (peak, echo)])
     levels -= np.median(levels, 1, keepdims=True)
-    limit = np.maximum(np.log(UNSTEADY), 8 * _scatter(np.diff(levels[1], axis=0)))
+    limit = np.maximum(np.log(_UNSTEADY), 8 * _scatter(np.diff(levels[1], axis=0)))
     vouched = np.quantile(abs(levels[1][:, strong]), 0.25, axis=1, method="lower") < np.log(_USUAL)
-    astray = (abs(levels[1]) > limit) & (levels[0] * np.sign(levels[1]) > np.log(UNSTEADY) / 2)
+    astray = (abs(levels[1]) > limit) & (levels[0] * np.sign(levels[1]) > np.log(_UNSTEADY) / 2)
     astray = maximum_filter1d(astray & vouched[:, None], 3, axis=0)
     return astray[np.minimum(np.arange(len(peak)) // _BRIEF, len(astray) - 1)]
 
@@ -60,8 +60,8 @@ def all_astray(peak: np.ndarray, echo: np.ndarray, floor: np.ndarray) -> tuple[n
     totals = np.square([peak, abs(echo)]).sum(2)
     total, windows = totals[0], np.median(_windows(totals[0]), 1)
     # A signal that runs out, as that of a hyperpolarised gas, is no fault.
-    steady = np.quantile(windows, 0.9) < UNSTEADY * np.quantile(windows, 0.6)
-    silent = steady & (total < min(np.quantile(total, 0.75) / LOST**2, ONLY_NOISE * floor.sum()))
+    steady = np.quantile(windows, 0.9) < _UNSTEADY * np.quantile(windows, 0.6)
+    silent = steady & (total < min(np.quantile(total, 0.75) / _LOST**2, ONLY_NOISE * floor.sum()))
     loud = (totals > _LEAP * percentile_filter(totals, 80, (1, _WINDOW + 1), mode="reflect")).all(0)
     # The first readouts may swing widely.
     silent[:_WINDOW] = loud[:_WINDOW] = False
@@ -116,11 +116,12 @@ def _jumps(level: np.ndarray) -> list[list[int]]:
     # When the patient shifts, most channels change a little.
     others = np.quantile(abs(own[1:] + own[:-1]), 0.5, axis=1, keepdims=True, method="higher")
     small = _isolated(own, np.maximum(_LEAST_STEP, _OVER_THE_OTHERS * others)) & (across[1:-1] > _LEAST_STEP)
-    found, places = small | _isolated(changes, np.full_like(others, _PLAIN_STEP)), []
+    found, places = small | _isolated(changes, np.full_like(others, _CLEAR_STEP)), []
     for channel in range(level.shape[1]):
         taken: list[int] = []
         for at in sorted(np.flatnonzero(found[:, channel]) + 2, key=lambda at: -across[at - 1, channel]):
-            taken += [int(at)] * all(abs(at - other) > 2 for other in taken)
+            if all(abs(at - other) > 2 for other in taken):
+                taken.append(int(at))
         places.append(sorted(taken))
     return places
 
@@ -134,7 +135,7 @@ def _isolated(changes: np.ndarray, least: np.ndarray) -> np.ndarray:
 
 
 def _turning_point(values: np.ndarray, window: int) -> int:
-    """The first readout near a window that is like those after it, and unlike those before."""
+    """The readout near a window at which the values change from one level to another."""
     first = (window - 1) * _WINDOW
     near = values[first : first + 3 * _WINDOW]
     earlier = abs(near - near[-_WINDOW:].mean()) ** 2 - abs(near - near[:_WINDOW].mean()) ** 2
@@ -147,7 +148,7 @@ def _windows(values: np.ndarray, length: int = _WINDOW) -> np.ndarray:
 
 
 def _scatter(values: np.ndarray) -> np.ndarray:
-    """The standard deviation about zero, whatever a few of them do."""
+    """The standard deviation about zero, robust to outliers."""
     return 1.48 * np.median(abs(values), 0)
 
 

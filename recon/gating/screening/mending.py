@@ -15,9 +15,8 @@ def mended(scan: RawScan, screening: Screening) -> RawScan:
     if screening.tones or screening.gains is not None or len(screening.channels):
         scan = replace(scan, samples=_Mended(scan.samples, screening))
     if screening.pilot_tone is not None:
-        scan = replace(
-            scan, pilot_tone=_levelled(screening.pilot_tone[..., None], screening, slice(None))[..., 0]
-        )
+        pilot_tone = _with_gains(screening.pilot_tone[..., None], screening, slice(None))
+        scan = replace(scan, pilot_tone=pilot_tone[..., 0])
     return replace(scan, noise=scan.noise if screening.noise is None else screening.noise)
 
 
@@ -31,10 +30,10 @@ class _Mended:
         return self.samples.shape
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        return _levelled(without(self.samples[rows], self.screening.tones, rows), self.screening, rows)
+        return _with_gains(without(self.samples[rows], self.screening.tones, rows), self.screening, rows)
 
 
-def _levelled(values: np.ndarray, screening: Screening, rows: np.ndarray | slice) -> np.ndarray:
+def _with_gains(values: np.ndarray, screening: Screening, rows: np.ndarray | slice) -> np.ndarray:
     values = np.array(values, np.complex64)
     values[:, screening.channels] = 0
     if screening.gains is not None:

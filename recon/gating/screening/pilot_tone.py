@@ -4,22 +4,20 @@ from collections.abc import Callable
 
 import numpy as np
 
+from recon.gating.screening.statistics import CENTRAL
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Finding, Screening, Tone
-from recon.io.scan.tones import find_tones, probe_rows
+from recon.io.scan.tones import find_tones, rows_to_search
 
 _BLOCK_VALUES, _PIECE = 2**20, 32
-# In cycles per field of view, as for a readout that sees the whole body.
-_CENTRAL = 1.5
 
 
 def screen_for_tones(scan: RawScan) -> Screening:
     """The strongest tone beyond the image's band is taken for a Pilot Tone. Each other one is a finding."""
-    rows = probe_rows(scan.samples.shape)
+    rows = rows_to_search(scan.samples.shape)
     points = np.nan_to_num(np.asarray(scan.trajectory[rows], float), posinf=0, neginf=0)
-    spacing = (
-        float(np.median(np.linalg.norm(np.diff(points, axis=1), axis=2))) if points.shape[1] > 1 else 1.0
-    )
+    steps = np.linalg.norm(np.diff(points, axis=1), axis=2)
+    spacing = float(np.median(steps)) if steps.size else 1.0
     model = find_tones(np.asarray(scan.samples[rows]), _test_for_body(points, spacing))
     if not model.lines and not model.stored:
         return Screening()
@@ -50,11 +48,10 @@ def screen_for_tones(scan: RawScan) -> Screening:
 def _noise_without_tones(noise: np.ndarray) -> np.ndarray | None:
     """The transmitter is on during the noise scan too, and whitening would take it for the coils' noise.
 
-    Where its readouts end is not known, so it is fitted in short pieces. Those across an end are left
-    out.
+    Where its readouts end is not known, so it is fitted in short pieces. Those across an end are left out.
     """
     pieces = noise[:, : noise.shape[1] // _PIECE * _PIECE].reshape(len(noise), -1, _PIECE).swapaxes(0, 1)
-    if not len(pieces) or not (model := find_tones(pieces[probe_rows(pieces.shape)])).lines:
+    if not len(pieces) or not (model := find_tones(pieces[rows_to_search(pieces.shape)])).lines:
         return None
     pieces = model.kept(model.removed_from(pieces.astype(np.complex64)))
     power = np.square(abs(pieces), dtype=float).sum((1, 2))
@@ -65,6 +62,6 @@ def _test_for_body(points: np.ndarray, spacing: float) -> Callable[[float], bool
     """A bright point keeps its place in parallel readouts, and one on a stack's axis does in all spokes."""
     spans = points[:, -1] - points[:, 0]
     are_parallel = np.linalg.svd(spans, compute_uv=False)[1:].sum() <= 1e-2 * np.linalg.norm(spans)
-    are_central = np.linalg.norm(points, axis=2).min(1).max() <= _CENTRAL
+    are_central = np.linalg.norm(points, axis=2).min(1).max() <= CENTRAL
     reach = spacing / 2 if are_parallel else 0 if are_central else 1 / points.shape[1]
     return lambda cycles: bool(abs(cycles) < reach)

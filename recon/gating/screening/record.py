@@ -31,10 +31,8 @@ def notes(screening: Screening, scan: RawScan) -> list[str]:
 
 def pilot_tone_note(screening: Screening) -> str | None:
     if screening.trimmed:
-        return (
-            f"The first and last {screening.trimmed} sample(s) of each readout hold a Pilot Tone, not "
-            "k-space."
-        )
+        count = screening.trimmed
+        return f"The first and last {count} sample(s) of each readout hold a Pilot Tone, not k-space."
     return None if screening.pilot_tone is None else "The readouts hold a Pilot Tone beyond the image's band."
 
 
@@ -52,7 +50,7 @@ def record(scan: RawScan) -> dict[str, Any]:
             {
                 "cause": finding.cause,
                 "channels": list(finding.channels),
-                "readouts": len(finding.readouts) * (finding.cause != "pause"),
+                "readouts": 0 if finding.cause == "pause" else len(finding.readouts),
                 "spans": np.round(clock[_spans(finding)], 3).tolist(),
                 "note": _note([finding], screening, scan),
             }
@@ -100,7 +98,8 @@ def _words(alike: list[Finding], screening: Screening, scan: RawScan) -> tuple[s
 
 
 def _named(channels: tuple[int, ...]) -> str:
-    return f"channel{'s' * (len(channels) > 1)} {_listed(list(map(str, channels)), 16)} (counted from 0)"
+    noun = "channels" if len(channels) > 1 else "channel"
+    return f"{noun} {_listed(list(map(str, channels)), 16)} (counted from 0)"
 
 
 def _factor(factor: complex) -> str:

@@ -28,7 +28,7 @@ from recon.io.conversion.selection import refuse_unlabelled_echoes
 from recon.io.disk_array import DiskArray, LazyReadouts, blocks, require_finite
 from recon.io.formats import open_workspace
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
-from recon.io.scan.raw import RawScan
+from recon.io.scan.raw import MAX_BINS, RawScan
 from recon.io.settings import ReadSettings
 from recon.io.trajectory.grid import settle_grid
 from recon.io.trajectory.radial import compute_trajectory, without_tones
@@ -38,8 +38,6 @@ from recon.io.trajectory.stack import centre_partition
 from recon.io.workspace import Workspace, from_axis_of_parts, is_usual_name
 
 log = logging.getLogger(__name__)
-
-_MAX_BINS = 1000
 
 
 def assemble_arrays(
@@ -99,8 +97,7 @@ def assemble_arrays(
     return with_our_sign(scan, False, settings.trajectory), source
 
 
-def find_kspace(workspace: Workspace, settings: ReadSettings, name: str | None = None) -> DiskArray:
-    name = name or settings.arrays.kspace
+def _find_kspace(workspace: Workspace, settings: ReadSettings, name: str | None) -> DiskArray:
     names = [value for key, value in vars(settings.arrays).items() if key not in ("kspace", "axes")]
     taken = [workspace.arrays.get(each) for each in names] if len(workspace.arrays) > 1 else []
     kspace = workspace.find("kspace", name, lambda array: array.dtype.kind == "c" and array not in taken)
@@ -159,7 +156,7 @@ def _layout(workspace: Workspace, holder: Workspace, settings: ReadSettings) -> 
     is_own = holder is workspace
     workspace, name = _with_complex_kspace(workspace, settings.arrays.kspace)
     holder = workspace if is_own else holder
-    kspace = find_kspace(workspace, settings, name)
+    kspace = _find_kspace(workspace, settings, name)
     roles = check_roles(kspace, list(settings.arrays.axes)) if settings.arrays.axes else None
     if roles is None and workspace.dimensions and kspace.shape[0] == 1:
         used = [axis for axis, size in enumerate(kspace.shape) if size > 1]
@@ -235,10 +232,10 @@ def _times(workspace: Workspace, settings: ReadSettings, count: int) -> np.ndarr
 
 def _bins(workspace: Workspace, name: str, count: int) -> np.ndarray:
     values = _with_length(workspace, name, "bins", count, "readouts").real
-    if values.shape[1] > 2 or (values % 1).any() or values.min() < -1 or not 0 <= values.max() < _MAX_BINS:
+    if values.shape[1] > 2 or (values % 1).any() or values.min() < -1 or not 0 <= values.max() < MAX_BINS:
         raise ReconError(
             f"arrays.bins={name} must hold the cardiac and respiratory bin of each readout: "
-            f"whole numbers from 0 to {_MAX_BINS - 1}, or -1 for a readout that is not used."
+            f"whole numbers from 0 to {MAX_BINS - 1}, or -1 for a readout that is not used."
         )
     bins = np.zeros((count, 2), int)
     bins[:, : values.shape[1]] = values

@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from recon.errors import ReconError
-from recon.io.disk_array import DiskArray, require_finite
+from recon.io.disk_array import DiskArray, random_rows, require_finite
 from recon.io.scan.raw import RawScan
 from recon.io.workspace import from_axis_of_parts
 
 log = logging.getLogger(__name__)
 
 _COARSE = 12  # voxels along an axis of the coil images that the maps are compared with
-_PROBES = 600
+_COARSE_READOUTS = 600
 
 
 def read_coil_maps(array: DiskArray, column_major: bool, scan: RawScan) -> np.ndarray:
@@ -93,7 +93,7 @@ def for_conjugated_samples(maps: np.ndarray, scan: RawScan) -> np.ndarray:
     forms = [(True, True), (False, False), (False, True), (True, False)]
 
     def misfit(form: tuple[bool, bool]) -> float:
-        coarse = _turned(maps, voxels, *form).reshape(scan.coils, -1).astype(complex)
+        coarse = _transformed(maps, voxels, *form).reshape(scan.coils, -1).astype(complex)
         norm = np.linalg.norm(coarse, axis=0)
         along = (coarse.conj() * images).sum(0) / np.where(norm > 0, norm, 1)
         return float(1 - np.sum(abs(along) ** 2) / (np.sum(abs(images) ** 2) or 1))
@@ -102,10 +102,10 @@ def for_conjugated_samples(maps: np.ndarray, scan: RawScan) -> np.ndarray:
     best = min(forms, key=misfits.__getitem__)
     mirror, conjugate = best if misfits[best] < 0.7 * misfits[forms[0]] - 1e-3 else forms[0]
     log.info("Coil maps, to match the samples: mirrored %s, conjugated %s.", mirror, conjugate)
-    return _turned(maps, [np.arange(size) for size in maps.shape[1:]], mirror, conjugate)
+    return _transformed(maps, [np.arange(size) for size in maps.shape[1:]], mirror, conjugate)
 
 
-def _turned(maps: np.ndarray, voxels: list[np.ndarray], mirror: bool, conjugate: bool) -> np.ndarray:
+def _transformed(maps: np.ndarray, voxels: list[np.ndarray], mirror: bool, conjugate: bool) -> np.ndarray:
     if mirror:
         voxels = [(2 * (size // 2) - at) % size for at, size in zip(voxels, maps.shape[1:], strict=True)]
     picked = np.ascontiguousarray(maps[np.ix_(np.arange(len(maps)), *voxels)])
@@ -118,7 +118,7 @@ def _coarse_images(scan: RawScan) -> tuple[np.ndarray, list[np.ndarray]]:
 
     matrix = scan.geometry.matrix
     x, y, z = (min(size, _COARSE) for size in matrix)
-    rows = np.sort(np.random.default_rng(0).choice(scan.readouts, min(scan.readouts, _PROBES), replace=False))
+    rows = random_rows(scan.readouts, _COARSE_READOUTS)
     points = scan.trajectory[rows]
     radius = np.linalg.norm(points / (x, y, z), axis=-1)
     near = radius < 0.5

@@ -10,11 +10,11 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.io.conversion.points import readout_axes, readout_count, sample_axis
-from recon.io.disk_array import DiskArray, blocks, require_finite
+from recon.io.disk_array import DiskArray, blocks, random_rows, require_finite
 
 log = logging.getLogger(__name__)
 
-_PROBES, _CENTRAL_SAMPLES = 300, 7
+_COMPARED_READOUTS, _CENTRAL_SAMPLES = 300, 7
 _NAME_AXES = "Name its axes in order, such as arrays.axes=[coil,cardiac,respiratory,readout,sample]."
 
 
@@ -147,7 +147,7 @@ def _on_one_axis(lines: DiskArray) -> DiskArray:
 
 
 def _smoothest(layouts: list[Layout]) -> Layout:
-    """The first layout, unless the data plainly favour another."""
+    """The first layout, unless the data clearly favour another."""
     if len(layouts) == 1:
         return layouts[0]
     roughness = [_roughness(layout) for layout in layouts]
@@ -157,8 +157,7 @@ def _smoothest(layouts: list[Layout]) -> Layout:
 def _roughness(layout: Layout) -> float:
     """How much samples near k = 0 differ from their neighbours in other readouts. Wrong pairs add to it."""
     assert layout.trajectory is not None
-    count = readout_count(layout.kspace)
-    rows = np.sort(np.random.default_rng(0).choice(count, min(count, _PROBES), replace=False))
+    rows = random_rows(readout_count(layout.kspace), _COMPARED_READOUTS)
     points = require_finite(layout.trajectory.take(rows, 2)[..., :3].astype(float), "trajectory", rows)
     values = require_finite(layout.kspace.take(rows, 2), "k-space samples", rows)
     points /= np.maximum(abs(points).max((0, 1)), 1e-30)
@@ -198,7 +197,7 @@ def _best_layout(
     if len(layouts) == 1:
         return next(iter(layouts.values()))
     if roles is not None:
-        raise ReconError("It is not plain along which axis the trajectory repeats. Give it for every bin.")
+        raise ReconError("It is unclear along which axis the trajectory repeats. Give it for every bin.")
     ranked = sorted(((_centre_energy(layout), layout) for layout in layouts.values()), key=lambda p: -p[0])
     if not ranked[0][0] > 1.2 * ranked[1][0]:
         raise ReconError(

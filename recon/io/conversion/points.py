@@ -86,15 +86,17 @@ def coordinate_views(array: DiskArray, workspace: Workspace) -> Iterator[DiskArr
         array = pairs.axes(range(count))
         if workspace.dimensions and 0 in candidates:
             candidates = [0]
-    for axis in candidates:
-        yield array.axes([*(other for other in range(count) if other != axis), axis])
     # A fourth column holds weights or times.
-    for axis in (axis for axis in {0, count - 1} if count > 1 and array.shape[axis] == 4):
-        yield array.axes([*(other for other in range(count) if other != axis), axis])
+    candidates += [axis for axis in {0, count - 1} if count > 1 and array.shape[axis] == 4]
+    yield from (_with_last(array, axis) for axis in candidates)
+
+
+def _with_last(array: DiskArray, axis: int) -> DiskArray:
+    return array.axes([*(other for other in range(len(array.shape)) if other != axis), axis])
 
 
 def _is_real(array: DiskArray, axis: int) -> bool:
-    rows = array.axes([*(other for other in range(len(array.shape)) if other != axis), axis])
+    rows = _with_last(array, axis)
     count = rows.size // rows.shape[-1]
     return not rows.take(np.linspace(0, count - 1, 64).astype(int), 1).imag.any()
 
@@ -103,21 +105,17 @@ def sample_axis(points: DiskArray, candidates: list[int]) -> int:
     """Of (points..., columns), the axis along which a point's size changes widely but in small steps."""
     if len(candidates) == 1:
         return candidates[0]
+    what = f"array in {points.source.path}"
     # Columns may differ in their units.
     some = np.random.default_rng(0).integers(points.size // points.shape[-1], size=64)
-    units = abs(
-        require_finite(points.take(some, 1)[:, :3].real.astype(float), f"array in {points.source.path}")
-    ).max(0)
+    units = abs(require_finite(points.take(some, 1)[:, :3].real.astype(float), what)).max(0)
     units = np.maximum(units, 1e-3 * units.max() or 1)
 
     def variation(axis: int) -> tuple[float, int]:
         others = [other for other in range(len(points.shape) - 1) if other != axis]
         lines = points.axes([*others, axis, len(points.shape) - 1])
-        probe = np.random.default_rng(0).integers(readout_count(lines), size=8)
-        values = require_finite(
-            lines.take(probe, 2)[..., :3].real.astype(float), f"array in {points.source.path}"
-        )
-        values /= units
+        rows = np.random.default_rng(0).integers(readout_count(lines), size=8)
+        values = require_finite(lines.take(rows, 2)[..., :3].real.astype(float), what) / units
         spread = np.ptp(np.linalg.norm(values, axis=-1), axis=1).mean()
         step = np.linalg.norm(np.diff(values, axis=1), axis=-1).mean()
         return (spread**2 / step if step else 0.0), points.shape[axis]
@@ -131,7 +129,7 @@ def readout_axes(count: int, sample: int) -> list[int]:
     return others[::-1] if sample == 0 else others
 
 
-def as_readouts(points: DiskArray, length: int) -> DiskArray | None:
+def _as_readouts(points: DiskArray, length: int) -> DiskArray | None:
     """View (points..., columns) as (readouts..., samples, columns) with ``length`` samples, if that fits."""
     sizes = points.shape[:-1]
     if len(sizes) == 1:
@@ -176,7 +174,7 @@ def match_rows(
     """
     for view in views:
         for size, part in ((length, kept), (kept.stop - kept.start, slice(None))):
-            array = as_readouts(view, size)
+            array = _as_readouts(view, size)
             if array and readout_count(array) in numberings:
                 return array, numberings[readout_count(array)], part
     shape = replace(views[0], shape=views[0].shape[:-1]) if views else "no"

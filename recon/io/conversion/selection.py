@@ -16,14 +16,12 @@ from recon.io.settings import SelectSettings
 
 log = logging.getLogger(__name__)
 
-
 _LAYOUT = ["coils", "samples", "discard_pre", "discard_post", "columns"]
 _NOISE_SAMPLES = 1 << 18
-
-_MOST_SEGMENTS, _PROBED_GROUPS = 32, 8
+_MOST_SEGMENTS, _CHECKED_GROUPS = 32, 8
+# The ADC segments of one readout agree in these.
 _SHARED = ("role", "reverse", "encoding", "slice", "contrast", "set", "partition", "line")
-
-_MOST_ECHOES, _PROBED_READOUTS, _FEWEST_REPEATS = 32, 384, 6
+_MOST_ECHOES, _CHECKED_READOUTS, _FEWEST_REPEATS = 32, 384, 6
 # The least change from echo to echo, as a share of the signal, and in standard errors.
 _CHANGE, _CERTAIN = 0.02, 5
 
@@ -83,11 +81,11 @@ def select_readouts(table: np.ndarray, select: SelectSettings) -> tuple[np.ndarr
         values = np.unique(table[name][imaging])
         if len(values) > 1:
             also = "" if table["columns"][imaging].any() else " The file also holds no trajectory."
+            if name == "contrast":
+                also = f"{also} To compare their phases, add reference_contrast={values[0]}."
             raise ReconError(
                 f"The file holds {len(values)} values of the {name} counter, which cannot share an image. "
                 f"Choose one with select.{name}=N, N from {values[0]} to {values[-1]}.{also}"
-                + f" To compare their phases, add reference_contrast={values[0]}."
-                * (name == "contrast")
             )
         own = table[name] == values[0]
         for group in (navigator, dummy):
@@ -145,7 +143,7 @@ def read_noise(measurements: list[Measurement], coils: int, scan_dwell_us: float
 
 
 def joined(measurement: Measurement, listed_shapes: Callable[[], set[tuple[int, int]]] | None) -> Measurement:
-    """With each readout in the row of its first segment.
+    """Join the ADC segments of each readout, in the row of its first segment.
 
     The evidence is the (readouts, samples) that a trajectory given apart may have, or else a stored one that
     runs on from segment to segment, or else the segment counter together with the header's matrix.
@@ -186,7 +184,7 @@ def joined(measurement: Measurement, listed_shapes: Callable[[], set[tuple[int, 
 def _runs_on(measurement: Measurement, groups: np.ndarray) -> bool:
     """Whether the trajectory takes an ordinary step to the next segment, and none to the next readout."""
     assert measurement.read_trajectory is not None
-    points = measurement.read_trajectory(groups[:_PROBED_GROUPS].ravel())[..., :3].astype(float)
+    points = measurement.read_trajectory(groups[:_CHECKED_GROUPS].ravel())[..., :3].astype(float)
     with np.errstate(invalid="ignore"):
         last, across = points[:-1, -1] - points[:-1, -2], points[1:, 0] - points[:-1, -1]
         goes_on = np.linalg.norm(across - last, axis=1) < 0.5 * np.linalg.norm(last, axis=1)
@@ -216,7 +214,7 @@ def _join(measurement: Measurement, groups: np.ndarray) -> Measurement:
 
 
 def labelled(measurement: Measurement, echoes: int) -> Measurement:
-    """With the contrast counter going round that many echoes. Single navigators serve them all."""
+    """Number that many echoes in turn with the contrast counter. A single navigator serves all echoes."""
     table = measurement.table.copy()
     if np.ptp(table["contrast"][table["role"] == Role.IMAGING].tolist() or [0]):
         raise ReconError("The file labels its echoes already. Leave select.echoes out.")
@@ -233,13 +231,23 @@ def labelled(measurement: Measurement, echoes: int) -> Measurement:
     return replace(measurement, table=table)
 
 
-def unlabelled_echoes(scan: RawScan, lines: np.ndarray | None = None) -> int:
+def refuse_unlabelled_echoes(scan: RawScan, lines: np.ndarray | None, is_array: bool) -> None:
+    if (count := _unlabelled_echoes(scan, lines)) > 1:
+        remedy = f"Set select.echoes={count}, and choose one with select.contrast=N"
+        raise ReconError(
+            f"Each line through k-space is read {count} times in a row with a signal that changes, as in "
+            f"{count} echoes that no counter labels. In one image, fat and water would cancel. "
+            f"{'Give an array of one echo' if is_array else remedy}, or merge them with select.echoes=1."
+        )
+
+
+def _unlabelled_echoes(scan: RawScan, lines: np.ndarray | None = None) -> int:
     """How many readouts in a row follow one line through k-space with a signal that changes; else 1.
 
     ``lines`` numbers each readout's line, where a computed trajectory cannot show that.
     """
     rows = np.flatnonzero(~scan.navigator)
-    rows = rows[len(rows) // 2 :][:_PROBED_READOUTS] if len(rows) > 2 * _PROBED_READOUTS else rows
+    rows = rows[len(rows) // 2 :][:_CHECKED_READOUTS] if len(rows) > 2 * _CHECKED_READOUTS else rows
     rows = rows[: max(1, 2**22 // (scan.coils * scan.samples.shape[2]))]
     if scan.bins is not None or len(rows) < 2 * _FEWEST_REPEATS:
         return 1
@@ -261,20 +269,9 @@ def unlabelled_echoes(scan: RawScan, lines: np.ndarray | None = None) -> int:
         first = centres[:, :1]
         power = np.square(abs(first)).sum(2)
         changes = ((centres[:, 1:] - first) * first.conj()).sum(2) / (power.mean() or 1)
-        # Noise in the first echo alone would lower all products with it, so the energies are compared
-        # instead.
+        # The first echo's noise would bias its products with the others, so energies are compared.
         changes.real = (np.square(abs(centres[:, 1:])).sum(2) - power) / (2 * power.mean() or 1)
         if len(groups) >= _FEWEST_REPEATS:
             least = np.maximum(_CHANGE, _CERTAIN * changes.std(0) / len(groups) ** 0.5)
             return count if (abs(changes.mean(0)) > least).any() else 1
     return 1
-
-
-def refuse_unlabelled_echoes(scan: RawScan, lines: np.ndarray | None, is_array: bool) -> None:
-    if (count := unlabelled_echoes(scan, lines)) > 1:
-        remedy = f"Set select.echoes={count}, and choose one with select.contrast=N"
-        raise ReconError(
-            f"Each line through k-space is read {count} times in a row with a signal that changes, as in "
-            f"{count} echoes that no counter labels. In one image, fat and water would cancel. "
-            f"{'Give an array of one echo' if is_array else remedy}, or merge them with select.echoes=1."
-        )

@@ -27,8 +27,8 @@ MODULES = [
     "twix",
 ]
 _START_BYTES = 4096
-# Nothing in their content marks them.
-_OF_PHILIPS = (".raw", ".lab", ".sin", ".data", ".list", ".cpx")
+# Philips' raw files are known only by their suffixes.
+_PHILIPS_SUFFIXES = (".raw", ".lab", ".sin", ".data", ".list", ".cpx")
 
 
 @dataclass(frozen=True)
@@ -57,14 +57,14 @@ class Format:
     whole_scans: tuple[str, ...] | None = None
 
 
-def known_formats() -> Iterator[Format]:
+def _known_formats() -> Iterator[Format]:
     return (import_module(f"{__name__}.{name}").FORMAT for name in MODULES)
 
 
 def identify(path: str | Path) -> tuple[Format, list[Path]]:
     """Return a file's format, judged by its content where that shows, and the files it consists of."""
     path = Path(path).expanduser()
-    for each in known_formats():
+    for each in _known_formats():
         with reading(path):
             if parts := each.parts(path):
                 return each, [existing(part) for part in parts]
@@ -73,11 +73,11 @@ def identify(path: str | Path) -> tuple[Format, list[Path]]:
                     if each.recognises(path, file.read(_START_BYTES)):
                         return each, [path]
     existing(path)
-    if names := [each.name for each in known_formats() if path.suffix.lower() in each.suffixes]:
+    if names := [each.name for each in _known_formats() if path.suffix.lower() in each.suffixes]:
         raise damaged(path, f"it does not begin as {' or '.join(names)} files do")
-    if path.suffix.lower() in _OF_PHILIPS:
+    if path.suffix.lower() in _PHILIPS_SUFFIXES:
         raise needs_converting(path, "Philips")
-    listing = (f"{each.name} ({', '.join(each.suffixes)})" for each in known_formats() if each.suffixes)
+    listing = (f"{each.name} ({', '.join(each.suffixes)})" for each in _known_formats() if each.suffixes)
     raise ReconError(
         f"{path} is in no known format. Give one of these: {'; '.join(listing)}. "
         "ge_to_ismrmrd and philips_to_ismrmrd convert those makers' raw files."
@@ -104,7 +104,7 @@ def scans_in(folder: Path, required: bool = True) -> list[Path]:
         raise ReconError(f"{folder} is not a folder. Give the folder that holds the scans.")
     endings = {
         suffix
-        for each in known_formats()
+        for each in _known_formats()
         for suffix in (each.suffixes if each.whole_scans is None else each.whole_scans)
     }
     found = [path for path in folder.iterdir() if path.suffix.lower() in endings and path.name[0] != "."]

@@ -14,7 +14,7 @@ from recon.io.scan.geometry import Geometry
 from recon.io.workspace import Workspace
 
 # The meaning of BART's dimensions in non-Cartesian k-space: PHS1, PHS2, COIL, TIME and TIME2.
-KSPACE_ROLES = {1: "sample", 2: "readout", 3: "coil", 10: "cardiac", 11: "respiratory"}
+_KSPACE_ROLES = {1: "sample", 2: "readout", 3: "coil", 10: "cardiac", 11: "respiratory"}
 _DIMENSIONS = re.compile(rb"^# Dimensions\s*\n[ \t]*((?:\d{1,18}\b[ \t]*){1,64})\r?$", re.MULTILINE)
 
 
@@ -31,13 +31,7 @@ def _parts(path: Path) -> list[Path] | None:
 
 
 def _open(data: Path) -> Workspace:
-    arrays = {"array": open_cfl(data, _sibling(data.with_suffix(""), ".hdr"))}
-    return Workspace.of(
-        data, "BART", arrays, column_major=True, units="cycles_per_fov", dimensions=KSPACE_ROLES
-    )
-
-
-def open_cfl(data: Path, header: Path) -> DiskArray:
+    header = _sibling(data.with_suffix(""), ".hdr")
     with reading(header), header.open("rb") as file:
         found = _DIMENSIONS.search(file.read(1 << 16).removeprefix(b"\xef\xbb\xbf"))
     if not found:
@@ -48,7 +42,9 @@ def open_cfl(data: Path, header: Path) -> DiskArray:
     array = require_length(DiskArray.contiguous(Source(data), 0, np.dtype("<c8"), shape, fortran=True))
     if data.stat().st_size > 8 * array.size:
         raise damaged(data, f"it is longer than the {array} values that {header.name} states")
-    return array
+    return Workspace.of(
+        data, "BART", {"array": array}, column_major=True, units="cycles_per_fov", dimensions=_KSPACE_ROLES
+    )
 
 
 def write_cfl(

@@ -1,4 +1,4 @@
-"""GE's P-files and ScanArchives, which are named for what they are. Their layouts are not public."""
+"""GE's P-files and ScanArchives, recognised only to say how to convert them."""
 
 import re
 from pathlib import Path

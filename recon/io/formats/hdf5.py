@@ -15,7 +15,7 @@ from recon.io.workspace import PART_NAMES, Workspace
 
 
 def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """Those with axes and with their values in this file, named ``group.dataset``."""
+    """The datasets that are no scalars and keep their values in this file, named ``group.dataset``."""
     found = {}
 
     def collect(name: str, item: object) -> None:
@@ -32,12 +32,6 @@ def is_numeric(dataset: h5py.Dataset) -> bool:
         return dataset.dtype.kind in "iufc" and dataset.size > 0
     is_pair = tuple(name.lower() for name in names) in PART_NAMES
     return is_pair and all(dataset.dtype[name].kind in "iuf" for name in names) and dataset.size > 0
-
-
-def require_written(dataset: h5py.Dataset, path: Path) -> None:
-    """A few bytes can declare any size, and HDF5 would make up the values."""
-    if dataset.nbytes > max(BLOCK_BYTES, MAX_COMPRESSION * path.stat().st_size):
-        raise damaged(path, f"the values of {dataset.name!r} were never written")
 
 
 def disk_array(file: h5py.File, dataset: h5py.Dataset, path: Path) -> DiskArray:
@@ -57,7 +51,9 @@ def disk_array(file: h5py.File, dataset: h5py.Dataset, path: Path) -> DiskArray:
 
     def slabs() -> Iterator[np.ndarray]:
         values = file[name]
-        require_written(values, path)
+        # A few bytes can declare any size, and HDF5 would make up the values.
+        if values.nbytes > max(BLOCK_BYTES, MAX_COMPRESSION * path.stat().st_size):
+            raise damaged(path, f"the values of {name!r} were never written")
         for start in range(0, shape[0], step):
             slab = values[(slice(None),) * slow + (slice(start, start + step),)].transpose(order)
             yield np.ascontiguousarray(slab, pair).view(dtype) if pair else slab
@@ -65,7 +61,7 @@ def disk_array(file: h5py.File, dataset: h5py.Dataset, path: Path) -> DiskArray:
     return DiskArray.spooled(path, dtype, shape, slabs).axes(np.argsort(order).tolist())
 
 
-def open_plain_hdf5(path: Path) -> Workspace:
+def _open(path: Path) -> Workspace:
     with reading(path):
         file = open_hdf5(path)
         arrays = {
@@ -74,4 +70,4 @@ def open_plain_hdf5(path: Path) -> Workspace:
     return Workspace.of(path, FORMAT.name, arrays)
 
 
-FORMAT = Format("plain HDF5", (".h5", ".hdf5"), lambda path, start: h5py.is_hdf5(path), open_plain_hdf5)
+FORMAT = Format("plain HDF5", (".h5", ".hdf5"), lambda path, start: h5py.is_hdf5(path), _open)

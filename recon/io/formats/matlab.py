@@ -1,7 +1,4 @@
-"""MATLAB workspaces: v5, through SciPy, and v7.3, which is HDF5.
-
-SciPy allocates whatever a header declares, before it finds that the values are missing.
-"""
+"""MATLAB workspaces: v5, through SciPy, and v7.3, which is HDF5."""
 
 import math
 import struct
@@ -29,8 +26,70 @@ _DEEPEST, _MOST_ENTRIES = 64, 1_000_000
 _Named = Iterator[tuple[str, DiskArray | Cells]]
 
 
+def _recognises(path: Path, start: bytes) -> bool:
+    return start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
+        path.suffix.lower() == ".mat" and h5py.is_hdf5(path)
+    )
+
+
+def _open(path: Path) -> Workspace:
+    with reading(path):
+        is_hdf5 = h5py.is_hdf5(path)
+        variables = dict(_version_7_3(path) if is_hdf5 else _version_5(path))
+    return Workspace.of(path, "MATLAB v7.3" if is_hdf5 else "MATLAB v5", variables, column_major=True)
+
+
+def _version_5(path: Path) -> _Named:
+    from scipy.io import loadmat
+
+    def is_array(value: Any) -> bool:
+        return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"
+
+    def walk(name: str, value: Any) -> _Named:
+        if is_array(value):
+            yield name, DiskArray.of(value, path)
+        elif not isinstance(value, np.ndarray):
+            return
+        elif value.dtype.names and value.size == 1:
+            for field in value.dtype.names:
+                yield from walk(f"{name}.{field}", value[field].item())
+        elif value.dtype == object and value.size <= MAX_CELLS and all(map(is_array, value.flat)):
+            yield name, Cells(value.shape, [DiskArray.in_memory(each, path) for each in value.flat])
+
+    check_sizes(path)
+    with path.open("rb") as file:
+        variables = loadmat(file)
+    for name, value in variables.items():
+        if not name.startswith("__"):
+            yield from walk(name, value)
+
+
+def _version_7_3(path: Path) -> _Named:
+    """MATLAB is column-major, so HDF5 shows every array with its axes reversed."""
+    file = open_hdf5(path)
+
+    def as_array(item: object) -> DiskArray | None:
+        if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", "char"):
+            return None
+        if "MATLAB_empty" in item.attrs:
+            return DiskArray.in_memory(np.zeros(0), path)
+        if item.external or item.is_virtual or not is_numeric(item):
+            return None
+        return disk_array(file, item, path).axes(range(item.ndim)[::-1])
+
+    for name, dataset in datasets(file).items():
+        if name.startswith("#"):
+            continue
+        if h5py.check_ref_dtype(dataset.dtype) is h5py.Reference and dataset.size <= MAX_CELLS:
+            cells = [as_array(file[each]) if each else None for each in dataset[()].T.flat]
+            if all(cells):
+                yield name, Cells(dataset.shape[::-1], list(filter(None, cells)))
+        elif array := as_array(dataset):
+            yield name, array
+
+
 def check_sizes(path: Path) -> None:
-    """Raises ValueError."""
+    """Raise ValueError if a v5 file declares more than it holds. SciPy would allocate all that first."""
     with path.open("rb") as file:
         size, order = path.stat().st_size, "<" if file.read(128)[126:] == b"IM" else ">"
         entries = 0
@@ -38,16 +97,18 @@ def check_sizes(path: Path) -> None:
             kind, length = struct.unpack(f"{order}2I", tag)
             if (end := file.tell() + length) > size:
                 raise ValueError("a variable is longer than the file")
-            walk = _Walk(file, order, length, kind == _COMPRESSED, entries)
+            checker = _SizeChecker(file, order, length, kind == _COMPRESSED, entries)
             if kind == _COMPRESSED:
-                walk.element(MAX_COMPRESSION * length + _TAG, 0)
+                checker.element(MAX_COMPRESSION * length + _TAG, 0)
             elif kind == _MATRIX:
-                walk.matrix(length, 0)
-            entries = walk.entries
+                checker.matrix(length, 0)
+            entries = checker.entries
             file.seek(end)
 
 
-class _Walk:
+class _SizeChecker:
+    """Steps through the elements of one v5 variable, and reads only their sizes."""
+
     def __init__(self, file: IO[bytes], order: str, length: int, is_packed: bool, entries: int) -> None:
         self._file, self._order, self._left, self.entries = file, order, length, entries
         self._inflater = zlib.decompressobj() if is_packed else None
@@ -129,66 +190,4 @@ class _Walk:
         return content
 
 
-def _recognises(path: Path, start: bytes) -> bool:
-    return start.startswith((b"MATLAB 5", b"MATLAB 7.3")) or (
-        path.suffix.lower() == ".mat" and h5py.is_hdf5(path)
-    )
-
-
-def open_matlab(path: Path) -> Workspace:
-    with reading(path):
-        is_hdf5 = h5py.is_hdf5(path)
-        variables = dict(_version_7_3(path) if is_hdf5 else _version_5(path))
-    return Workspace.of(path, "MATLAB v7.3" if is_hdf5 else "MATLAB v5", variables, column_major=True)
-
-
-def _version_5(path: Path) -> _Named:
-    from scipy.io import loadmat
-
-    def is_array(value: Any) -> bool:
-        return isinstance(value, np.ndarray) and value.dtype.kind in "iufc"
-
-    def walk(name: str, value: Any) -> _Named:
-        if is_array(value):
-            yield name, DiskArray.of(value, path)
-        elif not isinstance(value, np.ndarray):
-            return
-        elif value.dtype.names and value.size == 1:
-            for field in value.dtype.names:
-                yield from walk(f"{name}.{field}", value[field].item())
-        elif value.dtype == object and value.size <= MAX_CELLS and all(map(is_array, value.flat)):
-            yield name, Cells(value.shape, [DiskArray.in_memory(each, path) for each in value.flat])
-
-    check_sizes(path)
-    with path.open("rb") as file:
-        variables = loadmat(file)
-    for name, value in variables.items():
-        if not name.startswith("__"):
-            yield from walk(name, value)
-
-
-def _version_7_3(path: Path) -> _Named:
-    """MATLAB is column-major, so HDF5 shows every array with its axes reversed."""
-    file = open_hdf5(path)
-
-    def as_array(item: object) -> DiskArray | None:
-        if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", "char"):
-            return None
-        if "MATLAB_empty" in item.attrs:
-            return DiskArray.in_memory(np.zeros(0), path)
-        if item.external or item.is_virtual or not is_numeric(item):
-            return None
-        return disk_array(file, item, path).axes(range(item.ndim)[::-1])
-
-    for name, dataset in datasets(file).items():
-        if name.startswith("#"):
-            continue
-        if h5py.check_ref_dtype(dataset.dtype) is h5py.Reference and dataset.size <= MAX_CELLS:
-            cells = [as_array(file[each]) if each else None for each in dataset[()].T.flat]
-            if all(cells):
-                yield name, Cells(dataset.shape[::-1], list(filter(None, cells)))
-        elif array := as_array(dataset):
-            yield name, array
-
-
-FORMAT = Format("MATLAB", (".mat",), _recognises, open_matlab)
+FORMAT = Format("MATLAB", (".mat",), _recognises, _open)

@@ -21,7 +21,7 @@ _MAX_HEADER_BYTES = 16 << 10
 _ARRAY, _ARCHIVE = b"\x93NUMPY", b"PK\x03\x04"
 
 
-def open_numpy(path: Path) -> Workspace:
+def _open(path: Path) -> Workspace:
     with reading(path), path.open("rb") as file:
         if file.read(len(_ARRAY)) == _ARRAY:
             return Workspace.of(path, "NumPy array", dict(_npy(path)))
@@ -78,6 +78,6 @@ FORMAT = Format(
     "NumPy",
     (".npy", ".npz"),
     lambda path, start: start.startswith((_ARRAY, _ARCHIVE)),
-    open_numpy,
+    _open,
     whole_scans=(".npz",),
 )

@@ -28,7 +28,7 @@ def _recognises(path: Path, start: bytes) -> bool:
     )
 
 
-def open_pulseq(path: Path) -> Workspace:
+def _open(path: Path) -> Workspace:
     """One array, (readouts, samples, 3) in cycles per metre, of the readouts with the commonest length."""
     try:
         import pypulseq
@@ -72,4 +72,4 @@ def _safe_text(path: Path) -> bytes:
     return text + b"\n\n[SIGNATURE]\nType none\n\n"
 
 
-FORMAT = Format("Pulseq", (".seq",), _recognises, open_pulseq, whole_scans=())
+FORMAT = Format("Pulseq", (".seq",), _recognises, _open, whole_scans=())

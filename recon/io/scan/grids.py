@@ -1,4 +1,4 @@
-"""The grids that a run solves on, placed against the header's own."""
+"""The grids that a run solves on, placed against the header's own; and interpolation and windows on them."""
 
 from __future__ import annotations
 
@@ -17,36 +17,6 @@ from recon.operators.diagonal import phase_ramp
 from recon.runtime.axes import along_axes
 
 Voxels = tuple[slice, slice, slice]
-
-
-def interpolate(volume: Tensor, matrix: Sequence[int]) -> Tensor:
-    """Linear interpolation of an (x, y, z) volume, which suits coil maps: they are not periodic."""
-    for axis, (old, new) in enumerate(zip(volume.shape, matrix, strict=True)):
-        positions = (torch.arange(new, device=volume.device) - new // 2) * (old / new) + old // 2
-        volume = interpolate_at(volume, axis, positions)
-    return volume
-
-
-def interpolate_at(volume: Tensor, axis: int, positions: Tensor) -> Tensor:
-    """Linearly along one axis of a volume. Positions beyond its ends get the values there."""
-    last = volume.shape[axis] - 1
-    positions = positions.to(volume.device).clamp(0, last)
-    below = positions.long()
-    beyond = (positions - below).reshape(-1, *[1] * (volume.ndim - 1 - axis))
-    above = volume.index_select(axis, (below + 1).clamp(max=last))
-    return volume.index_select(axis, below) * (1 - beyond) + above * beyond
-
-
-def smoothed(volume: Tensor, width: float | np.ndarray, mode: str = "nearest") -> Tensor:
-    """SciPy's Gaussian filter along the last three axes, on any device."""
-    pairs = zip(volume.shape[-3:], np.broadcast_to(width, 3), strict=True)
-    filters = [torch.from_numpy(gaussian_filter1d(np.eye(n), each, 0, mode=mode)) for n, each in pairs]
-    return along_axes(volume, filters)
-
-
-def shape(sizes: Sequence[int]) -> Shape:
-    x, y, z = map(int, sizes)
-    return x, y, z
 
 
 @dataclass(frozen=True)
@@ -70,7 +40,7 @@ class Grid:
 
     @staticmethod
     def of(header: Shape) -> Grid:
-        """The header's own."""
+        """The header's own grid."""
         return Grid(header, header, header)
 
     @property
@@ -104,7 +74,7 @@ class Grid:
         return x, y, z
 
     def crop_from(self, outer: Grid) -> Crop:
-        """What cuts it from another grid of the same voxels."""
+        """The operator that crops this grid from a larger one with the same voxels."""
         return Crop(outer.matrix, self.within(outer))
 
     def sampled_from(self, volume: Tensor, other: Grid) -> Tensor:
@@ -115,7 +85,7 @@ class Grid:
         return volume
 
     def positions(self, axis: int) -> Tensor:
-        """Of the voxels along an axis, in the header's voxels from the header's centre."""
+        """The positions of the voxels along an axis, in the header's voxels from the header's centre."""
         size = self.matrix[axis]
         return (torch.arange(size) - size // 2) * (self.extent[axis] / size) + self.offset[axis]
 
@@ -133,10 +103,40 @@ class Grid:
         return phase_ramp(trajectory, -np.divide(self.offset, self.header)).mul_(gain)
 
 
+def shape(sizes: Sequence[int]) -> Shape:
+    x, y, z = map(int, sizes)
+    return x, y, z
+
+
 def fast_size(size: float) -> int:
     """The largest even size whose NUFFT has the FFT of this one's: 1.25 times as wide, in small factors."""
     least = 2 * math.ceil(0.625 * 2 * math.ceil(size / 2))
     return 2 * int(next(n for n in range(least, 2 * least + 2, 2) if 30**20 % n == 0) / 2.5)
+
+
+def interpolate(volume: Tensor, matrix: Sequence[int]) -> Tensor:
+    """Linear interpolation of an (x, y, z) volume, which suits coil maps: they are not periodic."""
+    for axis, (old, new) in enumerate(zip(volume.shape, matrix, strict=True)):
+        positions = (torch.arange(new, device=volume.device) - new // 2) * (old / new) + old // 2
+        volume = interpolate_at(volume, axis, positions)
+    return volume
+
+
+def interpolate_at(volume: Tensor, axis: int, positions: Tensor) -> Tensor:
+    """Interpolate linearly along one axis of a volume. Positions beyond its ends get the values there."""
+    last = volume.shape[axis] - 1
+    positions = positions.to(volume.device).clamp(0, last)
+    below = positions.long()
+    beyond = (positions - below).reshape(-1, *[1] * (volume.ndim - 1 - axis))
+    above = volume.index_select(axis, (below + 1).clamp(max=last))
+    return volume.index_select(axis, below) * (1 - beyond) + above * beyond
+
+
+def smoothed(volume: Tensor, width: float | np.ndarray, mode: str = "nearest") -> Tensor:
+    """SciPy's Gaussian filter along the last three axes, on any device."""
+    pairs = zip(volume.shape[-3:], np.broadcast_to(width, 3), strict=True)
+    filters = [torch.from_numpy(gaussian_filter1d(np.eye(n), each, 0, mode=mode)) for n, each in pairs]
+    return along_axes(volume, filters)
 
 
 def separable(profiles: Sequence[Tensor], device: torch.device | None = None) -> Tensor:

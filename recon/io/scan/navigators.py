@@ -6,8 +6,8 @@ import numpy as np
 
 from recon.io.scan.raw import RawScan, Readouts
 
-MIN_REPEATS = 8
-_PROBE = 768  # readouts in which to look for the line: 8 repeats at up to 96 segments
+_MIN_REPEATS = 8
+_SEARCHED = 768  # readouts in which to look for the line: 8 repeats at up to 96 segments
 _BLOCK = 1024
 _SAME_LINE = 2e-4  # of the line's length; the nearest imaging spoke of a clinical scan is ten times as far
 
@@ -40,9 +40,9 @@ def find_navigators(scan: RawScan) -> Navigators | None:
     They are recognised by their trajectory: a straight line through the centre of k-space that recurs far
     more often than any other readout. A navigator flag says where to look first, and is not believed alone.
     """
-    for probe in (np.flatnonzero(scan.navigator)[:_PROBE], np.arange(min(scan.readouts, _PROBE))):
-        repeats = _most_repeated(scan.trajectory, probe)
-        if len(repeats) < MIN_REPEATS:
+    for searched in (np.flatnonzero(scan.navigator)[:_SEARCHED], np.arange(min(scan.readouts, _SEARCHED))):
+        repeats = _most_repeated(scan.trajectory, searched)
+        if len(repeats) < _MIN_REPEATS:
             continue
         line = np.asarray(scan.trajectory[repeats[:1]][0], float)
         direction = (line[-1] - line[0]) / np.linalg.norm(line[-1] - line[0])

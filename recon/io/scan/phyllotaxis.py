@@ -5,7 +5,7 @@ import numpy as np
 from recon.errors import ReconError
 
 VARIANTS = ("original", "pole_to_pole", "continuous", "uniform")
-GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def phyllotaxis(shots: int, segments: int, variant: str = "original", si_readout: bool = True) -> np.ndarray:
@@ -39,7 +39,7 @@ def phyllotaxis(shots: int, segments: int, variant: str = "original", si_readout
             f"Use at least 1 shot and {1 + si_readout} segments."
         )
     n = np.arange(1, shots * per_shot + 1).reshape(per_shot, shots).T
-    polar, azimuth = _polar_angle(n / n.size, variant), n * GOLDEN_ANGLE
+    polar, azimuth = _polar_angle(n / n.size, variant), n * _GOLDEN_ANGLE
     directions = np.zeros((shots, segments, 3))
     directions[..., 2] = 1
     spokes = directions[:, int(si_readout) :]

@@ -62,7 +62,7 @@ class Screening:
     tones
         Those that are subtracted from the other samples.
     pilot_tone
-        (readouts, channels) the values of the one among all these that can gate the scan.
+        (readouts, channels) the values of the tone that can gate the scan, if there is one.
     """
 
     readouts: np.ndarray = field(default_factory=lambda: np.zeros(0, int))

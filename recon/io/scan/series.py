@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import fft
 
-# In seconds, and in usual steps. A shorter gap loses no heartbeat.
+# A gap is longer than this many seconds and this many median steps. A shorter one loses no heartbeat.
 _SHORTEST_S, _SHORTEST_STEPS = 0.3, 5
 # Gaps that come as often as this, in seconds, are the sequence's own.
 _REGULAR_S = 5.0
-# In seconds: long enough for a filter's answer to the jump to die away, and shorter than a breath.
+# In seconds: long enough for a filter's step response to die away, and shorter than a breath.
 _BRIDGE_S = 0.5
 
 

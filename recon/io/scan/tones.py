@@ -11,18 +11,19 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
+from recon.io.disk_array import random_rows
 from recon.io.scan.screening import Tone
 
 _FEWEST_READOUTS, _SHORTEST, _MOST_TONES, _PADDING, _SEGMENTS = 16, 24, 4, 4, 6
-# In power: a line over the spectrum round it, and over its mirror image; stored values over the next samples.
+# Ratios of power: a line to the spectrum round it and to its mirror image; stored values to the next ones.
 _PROMINENT, _ONE_SIDED, _STORED = 4.0, 3.0, 20.0
 _MOST_STORED = 4
-# Of the power, for a tone that may be followed wherever it moves; and how far out its middle must then lie.
+# A tone with this share of the power may move between readouts, if it lies beyond so many cycles per sample.
 _DOMINANT, _FAR_OUT = 0.5, 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class SpectralLine:
     """Where a tone lies: within ``reach`` of ``cycles`` per sample, and mostly in this mix of channels."""
 
     cycles: float
@@ -42,7 +43,7 @@ class ToneModel:
         What each of the other samples counts in a fit. The echo counts little.
     """
 
-    lines: tuple[Line, ...] = ()
+    lines: tuple[SpectralLine, ...] = ()
     stored: int = 0
     weights: np.ndarray | None = None
 
@@ -50,9 +51,9 @@ class ToneModel:
         return samples[..., self.stored : samples.shape[2] - self.stored]
 
     def fit(self, samples: np.ndarray) -> list[Tone]:
-        """To the ``kept`` part of some readouts. Each tone is fitted to what the others leave."""
+        """Fit the tones to the ``kept`` part of some readouts, each to what the others leave."""
         rest, tones = np.nan_to_num(samples, posinf=0, neginf=0), list[Tone]()
-        for sweep in range(1 + 2 * (len(self.lines) > 1)):
+        for sweep in range(3 if len(self.lines) > 1 else 1):
             for index, line in enumerate(self.lines):
                 if sweep:
                     rest += tones[index].samples(slice(None), rest.shape[2])
@@ -73,7 +74,7 @@ class ToneModel:
         turns = np.einsum("rc,rce->re", ends[..., 0].conj().astype(complex), ends)
         return (ends * np.exp(-1j * np.angle(turns))[:, None]).mean(2)
 
-    def _fitted(self, samples: np.ndarray, line: Line) -> Tone:
+    def _fitted(self, samples: np.ndarray, line: SpectralLine) -> Tone:
         assert self.weights is not None
         length = samples.shape[2]
         signal = (line.mix.conj().astype(samples.dtype) @ samples) * self.weights
@@ -93,22 +94,23 @@ class ToneModel:
         return Tone(cycles, (samples @ wave.astype(samples.dtype)[..., None])[..., 0])
 
 
-def probe_rows(shape: tuple[int, ...]) -> np.ndarray:
-    """The readouts in which tones are sought. A fixed stride could fall in step with the shots."""
-    count = min(shape[0], 96, max(_FEWEST_READOUTS, 2**20 // (shape[1] * shape[2])))
-    return np.sort(np.random.default_rng(0).choice(shape[0], count, replace=False))
+def rows_to_search(shape: tuple[int, ...]) -> np.ndarray:
+    """The readouts in which tones are sought."""
+    return random_rows(shape[0], min(96, max(_FEWEST_READOUTS, 2**20 // (shape[1] * shape[2]))))
 
 
-def find_tones(probe: np.ndarray, could_be_body: Callable[[float], bool] = lambda cycles: False) -> ToneModel:
-    """Those that most of these (readouts, channels, samples) hold."""
-    probe = np.nan_to_num(probe.astype(complex), posinf=0, neginf=0)
-    probe = probe[probe.any((1, 2))]
-    if len(probe) < _FEWEST_READOUTS or probe.shape[2] < _SHORTEST:
+def find_tones(
+    samples: np.ndarray, could_be_body: Callable[[float], bool] = lambda cycles: False
+) -> ToneModel:
+    """The tones that most of these (readouts, channels, samples) hold."""
+    samples = np.nan_to_num(samples.astype(complex), posinf=0, neginf=0)
+    samples = samples[samples.any((1, 2))]
+    if len(samples) < _FEWEST_READOUTS or samples.shape[2] < _SHORTEST:
         return ToneModel()
-    probe = (probe / np.median(abs(probe).max((1, 2)))).clip(-1e15, 1e15).astype(np.complex64)
-    model = _with_lines(ToneModel(stored=_stored(probe)), probe, could_be_body)
-    if model.lines and not model.stored and (stored := _stored(model.removed_from(probe))):
-        return _with_lines(ToneModel(stored=stored), probe, could_be_body)
+    samples = (samples / np.median(abs(samples).max((1, 2)))).clip(-1e15, 1e15).astype(np.complex64)
+    model = _with_lines(ToneModel(stored=_stored(samples)), samples, could_be_body)
+    if model.lines and not model.stored and (stored := _stored(model.removed_from(samples))):
+        return _with_lines(ToneModel(stored=stored), samples, could_be_body)
     return model
 
 
@@ -118,8 +120,8 @@ def without(samples: np.ndarray, tones: Sequence[Tone], rows: np.ndarray | slice
     return samples
 
 
-def _with_lines(model: ToneModel, probe: np.ndarray, could_be_body: Callable[[float], bool]) -> ToneModel:
-    rest = probe = model.kept(probe)
+def _with_lines(model: ToneModel, samples: np.ndarray, could_be_body: Callable[[float], bool]) -> ToneModel:
+    rest = samples = model.kept(samples)
     while len(model.lines) < _MOST_TONES:
         line = _strongest_line(rest, _weights(rest), could_be_body)
         # A strong tone that fades or chirps within a readout leaves a trace beside itself.
@@ -130,7 +132,7 @@ def _with_lines(model: ToneModel, probe: np.ndarray, could_be_body: Callable[[fl
         model = replace(model, lines=(*model.lines, line))
         for _ in range(3):  # a strong tone hides where the echo is
             model = replace(model, weights=_weights(rest))
-            rest = without(probe, model.fit(probe))
+            rest = without(samples, model.fit(samples))
     return model
 
 
@@ -144,8 +146,8 @@ def _weights(samples: np.ndarray) -> np.ndarray:
     return (floor / (power + floor)).astype(np.float32)
 
 
-def _stored(probe: np.ndarray) -> int:
-    power = _profile(probe)
+def _stored(samples: np.ndarray) -> int:
+    power = _profile(samples)
     for count in range(_MOST_STORED, 0, -1):
         if all(
             end[:count].min() > _STORED * end[count : count + 4].max() > 0 for end in (power, power[::-1])
@@ -156,7 +158,7 @@ def _stored(probe: np.ndarray) -> int:
 
 def _strongest_line(
     samples: np.ndarray, weights: np.ndarray, could_be_body: Callable[[float], bool]
-) -> Line | None:
+) -> SpectralLine | None:
     length = samples.shape[2]
     grid = fft.fftfreq(_PADDING * length)
     energy = weights.sum() * (np.square(abs(samples), dtype=float).sum(1) * weights).sum(1, keepdims=True)
@@ -164,7 +166,7 @@ def _strongest_line(
     usual = np.median(shares, axis=0)
     prominent = usual > _PROMINENT * median_filter(usual, min(16, length // 2) * _PADDING + 1, mode="wrap")
     peaks = np.flatnonzero(prominent & (usual == maximum_filter1d(usual, 4 * _PADDING + 1, mode="wrap")))
-    # Each is a place, its reach, and whether the phase alone must vouch for it.
+    # Each is a frequency, its tolerance, and whether only its phase can tell it from an edge of the body.
     places = [
         (grid[at], 0.5 / length, usual[at] < _ONE_SIDED * maximum_filter1d(usual, _PADDING, mode="wrap")[-at])
         for at in sorted(peaks, key=usual.__getitem__, reverse=True)[:_MOST_TONES]
@@ -181,8 +183,10 @@ def _strongest_line(
             continue
         near = np.where(abs(_wrapped(grid - cycles)) <= reach, shares, 0).argmax(1)
         waves = np.exp(-2j * np.pi * np.outer(grid[near], np.arange(length))).astype(np.complex64)
-        rough = (samples * weights) @ waves[..., None]
-        line = Line(float(cycles), float(reach), np.linalg.svd(rough[..., 0].T, full_matrices=False)[0][:, 0])
+        amplitudes = (samples * weights) @ waves[..., None]
+        line = SpectralLine(
+            float(cycles), float(reach), np.linalg.svd(amplitudes[..., 0].T, full_matrices=False)[0][:, 0]
+        )
         fitted = ToneModel((line,), 0, weights).fit(samples)[0].samples(slice(None), length)
         if _is_level(samples, fitted) and not (needs_free_phase and _is_locked(line.mix.conj() @ fitted)):
             return line

@@ -16,22 +16,21 @@ from recon.io.trajectory.shots import SpokeOrder
 
 log = logging.getLogger(__name__)
 
-
 _RADII = np.linspace(-2, 2, 9)  # cycles per field of view
 _DEGREE = 9  # follows an object half as wide again as the field of view
 _SHIFTS = np.linspace(-1.6, 1.6, 17)  # samples by which gradient delays may move the crossing
 # Samples by which the delays of the two axes may differ from their mean, for any orientation of the axes.
 _UNEQUAL = [(a / 4, b / 4) for a in range(-4, 5) for b in range(-4, 5) if a * a + b * b <= 16]
 _MAX_COILS = 3
-MIN_SPOKES = 12
+_MIN_SPOKES = 12
 
 _RATIO = (1 + 5**0.5) / 2
 _GOLDEN_DEG = 180 / _RATIO
 _TINY_GOLDEN = range(2, 16)
 _TURNS = range(2, 8)
 _REPEATS, _FEWEST = range(2, 33), 8  # of a set of spokes that no counter marks, and the spokes in it
-# Misfits: of a scheme that may be taken unasked, of one that is wrong, and a difference that means nothing.
-_GOOD, _WRONG, _TRIFLE = 0.2, 0.4, 1e-3
+# Misfits: of a scheme good enough to replace the stated one, of one that is wrong, and a negligible one.
+_GOOD, _WRONG, _NEGLIGIBLE = 0.2, 0.4, 1e-3
 _NEAR_PERFECT, _LEADERS = 0.02, 3
 _DRIFT_DEG = 10.0  # over the whole scan
 _MAX_SPREAD = 4.0
@@ -139,22 +138,22 @@ class Scheme:
 
 
 def choose_scheme(
-    order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, probe: np.ndarray, crossing: Crossing
+    order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, rows: np.ndarray, crossing: Crossing
 ) -> Scheme:
-    """The scheme that the settings and the counters state, unless the rows ``probe`` favour another."""
+    """The scheme that the settings and the counters state, unless these ``rows`` favour another."""
     stated = list(_stated(order, protocol, options))
-    if len(probe) < MIN_SPOKES:
+    if len(rows) < _MIN_SPOKES:
         log.warning("There are too few spokes to check their angles against the data.")
         return stated[0]
     schemes = stated if options.angle_step_deg else [*stated, *_usual(order, protocol)]
-    chosen, misfit, rival = _best(schemes, probe, crossing)
+    chosen, misfit, rival = _best(schemes, rows, crossing)
     if options.angle_step_deg:
-        if misfit > _WRONG or _best([chosen, *_usual(order, protocol)], probe, crossing)[0] is not chosen:
+        if misfit > _WRONG or _best([chosen, *_usual(order, protocol)], rows, crossing)[0] is not chosen:
             log.warning(
                 "With %s, the spokes disagree where they cross. Check trajectory.angle_step_deg.", chosen
             )
     elif misfit > _WRONG or (
-        chosen not in stated and (rival or misfit > _GOOD or not _is_exact(chosen, probe, crossing))
+        chosen not in stated and (rival or misfit > _GOOD or not _is_exact(chosen, rows, crossing))
     ):
         raise ReconError(
             f"With {stated[0]}, the spokes disagree where they cross, and the data single out no other usual "
@@ -165,57 +164,56 @@ def choose_scheme(
             "The data do not fit %s. They fit %s, which is used. trajectory.angle_step_deg overrides that.",
             *(stated[0], chosen),
         )
-    elif not _is_exact(chosen, probe, crossing):
+    elif not _is_exact(chosen, rows, crossing):
         log.warning("Using %s, though the data fit a slightly different step better. %s.", chosen, _ASK)
     elif (
         rival
-        and crossing.misfit(np.random.default_rng(0).uniform(0, 2 * np.pi, len(probe))) > 2 * misfit + _TRIFLE
+        and crossing.misfit(np.random.default_rng(0).uniform(0, 2 * np.pi, len(rows)))
+        > 2 * misfit + _NEGLIGIBLE
     ):
         log.warning("Using %s, though the data fit %s as well. %s.", chosen, rival, _ASK)
     return chosen
 
 
 def recognise_scheme(
-    order: SpokeOrder, protocol: Protocol, probe: np.ndarray, crossing: Crossing
+    order: SpokeOrder, protocol: Protocol, rows: np.ndarray, crossing: Crossing
 ) -> Scheme | None:
     """The one usual scheme that fits, for a file that says nothing of its trajectory."""
-    if len(probe) < 2 * MIN_SPOKES or crossing.spread > _MAX_SPREAD:
+    if len(rows) < 2 * _MIN_SPOKES or crossing.spread > _MAX_SPREAD:
         return None
-    chosen, misfit, rival = _best(list(_usual(order, protocol)), probe, crossing)
-    if rival or misfit > _GOOD / 2 or not _is_exact(chosen, probe, crossing):
+    chosen, misfit, rival = _best(list(_usual(order, protocol)), rows, crossing)
+    if rival or misfit > _GOOD / 2 or not _is_exact(chosen, rows, crossing):
         return None
     log.warning("The file holds no trajectory. Its data fit 2D spokes with %s, which are used.", chosen)
     return chosen
 
 
-def _best(
-    schemes: list[Scheme], probe: np.ndarray, crossing: Crossing
-) -> tuple[Scheme, float, Scheme | None]:
+def _best(schemes: list[Scheme], rows: np.ndarray, crossing: Crossing) -> tuple[Scheme, float, Scheme | None]:
     """The first scheme that is nearly the best, its misfit, and any unlike one that is nearly as good."""
-    misfits = np.array([crossing.misfit(scheme.angles(probe)) for scheme in schemes])
+    misfits = np.array([crossing.misfit(scheme.angles(rows)) for scheme in schemes])
     # Unequal delays can favour spokes folded into 180 degrees, so the leaders are judged again with those.
     if misfits.min() > _NEAR_PERFECT:
         steps = {(schemes[index].step_deg, schemes[index].order) for index in np.argsort(misfits)[:_LEADERS]}
         for index in {0, *(at for at, each in enumerate(schemes) if (each.step_deg, each.order) in steps)}:
-            misfits[index] = crossing.misfit(schemes[index].angles(probe), unequal_delays=True)
-    best, least = schemes[int(misfits.argmin())].angles(probe), misfits.min()
+            misfits[index] = crossing.misfit(schemes[index].angles(rows), unequal_delays=True)
+    best, least = schemes[int(misfits.argmin())].angles(rows), misfits.min()
     # A whole circle of spokes can nearly be fitted as a half, so small differences count between unlike ones.
     first = next(
         index
         for index, misfit in enumerate(misfits)
-        if misfit <= (2 if _alike(schemes[index].angles(probe), best) else 1.1) * least + _TRIFLE
+        if misfit <= (2 if _alike(schemes[index].angles(rows), best) else 1.1) * least + _NEGLIGIBLE
     )
     chosen = schemes[first]
-    close = [index for index in np.argsort(misfits) if misfits[index] <= 1.25 * misfits[first] + _TRIFLE]
-    unlike = (schemes[i] for i in close if not _alike(schemes[i].angles(probe), chosen.angles(probe)))
+    close = [index for index in np.argsort(misfits) if misfits[index] <= 1.25 * misfits[first] + _NEGLIGIBLE]
+    unlike = (schemes[i] for i in close if not _alike(schemes[i].angles(rows), chosen.angles(rows)))
     return chosen, float(misfits[first]), next(unlike, None)
 
 
-def _is_exact(scheme: Scheme, probe: np.ndarray, crossing: Crossing) -> bool:
+def _is_exact(scheme: Scheme, rows: np.ndarray, crossing: Crossing) -> bool:
     """Whether a scheme is not merely the nearest to a step that is no usual one."""
-    misfit, change = crossing.misfit(scheme.angles(probe)), _DRIFT_DEG / (np.ptp(scheme.numbers) or 1)
+    misfit, change = crossing.misfit(scheme.angles(rows)), _DRIFT_DEG / (np.ptp(scheme.numbers) or 1)
     nearby = [replace(scheme, step_deg=scheme.step_deg + times * change) for times in (-1, 1, -3, 3)]
-    return all(crossing.misfit(each.angles(probe)) > 0.7 * misfit - _TRIFLE for each in nearby)
+    return all(crossing.misfit(each.angles(rows)) > 0.7 * misfit - _NEGLIGIBLE for each in nearby)
 
 
 def _alike(a: np.ndarray, b: np.ndarray) -> bool:

@@ -12,14 +12,14 @@ from recon.io.limits import MAX_MATRIX, check_matrix
 from recon.io.scan.geometry import Geometry
 from recon.io.settings import ReadSettings
 from recon.io.trajectory.source import (
-    ASK,
     FILL,
+    SET_THE_UNITS,
     Trajectory,
     band_fill,
     fitting_units,
     from_encoded_space,
     from_physical_units,
-    in_cycles_per_fov,
+    from_sequence_units,
     infer_units,
     to_cycles_per_fov,
 )
@@ -48,7 +48,7 @@ def settle_grid(
     options, order = settings.trajectory, settings.trajectory.order
     if protocol.matrix:
         check_matrix(protocol.matrix)
-    trajectory, protocol = in_cycles_per_fov(trajectory, protocol, settings)
+    trajectory, protocol = from_sequence_units(trajectory, protocol, settings)
     trajectory = without_weights(trajectory, len(positions), protocol)
     trajectory = from_physical_units(trajectory, protocol, settings)
     trajectory = from_encoded_space(trajectory, protocol, settings)
@@ -105,7 +105,7 @@ def _stated_depth(protocol: Protocol, settings: ReadSettings) -> int | None:
 
 
 def _third_axis_change(extent: np.ndarray, matrix: np.ndarray) -> float:
-    """The factor that brings kz to the unit of kx and ky, if it plainly has another."""
+    """The factor that brings kz to the unit of kx and ky, if it clearly has another."""
     plane, third = (fitting_units(extent[axes], matrix[axes]) for axes in (slice(2), slice(2, 3)))
     if len(plane) != 1 or len(third) != 1 or 0.25 < band_fill(extent[2:], plane[0], matrix[2:]) < 2.2:
         return 1.0
@@ -159,7 +159,7 @@ def _units_and_matrix(
     if fill < 0.1 or (fill > 2.2 and (units != "cycles_per_fov" or protocol.matrix)):
         raise ReconError(
             f"Taken as {units}, the trajectory spans {fill:.3g} times the band of a matrix of "
-            f"{matrix.max()}. Check the matrix. {ASK}"
+            f"{matrix.max()}. Check the matrix. {SET_THE_UNITS}"
         )
     if not FILL[0] <= fill <= FILL[1]:
         log.warning("The trajectory spans %.2f times the band of a matrix of %d.", fill, matrix.max())
@@ -169,7 +169,7 @@ def _units_and_matrix(
 
 
 def _check_voxel_size(protocol: Protocol) -> None:
-    """Units per voxel are plain only if the encoded and the reconstructed voxel are the same."""
+    """Units per voxel are unambiguous only if the encoded and the reconstructed voxel are the same."""
     if not (protocol.matrix and protocol.fov_mm and protocol.encoded_samples and protocol.encoded_fov_mm):
         return
     ratio = protocol.fov_mm[0] / protocol.matrix[0] * protocol.encoded_samples / protocol.encoded_fov_mm

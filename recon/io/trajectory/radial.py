@@ -7,10 +7,10 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.io.acquisitions import Protocol
-from recon.io.disk_array import LazyReadouts
+from recon.io.disk_array import LazyReadouts, random_rows
 from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.io.scan.raw import Readouts
-from recon.io.scan.tones import find_tones, probe_rows
+from recon.io.scan.tones import find_tones, rows_to_search
 from recon.io.settings import TrajectorySettings
 from recon.io.trajectory.angles import Crossing, choose_scheme, recognise_scheme
 from recon.io.trajectory.shots import SpokeOrder, find_shots, marked_shots
@@ -28,8 +28,8 @@ def compute_trajectory(
 ) -> Trajectory:
     """Full spokes k_i = (i - centre) u / oversampling, with the direction u that the counters give."""
     length, is_stack = samples.shape[2], order.partition is not None and bool(np.ptp(order.partition))
-    probe = _probe(~order.navigator)
-    data = samples[probe].astype(complex)
+    examples = _examples(~order.navigator)
+    data = samples[examples].astype(complex)
     peak = int(np.median((abs(data) ** 2).sum(1).argmax(1)))
     are_full = length >= 4 and bool(order.centre or abs(peak - length / 2) <= length / 4)
     centre = order.centre if order.centre and 0 < order.centre < length else length // 2
@@ -38,7 +38,7 @@ def compute_trajectory(
 
     def crossing() -> tuple[np.ndarray, Crossing]:
         """Of a stack, only the spokes of the central partition pass through k = 0."""
-        rows = _probe(~order.navigator & (order.partition == 0)) if is_stack else probe
+        rows = _examples(~order.navigator & (order.partition == 0)) if is_stack else examples
         spokes = samples[rows].astype(complex) if is_stack else data
         return rows, Crossing(spokes, centre, options.oversampling or _oversampling(spans, protocol))
 
@@ -62,7 +62,7 @@ def compute_trajectory(
         directions = np.stack([np.cos(angle), np.sin(angle), 0 * angle], -1)
         origin = f"computed 2D radial, {scheme}"
     else:
-        shots, segments, turn = find_shots(order, protocol, options, probe, data, peak)
+        shots, segments, turn = find_shots(order, protocol, options, examples, data, peak)
         directions = phyllotaxis(shots, segments, options.variant, options.si_readout)[turn]
         origin = f"computed {options.variant} phyllotaxis, {shots} shots of {segments} segments"
     oversampling = options.oversampling or _oversampling(spans, protocol)
@@ -82,8 +82,8 @@ def compute_trajectory(
 
 
 def without_tones(samples: Readouts) -> Readouts:
-    """For the reader's own looks at the echo, which a Pilot Tone would drown."""
-    model = find_tones(samples[probe_rows(samples.shape)])
+    """The samples without a Pilot Tone, which would hide the echo from the checks of the trajectory."""
+    model = find_tones(samples[rows_to_search(samples.shape)])
     if not model.lines and not model.stored:
         return samples
     rows = np.arange(samples.shape[0])
@@ -92,10 +92,8 @@ def without_tones(samples: Readouts) -> Readouts:
     )
 
 
-def _probe(wanted: np.ndarray) -> np.ndarray:
-    """Some of the wanted rows. A fixed stride could fall in step with the shots."""
-    rows = np.flatnonzero(wanted)
-    return np.sort(np.random.default_rng(0).choice(rows, min(len(rows), 400), replace=False))
+def _examples(wanted: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(wanted)[random_rows(int(wanted.sum()), 400)]
 
 
 def _require_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, length: int) -> None:

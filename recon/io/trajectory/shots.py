@@ -13,8 +13,8 @@ from recon.io.settings import TrajectorySettings
 
 log = logging.getLogger(__name__)
 
-Plan = tuple[int, int, np.ndarray]  # shots, segments, and each readout's position among them
-_MIN_PROBES = 100
+_Shots = tuple[int, int, np.ndarray]  # shots, segments, and each readout's position among them
+_FEWEST_SPOKES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,31 +45,15 @@ class SpokeOrder:
     partition: np.ndarray | None = None
 
 
-def marked_shots(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
-    return _shots_of_counter(order) or _shots_of_flags(order)
-
-
-def _centre_slope(data: np.ndarray, peak: int) -> tuple[np.ndarray, float]:
-    """The change of each coil's signal across k = 0, and a bound on the power of its noise.
-
-    That change is a smooth function of a spoke's direction, but only of the true direction.
-    """
-    peak = min(max(peak, 1), data.shape[2] - 2)
-    # Dividing by the size at the centre removes the approach to the steady state.
-    size = np.linalg.norm(data[..., peak], axis=1)[:, None, None]
-    data = data / np.where(size > 0, size, 1)
-    return data[..., peak + 1] - data[..., peak - 1], 2 * float(np.sum(abs(data[..., -1]) ** 2) / len(data))
-
-
 def find_shots(
     order: SpokeOrder,
     protocol: Protocol,
     options: TrajectorySettings,
-    probe: np.ndarray,
+    rows: np.ndarray,
     data: np.ndarray,
     peak: int,
-) -> Plan:
-    """The plan that the file and the settings state, checked against the ``data`` of the rows ``probe``."""
+) -> _Shots:
+    """The shots that the file and the settings state, checked against the ``data`` of these ``rows``."""
     slope, noise = _centre_slope(data, peak)
     # Unless shots are counted, dummy scans may be the spiral's first shots, or come on top of them.
     readings = [order]
@@ -78,7 +62,7 @@ def find_shots(
     plans, errors = [], []
     for reading in readings:
         try:
-            plans.append(_plan(reading, protocol, options))
+            plans.append(_stated_shots(reading, protocol, options))
         except ReconError as error:
             errors.append(error)
     if not plans:
@@ -89,13 +73,13 @@ def find_shots(
         plans.append((options.shots or int(line.max()) // segments + 1, segments, line))
         plans = [plan for plan in plans if plan[2].max() < plan[0] * plan[1]]
 
-    def misfit(plan: Plan, variant: str) -> float:
+    def misfit(plan: _Shots, variant: str) -> float:
         """The share of the slope's variance that no quadratic function of direction explains."""
         shots, segments, turn = plan
-        imaging = turn[probe] % segments >= options.si_readout
-        if imaging.sum() < _MIN_PROBES:
+        imaging = turn[rows] % segments >= options.si_readout
+        if imaging.sum() < _FEWEST_SPOKES:
             return 0.0
-        u = phyllotaxis(shots, segments, variant, options.si_readout)[turn[probe][imaging]]
+        u = phyllotaxis(shots, segments, variant, options.si_readout)[turn[rows][imaging]]
         basis = np.column_stack([u, (u[:, :, None] * u[:, None]).reshape(-1, 9)])
         varying = slope[imaging] - slope[imaging].mean(0)
         residual = varying - basis @ np.linalg.lstsq(basis, varying, rcond=1e-8)[0]
@@ -124,32 +108,7 @@ def find_shots(
     return plan
 
 
-def _shots_of_counter(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
-    """The segments per shot and each readout's turn, if the counter counts shots or their readouts."""
-    counter = order.segment.astype(int)
-    starts = np.flatnonzero(np.diff(counter)) + 1
-    if len(starts) < 2:
-        return None
-    segments = int(order.turn[starts[1]] - order.turn[starts[0]])
-    turn = order.turn - order.turn[starts[0]] + counter[starts[0]] * segments
-    if segments > 1 and np.array_equal(turn // segments, counter):
-        return segments, turn
-    # Whole shots, but interleaved or repeated.
-    if segments > 1 and np.array_equal(starts, np.arange(segments, len(counter), segments)):
-        return segments, counter * segments + np.arange(len(counter)) % segments
-    segments = int(counter.max()) + 1
-    if 2 < segments <= len(counter) // 2 and np.array_equal(order.turn % segments, counter):
-        return segments, order.turn
-    return None
-
-
-def _shots_of_flags(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
-    turns = order.turn[order.navigator]
-    gaps = np.unique(np.diff(turns))
-    return (int(gaps[0]), order.turn) if len(gaps) == 1 and gaps[0] > 1 and turns[0] % gaps[0] == 0 else None
-
-
-def _plan(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings) -> Plan:
+def _stated_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings) -> _Shots:
     found = marked_shots(order)
     segments, turn = found or (0, order.turn)
     if options.segments and options.segments != segments:
@@ -185,3 +144,45 @@ def _plan(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings) ->
         )
     check_count("readouts", shots * segments, MAX_READOUTS)
     return shots, segments, turn
+
+
+def _centre_slope(data: np.ndarray, peak: int) -> tuple[np.ndarray, float]:
+    """The change of each coil's signal across k = 0, and a bound on the power of its noise.
+
+    That change is a smooth function of a spoke's direction, but only of the true direction.
+    """
+    peak = min(max(peak, 1), data.shape[2] - 2)
+    # Dividing by the size at the centre removes the approach to the steady state.
+    size = np.linalg.norm(data[..., peak], axis=1)[:, None, None]
+    data = data / np.where(size > 0, size, 1)
+    return data[..., peak + 1] - data[..., peak - 1], 2 * float(np.sum(abs(data[..., -1]) ** 2) / len(data))
+
+
+def marked_shots(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
+    """The segments per shot and each readout's turn, if a counter or the navigator flags show them."""
+    return _shots_of_counter(order) or _shots_of_flags(order)
+
+
+def _shots_of_counter(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
+    """The segments per shot and each readout's turn, if the counter counts shots or their readouts."""
+    counter = order.segment.astype(int)
+    starts = np.flatnonzero(np.diff(counter)) + 1
+    if len(starts) < 2:
+        return None
+    segments = int(order.turn[starts[1]] - order.turn[starts[0]])
+    turn = order.turn - order.turn[starts[0]] + counter[starts[0]] * segments
+    if segments > 1 and np.array_equal(turn // segments, counter):
+        return segments, turn
+    # Whole shots, but interleaved or repeated.
+    if segments > 1 and np.array_equal(starts, np.arange(segments, len(counter), segments)):
+        return segments, counter * segments + np.arange(len(counter)) % segments
+    segments = int(counter.max()) + 1
+    if 2 < segments <= len(counter) // 2 and np.array_equal(order.turn % segments, counter):
+        return segments, order.turn
+    return None
+
+
+def _shots_of_flags(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
+    turns = order.turn[order.navigator]
+    gaps = np.unique(np.diff(turns))
+    return (int(gaps[0]), order.turn) if len(gaps) == 1 and gaps[0] > 1 and turns[0] % gaps[0] == 0 else None

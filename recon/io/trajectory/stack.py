@@ -9,11 +9,11 @@ from recon.errors import ReconError
 from recon.io.acquisitions import Protocol
 from recon.io.limits import MAX_MATRIX
 from recon.io.scan.raw import Readouts
-from recon.io.trajectory.source import ASK, Trajectory
+from recon.io.trajectory.source import SET_THE_UNITS, Trajectory
 
 log = logging.getLogger(__name__)
 
-_PROBES = 64
+_CHECKED_READOUTS = 64
 _ROUNDING = 2e-3  # by which computed weights may dip below 0
 
 
@@ -45,7 +45,7 @@ def without_weights(trajectory: Trajectory, rows: int, protocol: Protocol) -> Tr
     if not is_slice:
         if is_stack(trajectory):
             return trajectory
-        points = trajectory.fetch(np.unique(np.linspace(0, rows - 1, _PROBES).astype(int)))
+        points = trajectory.fetch(np.unique(np.linspace(0, rows - 1, _CHECKED_READOUTS).astype(int)))
         reach = np.linalg.norm(points[..., :2], axis=-1).max(1)
         # Readouts that climb to a pole cover less of the plane.
         if reach.min() < 0.6 * reach.max():
@@ -124,7 +124,8 @@ def stacked_by_column(
     if depth and not 0.45 < 2 * abs(kz).max() / depth <= 1.15:
         raise ReconError(
             f"kz runs from {levels.min():.4g} to {levels.max():.4g} in steps of {spacing:.4g}, which fits "
-            f"{depth} slices in no unit. Check the matrix, and give kz in the unit of kx and ky. {ASK}"
+            f"{depth} slices in no unit. Check the matrix, and give kz in the unit of kx and ky. "
+            f"{SET_THE_UNITS}"
         )
     if depth:
         log.warning("kz is in another unit than kx and ky. Taking its %d steps as the partitions.", count)

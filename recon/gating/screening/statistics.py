@@ -9,23 +9,110 @@ from scipy.ndimage import median_filter
 
 from recon.io.scan.raw import RawScan
 
+# A spike's power over that of each of the three things that `find_spikes` compares it with.
 _OVER_SHELL = 30.0
 _OVER_NEIGHBOURS = 16.0
 _OVER_NEARBY = 6.0
 _NEARBY = 1.5  # cycles per field of view
 _REACH = 16  # samples on either side that count as neighbours
 _MAX_SHELLS = 512
-
-
 _MOST_SEGMENTS, _SHORTEST_SEGMENT, _BLOCK_VALUES = 12, 4, 2**19
 # Spikes are sought among about this many successive readouts.
 _NEIGHBOURS = 512
-# In cycles per field of view: a readout that comes this near the centre of k-space sees the whole body.
-_CENTRAL = 1.5
+#: In cycles per field of view: a readout that comes this near the centre of k-space sees the whole body.
+CENTRAL = 1.5
 
 
-def spiked(samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
-    """Return which readouts of a block hold a spike, or a value that is not finite.
+@dataclass(frozen=True, eq=False)
+class ReadoutStatistics:
+    """What the screening knows of each readout, in a unit in which the echo is about 1.
+
+    Attributes
+    ----------
+    power, radius
+        (readouts, segments, channels) the mean power in successive parts of each readout, and (readouts,
+        segments) their distance from the centre of k-space.
+    peak, echo
+        (readouts, channels) the largest magnitude, and the sample nearest to that centre.
+    end
+        (readouts, 3) its point in k-space that lies furthest from there.
+    central, spiked
+        (readouts,) whether it passes through the centre, and whether it holds a spike.
+    """
+
+    power: np.ndarray
+    radius: np.ndarray
+    peak: np.ndarray
+    echo: np.ndarray
+    end: np.ndarray
+    central: np.ndarray
+    spiked: np.ndarray
+
+    def of(self, rows: np.ndarray) -> "ReadoutStatistics":
+        return ReadoutStatistics(*(values[rows] for values in vars(self).values()))
+
+    def between(self, inner: float, outer: float) -> np.ndarray:
+        """(readouts, channels) the mean power between these shares of each readout's largest radius."""
+        share = self.radius / self.radius.max(1, keepdims=True).clip(1e-30)
+        chosen = ((share >= inner) & (share <= outer)).astype(np.float32)
+        return np.einsum("rs,rsc->rc", chosen / chosen.sum(1, keepdims=True).clip(1), self.power)
+
+
+def readout_statistics(scan: RawScan, rows: np.ndarray) -> tuple[ReadoutStatistics, float]:
+    """The statistics of the readouts at the ascending positions ``rows``, and their unit."""
+    count, (channels, length) = len(rows), scan.samples.shape[1:]
+    segments = int(np.clip(length // _SHORTEST_SEGMENT, 1, _MOST_SEGMENTS))
+    sizes = np.bincount(np.arange(length) * segments // length)
+
+    def by_segment(values: np.ndarray) -> np.ndarray:
+        # After a product with a matrix, BLAS's threads would spin on the core that hashes the file.
+        return np.add.reduceat(values, sizes.cumsum() - sizes, -1) / sizes.astype(np.float32)
+
+    found = ReadoutStatistics(
+        np.empty((count, segments, channels), np.float32),
+        np.empty((count, segments), np.float32),
+        np.empty((count, channels), np.float32),
+        np.empty((count, channels), np.complex64),
+        np.empty((count, 3), np.float32),
+        np.empty(count, bool),
+        np.empty(count, bool),
+    )
+    unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
+    reading = threading.Lock()
+
+    def measure_group(group: np.ndarray) -> None:
+        totals, points = [], []
+        for part in np.array_split(group, -(-len(group) // at_once)):
+            with reading:
+                samples = np.asarray(scan.samples[rows[part]])
+                points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
+            radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
+            with np.errstate(over="ignore", invalid="ignore"):
+                power = np.abs(samples).astype(np.float32, copy=False)
+                power = np.square(np.divide(power, np.float32(unit), out=power), out=power)
+                found.power[part] = by_segment(power).transpose(0, 2, 1)
+                found.echo[part] = samples[np.arange(len(part)), :, radius.argmin(1)] / unit
+            found.radius[part], found.central[part] = by_segment(radius), radius.min(1) <= CENTRAL
+            found.end[part] = points[-1][np.arange(len(part)), radius.argmax(1)]
+            found.peak[part] = np.sqrt(power.max(2))
+            totals.append(np.nan_to_num(power.sum(1), posinf=0))
+        found.spiked[group] = find_spikes(np.concatenate(totals), np.concatenate(points))
+
+    # One thread measures while the other reads.
+    with ThreadPoolExecutor(2, "screening") as pool:
+        list(pool.map(measure_group, np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))))
+    return found, unit
+
+
+def _unit(scan: RawScan, rows: np.ndarray) -> float:
+    """Squares of samples in their own unit may not fit single precision."""
+    some = np.abs(scan.samples[rows[np.unique(np.linspace(0, len(rows) - 1, 16).astype(int))]]).max((1, 2))
+    some = some[np.isfinite(some) & (some > 0)]
+    return float(np.median(some)) if len(some) else 1.0
+
+
+def find_spikes(power: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    """Return which readouts of a block hold a spike.
 
     A sample is a spike if its power, summed over coils, is far above all of these:
 
@@ -35,23 +122,11 @@ def spiked(samples: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
 
     Parameters
     ----------
-    samples
-        (readouts, coils, samples), complex. Any set of readouts from one scan, such as one frame.
+    power
+        (readouts, samples) finite, and summed over the coils.
     trajectory
         (readouts, samples, 3), in cycles per field of view.
     """
-    if samples.size == 0:
-        return np.zeros(len(samples), bool)
-    power = np.zeros((len(samples), samples.shape[2]))
-    for coil in range(samples.shape[1]):
-        power += np.square(np.abs(samples[:, coil]), dtype=float)
-    broken = ~np.isfinite(power).all(1)
-    power[broken] = 0
-    return broken | spiked_by_power(power, trajectory)
-
-
-def spiked_by_power(power: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
-    """The same from the finite (readouts, samples) power, summed over the coils."""
     hit, power = np.zeros(len(power), bool), power.astype(float, copy=False)
     radius = np.sqrt(np.einsum("rsd,rsd->rs", trajectory, trajectory))
     excess = power / _envelope(power, radius)
@@ -90,91 +165,3 @@ def _is_isolated(power: np.ndarray, trajectory: np.ndarray, radius: np.ndarray, 
         np.linalg.norm(trajectory[rows, columns] - side * place, axis=1) < _NEARBY for side in (1, -1)
     )
     return not np.where(near, rows != row, opposite).any()
-
-
-@dataclass(frozen=True, eq=False)
-class Measures:
-    """Of some readouts, in a unit in which the echo is about 1.
-
-    Attributes
-    ----------
-    power, radius
-        (readouts, segments, channels) the mean power in successive parts of each readout, and (readouts,
-        segments) their distance from the centre of k-space.
-    peak, echo
-        (readouts, channels) the largest magnitude, and the sample nearest to that centre.
-    end
-        (readouts, 3) its point in k-space that lies furthest from there.
-    central, spiked
-        (readouts,) whether it passes through the centre, and whether it holds a spike.
-    """
-
-    power: np.ndarray
-    radius: np.ndarray
-    peak: np.ndarray
-    echo: np.ndarray
-    end: np.ndarray
-    central: np.ndarray
-    spiked: np.ndarray
-
-    def of(self, rows: np.ndarray) -> "Measures":
-        return Measures(*(values[rows] for values in vars(self).values()))
-
-    def between(self, inner: float, outer: float) -> np.ndarray:
-        """(readouts, channels) the mean power between these shares of each readout's largest radius."""
-        share = self.radius / self.radius.max(1, keepdims=True).clip(1e-30)
-        chosen = ((share >= inner) & (share <= outer)).astype(np.float32)
-        return np.einsum("rs,rsc->rc", chosen / chosen.sum(1, keepdims=True).clip(1), self.power)
-
-
-def measure(scan: RawScan, rows: np.ndarray) -> tuple[Measures, float]:
-    """Of the readouts at the ascending positions ``rows``; and their unit."""
-    count, (channels, length) = len(rows), scan.samples.shape[1:]
-    segments = int(np.clip(length // _SHORTEST_SEGMENT, 1, _MOST_SEGMENTS))
-    sizes = np.bincount(np.arange(length) * segments // length)
-
-    def by_segment(values: np.ndarray) -> np.ndarray:
-        # After a product with a matrix, BLAS's threads would spin on the core that hashes the file.
-        return np.add.reduceat(values, sizes.cumsum() - sizes, -1) / sizes.astype(np.float32)
-
-    found = Measures(
-        np.empty((count, segments, channels), np.float32),
-        np.empty((count, segments), np.float32),
-        np.empty((count, channels), np.float32),
-        np.empty((count, channels), np.complex64),
-        np.empty((count, 3), np.float32),
-        np.empty(count, bool),
-        np.empty(count, bool),
-    )
-    unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
-    reading = threading.Lock()
-
-    def measure_group(group: np.ndarray) -> None:
-        totals, points = [], []
-        for part in np.array_split(group, -(-len(group) // at_once)):
-            with reading:
-                samples = np.asarray(scan.samples[rows[part]])
-                points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
-            radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
-            with np.errstate(over="ignore", invalid="ignore"):
-                power = np.abs(samples).astype(np.float32, copy=False)
-                power = np.square(np.divide(power, np.float32(unit), out=power), out=power)
-                found.power[part] = by_segment(power).transpose(0, 2, 1)
-                found.echo[part] = samples[np.arange(len(part)), :, radius.argmin(1)] / unit
-            found.radius[part], found.central[part] = by_segment(radius), radius.min(1) <= _CENTRAL
-            found.end[part] = points[-1][np.arange(len(part)), radius.argmax(1)]
-            found.peak[part] = np.sqrt(power.max(2))
-            totals.append(np.nan_to_num(power.sum(1), posinf=0))
-        found.spiked[group] = spiked_by_power(np.concatenate(totals), np.concatenate(points))
-
-    # One thread measures while the other reads.
-    with ThreadPoolExecutor(2, "screening") as pool:
-        list(pool.map(measure_group, np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))))
-    return found, unit
-
-
-def _unit(scan: RawScan, rows: np.ndarray) -> float:
-    """Squares of samples in their own unit may not fit single precision."""
-    some = np.abs(scan.samples[rows[np.unique(np.linspace(0, len(rows) - 1, 16).astype(int))]]).max((1, 2))
-    some = some[np.isfinite(some) & (some > 0)]
-    return float(np.median(some)) if len(some) else 1.0
