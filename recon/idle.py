@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import fields, is_dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 log = logging.getLogger(__name__)
@@ -34,12 +35,11 @@ def changed_keys(settings: Any, usual: Any, prefix: str = "") -> Iterator[str]:
 
 def idle_keys(keys: Iterable[str], rules: Iterable[Rule]) -> dict[str, str]:
     """Those of the keys that cannot act, each with the first reason."""
-    holding = [rule for rule in rules if rule.holds]
-    reasons = {
-        key: [rule.reason for rule in holding if is_among(key, rule.keys) and not is_among(key, rule.but)]
-        for key in keys
-    }
-    return {key: found[0] for key, found in reasons.items() if found}
+    holding, found = [rule for rule in rules if rule.holds], dict[str, str]()
+    for key, rule in product(keys, holding):
+        if is_among(key, rule.keys) and not is_among(key, rule.but):
+            found.setdefault(key, rule.reason)
+    return found
 
 
 def is_among(key: str, names: str) -> bool:

@@ -47,6 +47,16 @@ def dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Nested mappings, with the changes made at every depth."""
+    return values | {
+        key: merged(values[key], each)
+        if isinstance(each, dict) and isinstance(values.get(key), dict)
+        else each
+        for key, each in changes.items()
+    }
+
+
 def settings_from(kind: type[Settings], values: dict[str, Any]) -> Settings:
     """The reverse of ``plain_settings``, for a run's settings that the package wrote itself."""
     defaults, given = kind(), dict(values)

@@ -1,11 +1,13 @@
 """Everything that can be chosen about a run. The Hydra configuration has exactly these keys."""
 
-import math
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
-from recon.errors import ReconError, require_choice
+from annotated_types import Ge, Interval
+
+from recon.constraints import Checked, CheckedAs, Count, Index, NotNegative, Positive, one_of
+from recon.errors import ReconError
 from recon.gating import GatingSettings
 from recon.io import ReadSettings
 from recon.io.files import existing
@@ -15,8 +17,16 @@ from recon.solvers import Regularizer, SolverSettings, VPALSettings
 _LOGISTICS = ("output", "device", "memory_gb", "device_memory_gb")
 
 
+def _auto_or_false(value: Any) -> Any:
+    """True means ``auto``: what the data do not support is never applied."""
+    return {"auto": "auto", "true": "auto", "false": False}.get(str(value).lower(), value)
+
+
+Switch = Annotated[bool | str, CheckedAs(Literal["auto", False], "auto or false", _auto_or_false)]
+
+
 @dataclass
-class CoilSettings:
+class CoilSettings(Checked):
     """How the receiver channels are combined.
 
     Attributes
@@ -29,17 +39,15 @@ class CoilSettings:
         Keep no more virtual coils than this. The time of a run is proportional to their number.
     """
 
-    whiten: bool = True
-    energy: float = 0.99
-    max_virtual: int = 8
+    _prefix = "coils."
 
-    def __post_init__(self) -> None:
-        if not 0 < self.energy <= 1 or self.max_virtual < 1:
-            raise ReconError("coils.energy must lie in (0, 1], and coils.max_virtual be at least 1.")
+    whiten: bool = True
+    energy: Annotated[float, Interval(gt=0, le=1)] = 0.99
+    max_virtual: Count = 8
 
 
 @dataclass
-class NufftSettings:
+class NufftSettings(Checked):
     """How the Fourier transform is computed.
 
     Attributes
@@ -50,18 +58,15 @@ class NufftSettings:
         ``always``, ``never``, or ``auto`` to apply A^H A as a convolution where that is faster and fits.
     """
 
-    backend: str = "auto"
-    tolerance: float = 1e-3
-    toeplitz: str = "auto"
+    _prefix = "nufft."
 
-    def __post_init__(self) -> None:
-        require_choice("nufft.toeplitz", self.toeplitz, "auto", "always", "never")
-        if not 0 < self.tolerance <= 0.1:
-            raise ReconError(f"nufft.tolerance must lie in (0, 0.1], not be {self.tolerance}.")
+    backend: str = "auto"
+    tolerance: Annotated[float, Interval(gt=0, le=0.1)] = 1e-3
+    toeplitz: Annotated[str, one_of("auto", "always", "never")] = "auto"
 
 
 @dataclass
-class StartSettings:
+class StartSettings(Checked):
     """The solver's first image.
 
     Attributes
@@ -75,20 +80,20 @@ class StartSettings:
         A NIfTI image to start from instead, such as an earlier run's.
     """
 
-    image: str = "coarse"
-    coarse_iterations: int = 20
+    _prefix = "start."
+
+    image: Annotated[str, one_of("coarse", "gridded", "adjoint")] = "coarse"
+    coarse_iterations: Count = 20
     image_file: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("start.image", self.image, "coarse", "gridded", "adjoint")
-        if self.coarse_iterations < 1:
-            raise ReconError("start.coarse_iterations must be at least 1.")
+        super().__post_init__()
         if self.image_file and self.image != StartSettings.image:
             raise ReconError("start.image and start.image_file both choose the first image. Use one of them.")
 
 
 @dataclass
-class CorrectionSettings:
+class CorrectionSettings(Checked):
     """Which faults of a scan are corrected.
 
     Attributes
@@ -109,43 +114,39 @@ class CorrectionSettings:
         Leave out faulty readouts and channels, spikes among them, and undo changes of a channel's gain.
     """
 
+    _prefix = "corrections."
+
     delays: bool = True
     spikes: bool = True
-    outside: bool | str = "auto"
-    shading: bool | str = "auto"
-    motion: bool | str = "auto"
-    cardiac_motion: bool | str = "auto"
+    outside: Switch = "auto"
+    shading: Switch = "auto"
+    motion: Switch = "auto"
+    cardiac_motion: Switch = "auto"
     screening: bool = True
-
-    def __post_init__(self) -> None:
-        self.outside = _switch("corrections.outside", self.outside)
-        self.shading = _switch("corrections.shading", self.shading)
-        self.motion = _switch("corrections.motion", self.motion)
-        self.cardiac_motion = _switch("corrections.cardiac_motion", self.cardiac_motion)
 
 
 @dataclass
-class HeartSettings:
-    """How far a run goes by the heart.
+class HeartSettings(Checked):
+    """Whether a run looks for the heart, and gives it a region of interest.
 
     Attributes
     ----------
     find
-        ``auto``: look for a beating heart, and choose the virtual coils and the scale by it. False goes by
-        the whole image.
+        ``auto``: look for a beating heart, and choose the virtual coils and the scale by it. False chooses
+        them by the whole image.
     box
-        ``auto``: solve for fine motion only in a box round that heart. False solves for it everywhere.
+        ``auto``: solve for fine motion only in a region of interest round that heart. False solves for it
+        everywhere.
     """
 
-    find: bool | str = "auto"
-    box: bool | str = "auto"
+    _prefix = "heart."
 
-    def __post_init__(self) -> None:
-        self.find, self.box = _switch("heart.find", self.find), _switch("heart.box", self.box)
+    find: Switch = "auto"
+    box: Switch = "auto"
 
 
 @dataclass
-class WeightingSettings:
+class WeightingSettings(Checked):
     """How the regulariser's weights are adapted in the heart's region.
 
     The defaults were fitted to a torso phantom. Every weight is multiplied by s / p, for the noise factor s
@@ -158,43 +159,36 @@ class WeightingSettings:
         s = (noise / reference_noise)^2, between 1 and the limit, with the noise as a share of the blood's
         signal. A limit of 1 turns it off.
     data_per_state, largest_data_weight
-        p = data_per_state times the number of aligned states, up to the limit: each holds the same edges.
+        p = data_per_state times the number of aligned states, up to the limit, as every aligned state
+        measures the same edges.
     temporal_share, largest_temporal_factor
-        Coarse noise is hardly shared between states, and would flicker. A higher limit would clip systole.
+        Sharing between states does not remove low-frequency noise, so the temporal weights grow with the
+        noise. A higher limit would smooth away the peak of systole.
     respiratory_l2
         The weight of an l2 term between aligned states. More would erase a change of filling with the breath.
     cardiac_l2
         The same between cardiac phases that are aligned by the heart's deformation. With fewer than 16
         phases it falls in proportion.
     aligned_cardiac_share
-        The cardiac weight is then multiplied by this. Both come from a chest from CT, and more of either
-        would lower the ejection fraction.
+        The cardiac weight is then multiplied by this. Both were fitted to a chest simulated from CT, and
+        more of either would lower the ejection fraction.
     """
 
-    reference_noise: float = 0.036
-    largest_noise_factor: float = 6.0
-    data_per_state: float = 0.75
-    largest_data_weight: float = 3.0
-    temporal_share: float = 0.8
-    largest_temporal_factor: float = 1.2
-    respiratory_l2: float = 0.3
-    cardiac_l2: float = 0.13
-    aligned_cardiac_share: float = 0.4
+    _prefix = "weighting."
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not 0 <= value < math.inf:
-                raise ReconError(f"weighting.{name} must be finite and not negative, not {value}.")
-        if not (self.reference_noise and self.data_per_state and self.largest_data_weight):
-            raise ReconError(
-                "weighting.reference_noise, data_per_state and largest_data_weight must be above 0."
-            )
-        if self.largest_noise_factor < 1:
-            raise ReconError("weighting.largest_noise_factor must be at least 1.")
+    reference_noise: Positive = 0.036
+    largest_noise_factor: Annotated[float, Ge(1)] = 6.0
+    data_per_state: Positive = 0.75
+    largest_data_weight: Positive = 3.0
+    temporal_share: NotNegative = 0.8
+    largest_temporal_factor: NotNegative = 1.2
+    respiratory_l2: NotNegative = 0.3
+    cardiac_l2: NotNegative = 0.13
+    aligned_cardiac_share: NotNegative = 0.4
 
 
 @dataclass
-class BackgroundSettings:
+class BackgroundSettings(Checked):
     """How the chest round the heart's region is solved, before it is taken out of the data.
 
     Attributes
@@ -205,34 +199,20 @@ class BackgroundSettings:
         Of the solve for the chest's coarse motion.
     """
 
-    temporal: str = "l1"
-    spatial: float = 5e-4
-    cardiac: float = 2e-3
-    respiratory: float = 2e-3
-    iterations: int = 5
+    _prefix = "background."
 
-    def __post_init__(self) -> None:
-        require_choice("background.temporal", self.temporal, "l1", "l2", "huber")
-        if not all(
-            0 <= each < math.inf for each in (self.spatial, self.cardiac, self.respiratory, self.iterations)
-        ):
-            raise ReconError(
-                "background.spatial, cardiac, respiratory and iterations must be finite and not negative."
-            )
+    temporal: Annotated[str, one_of("l1", "l2", "huber")] = "l1"
+    spatial: NotNegative = 5e-4
+    cardiac: NotNegative = 2e-3
+    respiratory: NotNegative = 2e-3
+    iterations: Index = 5
 
     def regularizer(self) -> Regularizer:
         return Regularizer(self.temporal, self.spatial, self.cardiac, self.respiratory)
 
 
-def _switch(key: str, value: bool | str) -> bool | str:
-    """``auto`` or False. True means ``auto``: what the data do not support is never applied."""
-    if (word := str(value).lower()) not in ("auto", "true", "false"):
-        raise ReconError(f"{key} must be auto or false, not {value!r}.")
-    return word != "false" and "auto"
-
-
 @dataclass
-class OutputSettings:
+class OutputSettings(Checked):
     """What a run writes besides its usual files.
 
     Attributes
@@ -255,19 +235,17 @@ class OutputSettings:
         Also reconstruct without some spokes, and record how well they are predicted. It doubles the time.
     """
 
+    _prefix = "output."
+
     complex: bool = False
     cfl: bool = False
     report: bool = True
     overwrite: bool = False
-    checkpoint_share: float = 0.05
+    checkpoint_share: NotNegative = 0.05
     progress: bool = True
     dicom: bool = False
     measure: bool = False
     held_out_loss: bool = False
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.checkpoint_share < math.inf:
-            raise ReconError("output.checkpoint_share must be finite and not negative.")
 
 
 @dataclass
@@ -301,21 +279,16 @@ class RunSettings(ReadSettings):
     triggers_file: str | None = None
     weights_file: str | None = None
     device: str = "auto"
-    memory_gb: float | None = None
-    device_memory_gb: float | None = None
+    memory_gb: Positive | None = None
+    device_memory_gb: Positive | None = None
     heart: HeartSettings = field(default_factory=HeartSettings, kw_only=True)
     weighting: WeightingSettings = field(default_factory=WeightingSettings, kw_only=True)
     background: BackgroundSettings = field(default_factory=BackgroundSettings, kw_only=True)
     respiratory_file: str | None = field(default=None, kw_only=True)
-    reference_contrast: int | None = field(default=None, kw_only=True)
+    reference_contrast: Index | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("memory_gb", "device_memory_gb"):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise ReconError(f"{name} must be a number above zero, not {value}.")
-        if self.reference_contrast is not None and self.reference_contrast < 0:
-            raise ReconError(f"reference_contrast={self.reference_contrast} is negative. Count from 0.")
         if self.weights_file and self.regularizer != Regularizer():
             raise ReconError("weights_file and regularizer both set the weights. Use one of them.")
 
@@ -333,7 +306,7 @@ class RunSettings(ReadSettings):
 
 
 def named_files(settings: RunSettings) -> list[Path]:
-    """Those that are not the reader's."""
+    """The files that the settings name, except those of ``ReadSettings``."""
     names = (
         settings.triggers_file,
         settings.weights_file,

@@ -11,6 +11,10 @@ from tests.workflows.test_cli import recon, record
 from tests.workflows.test_commands import FRAMES
 
 
+class Warned(BaseException):
+    pass
+
+
 def idle(settings):
     return list(idle_keys(changed_keys(settings, RunSettings()), idle_rules.of_settings(settings)))
 
@@ -51,7 +55,12 @@ def test_a_run_warns_of_what_its_scan_cannot_take_and_records_that(tmp_path):
         ("simulate -o {out} matrix=8 shots=20 breath_mm=0", "breath_rate=12"),
     ],
 )
-def test_the_other_commands_warn_too(words, key, tmp_path, capsys):
+def test_the_other_commands_warn_too(words, key, tmp_path, monkeypatch):
+    def stop_at_the_warning(message, *arguments):
+        if (message % arguments).startswith(f"{key.partition('=')[0]} has no effect"):
+            raise Warned
+
+    monkeypatch.setattr("recon.idle.log.warning", stop_at_the_warning)
     paths = {"scan": write_ball(tmp_path / "scan.npz"), "out": tmp_path / "out"}
-    assert recon(*(word.format(**paths) for word in words.split()), key) == 0
-    assert f"{key.partition('=')[0]} has no effect" in capsys.readouterr().err
+    with pytest.raises(Warned):
+        recon(*(word.format(**paths) for word in words.split()), key)

@@ -1,4 +1,4 @@
-# The paper's objective with its published weights, which recon/problem/terms.py holds.
+# The paper's objective with its published weights, which recon/solvers/problem/terms.py holds.
 temporal: ${paper:temporal}
 spatial: ${paper:spatial}
 cardiac: ${paper:cardiac}

@@ -1,16 +1,19 @@
 """What a user can choose about gating."""
 
-import math
 from dataclasses import dataclass
+from typing import Annotated
 
-from recon.errors import ReconError, require_choice
+from annotated_types import Ge, Interval
+
+from recon.constraints import Checked, NotNegative, Positive, one_of
 from recon.io.scan.raw import MAX_BINS
 
 MODES = ("auto", "self", "pilot_tone", "ecg", "none")
+_Bins = Annotated[int, Interval(ge=1, le=MAX_BINS)]
 
 
 @dataclass
-class GatingSettings:
+class GatingSettings(Checked):
     """How readouts are sorted into frames.
 
     Attributes
@@ -38,31 +41,14 @@ class GatingSettings:
         distance from them in bins. Zero keeps it in its own.
     """
 
-    mode: str = "auto"
-    cardiac_bin_ms: float = 50.0
-    cardiac_bins: int | None = None
-    respiratory_bins: int = 4
-    reject_arrhythmia: bool = True
-    rr_tolerance: float = 0.2
-    reject_sighs: bool = True
-    startup_s: float | None = None
-    soft_width: float = 0.0
+    _prefix = "gating."
 
-    def __post_init__(self) -> None:
-        require_choice("gating.mode", self.mode, *MODES)
-        for name in ("cardiac_bins", "respiratory_bins"):
-            count = getattr(self, name)
-            if count is not None and not (1 <= count <= MAX_BINS and count == int(count)):
-                raise ReconError(f"gating.{name} is {count}. Give a whole number from 1 to {MAX_BINS}.")
-        if not 0 < self.rr_tolerance < math.inf:
-            raise ReconError(f"gating.rr_tolerance is {self.rr_tolerance}. Give a positive number.")
-        if not 10 <= self.cardiac_bin_ms < math.inf:
-            raise ReconError(
-                f"gating.cardiac_bin_ms is {self.cardiac_bin_ms}. Give at least 10; the unit is milliseconds."
-            )
-        if not 0 <= self.soft_width < math.inf:
-            raise ReconError(
-                f"gating.soft_width is {self.soft_width}. Give zero or a positive number of bins."
-            )
-        if self.startup_s is not None and not 0 <= self.startup_s < math.inf:
-            raise ReconError(f"gating.startup_s is {self.startup_s}. Give zero or a positive number.")
+    mode: Annotated[str, one_of(*MODES)] = "auto"
+    cardiac_bin_ms: Annotated[float, Ge(10)] = 50.0
+    cardiac_bins: _Bins | None = None
+    respiratory_bins: _Bins = 4
+    reject_arrhythmia: bool = True
+    rr_tolerance: Positive = 0.2
+    reject_sighs: bool = True
+    startup_s: NotNegative | None = None
+    soft_width: NotNegative = 0.0

@@ -1,11 +1,12 @@
 """What a user can tell the readers about a file that does not say it itself."""
 
-import math
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
-from recon.errors import ReconError, require_choice
+from annotated_types import Interval, Len
+
+from recon.constraints import Checked, CheckedAs, Index, Positive, one_of
+from recon.errors import ReconError
 from recon.io.limits import MAX_MATRIX, MAX_READOUTS
 from recon.io.scan.phyllotaxis import VARIANTS
 
@@ -14,38 +15,21 @@ UNITS = ("cycles_per_fov", "cycles_per_voxel", "radians")
 KINDS = ("auto", "phyllotaxis", "radial", "golden_radial")
 ROLES = ("coil", "readout", "sample", "cardiac", "respiratory", "partition")
 
-
-def _require_positive(name: str, value: float | None, limit: float = math.inf) -> None:
-    if value is not None and not (0 < value <= limit and math.isfinite(value)):
-        bound = f" and at most {limit:,}" if limit < math.inf else ""
-        raise ReconError(f"{name}={value} is out of range. Give a number above 0{bound}.")
-
-
-def _one_or_each_axis(name: str, value: Any, kind: type, limit: float) -> Any:
-    """None, a number of that kind, or a list of two or three."""
-    if value is None:
-        return None
-    is_one = isinstance(value, Real | str)
-    try:
-        numbers = [
-            math.nan if isinstance(each, bool) else float(each) for each in ([value] if is_one else value)
-        ]
-    except (TypeError, ValueError, OverflowError):
-        numbers = []
-    if len(numbers) not in ((1,) if is_one else (2, 3)) or (
-        kind is int and any(each % 1 for each in numbers)
-    ):
-        whole = "whole " if kind is int else ""
-        raise ReconError(
-            f"{name}={value} must be a {whole}number, or one for each axis, such as [192,192,40]."
-        )
-    for each in numbers:
-        _require_positive(name, kind(each), limit)
-    return kind(numbers[0]) if is_one else [kind(each) for each in numbers]
+_Readouts = Annotated[int, Interval(ge=1, le=MAX_READOUTS)]
+_Voxels = Annotated[int, Interval(ge=1, le=MAX_MATRIX)]
+_MATRIX = CheckedAs(
+    _Voxels | Annotated[list[_Voxels], Len(2, 3)] | None,
+    f"a whole number from 2 to {MAX_MATRIX}, or one for each axis, such as [192,192,40]",
+)
+_FOV = CheckedAs(
+    Positive | Annotated[list[Positive], Len(2, 3)] | None,
+    "a number above 0, or one for each axis, such as [300,300,120]",
+)
+_SIGNS = CheckedAs(Annotated[list[int], Len(3, 3)], "three of 1 or -1, such as [1,-1,1]")
 
 
 @dataclass
-class TrajectorySettings:
+class TrajectorySettings(Checked):
     """How to read a stored trajectory, or compute a missing one.
 
     Attributes
@@ -74,34 +58,29 @@ class TrajectorySettings:
         Move the image's centre from the magnet's to the header's position, where the sequence did not.
     """
 
-    units: str = "auto"
-    scale: float = 1.0
-    kind: str = "auto"
-    variant: str = "original"
-    shots: int | None = None
-    segments: int | None = None
+    _prefix = "trajectory."
+
+    units: Annotated[str, one_of("auto", *UNITS)] = "auto"
+    scale: Positive = 1.0
+    kind: Annotated[str, one_of(*KINDS)] = "auto"
+    variant: Annotated[str, one_of(*VARIANTS)] = "original"
+    shots: _Readouts | None = None
+    segments: _Readouts | None = None
     si_readout: bool = True
-    angle_step_deg: float | None = None
-    oversampling: float | None = None
-    axis_order: str = "xyz"
-    signs: list[int] = field(default_factory=lambda: [1, 1, 1])
+    angle_step_deg: Annotated[float, Interval(ge=-360, le=360)] | None = None
+    oversampling: Positive | None = None
+    axis_order: Annotated[str, one_of("xyz", "xzy", "yxz", "yzx", "zxy", "zyx")] = "xyz"
+    signs: Annotated[list[int], _SIGNS] = field(default_factory=lambda: [1, 1, 1])
     conjugate: bool | None = None
     flip_reversed: bool | None = None
     recentre: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("trajectory.units", self.units, "auto", *UNITS)
-        require_choice("trajectory.kind", self.kind, *KINDS)
-        require_choice("trajectory.variant", self.variant, *VARIANTS)
-        require_choice("trajectory.axis_order", self.axis_order, "xyz", "xzy", "yxz", "yzx", "zxy", "zyx")
-        _require_positive("trajectory.scale", self.scale)
-        _require_positive("trajectory.oversampling", self.oversampling)
-        _require_positive("trajectory.shots", self.shots, MAX_READOUTS)
-        _require_positive("trajectory.segments", self.segments, MAX_READOUTS)
-        if self.angle_step_deg is not None:
-            _require_positive("trajectory.angle_step_deg", abs(self.angle_step_deg), 360)
-        if len(self.signs) != 3 or any(sign not in (-1, 1) for sign in self.signs):
-            raise ReconError(f"trajectory.signs={self.signs} must be three of 1 or -1, such as [1,-1,1].")
+        super().__post_init__()
+        if self.angle_step_deg == 0:
+            raise ReconError("trajectory.angle_step_deg=0 would put all spokes on one line. Give the step.")
+        if not set(self.signs) <= {1, -1}:
+            raise ReconError(f"trajectory.signs={self.signs} is not allowed. It should be {_SIGNS.allowed}.")
 
     @property
     def order(self) -> list[int]:
@@ -110,28 +89,24 @@ class TrajectorySettings:
 
 
 @dataclass
-class SelectSettings:
+class SelectSettings(Checked):
     """Which part of a scanner file to use, counted from 0. The default measurement is the last.
 
     ``echoes`` is how many follow each other where no counter labels them. ``contrast`` then chooses one.
     """
 
-    measurement: int | None = None
-    encoding: int | None = None
-    slice: int | None = None
-    contrast: int | None = None
-    set: int | None = None
-    echoes: int | None = None
+    _prefix = "select."
 
-    def __post_init__(self) -> None:
-        _require_positive("select.echoes", self.echoes, 2**16)
-        for name, value in vars(self).items():
-            if value is not None and value < 0:
-                raise ReconError(f"select.{name}={value} is negative. Count from 0.")
+    measurement: Index | None = None
+    encoding: Index | None = None
+    slice: Index | None = None
+    contrast: Index | None = None
+    set: Index | None = None
+    echoes: Annotated[int, Interval(ge=1, le=2**16)] | None = None
 
 
 @dataclass
-class ArraySettings:
+class ArraySettings(Checked):
     """Names of arrays in a workspace (.mat, .npz), and the meaning of the k-space array's axes.
 
     Attributes
@@ -146,6 +121,8 @@ class ArraySettings:
         k-space that is longer than 1. By default they are found from the trajectory's shape.
     """
 
+    _prefix = "arrays."
+
     kspace: str | None = None
     trajectory: str | None = None
     coil_maps: str | None = None
@@ -153,20 +130,19 @@ class ArraySettings:
     time: str | None = None
     bins: str | None = None
     noise: str | None = None
-    axes: list[str] | None = None
+    axes: list[Annotated[str, one_of(*ROLES)]] | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.axes is None:
             return
-        for role in self.axes:
-            require_choice("arrays.axes", role, *ROLES)
         single = [role for role in self.axes if role != "readout"]
         if "sample" not in single or len(set(single)) < len(single):
             raise ReconError(f"arrays.axes={self.axes} must name sample, and nothing but readout twice.")
 
 
 @dataclass
-class ReadSettings:
+class ReadSettings(Checked):
     """Settings of `read_scan`.
 
     Attributes
@@ -188,28 +164,22 @@ class ReadSettings:
         How many samples to leave out at the start and at the end of every readout.
     """
 
-    # OmegaConf has no type for a number or a list.
-    matrix: Any = None
-    fov_mm: Any = None
-    tr_ms: float | None = None
-    tick_ms: float | None = None
+    matrix: Annotated[Any, _MATRIX] = None
+    fov_mm: Annotated[Any, _FOV] = None
+    tr_ms: Positive | None = None
+    tick_ms: Positive | None = None
     coil_maps_file: str | None = None
     density_file: str | None = None
     trajectory: TrajectorySettings = field(default_factory=TrajectorySettings)
     select: SelectSettings = field(default_factory=SelectSettings)
     arrays: ArraySettings = field(default_factory=ArraySettings)
     noise_file: str | None = field(default=None, kw_only=True)
-    trim_samples: list[int] = field(default_factory=lambda: [0, 0], kw_only=True)
+    trim_samples: Annotated[list[Index], Len(2, 2)] = field(default_factory=lambda: [0, 0], kw_only=True)
 
     def __post_init__(self) -> None:
-        self.matrix = _one_or_each_axis("matrix", self.matrix, int, MAX_MATRIX)
-        self.fov_mm = _one_or_each_axis("fov_mm", self.fov_mm, float, math.inf)
-        for name in ("tr_ms", "tick_ms"):
-            _require_positive(name, getattr(self, name))
-        if len(self.trim_samples) != 2 or min(self.trim_samples) < 0:
-            raise ReconError(
-                f"trim_samples={self.trim_samples} must be two numbers of samples, such as [2,2]."
-            )
+        super().__post_init__()
+        if not isinstance(self.fov_mm, list | None):
+            self.fov_mm = float(self.fov_mm)
         if 1 in (self.matrix[:2] if isinstance(self.matrix, list) else [self.matrix]):
             raise ReconError(f"matrix={self.matrix} is no image. Give the voxels along an axis, such as 64.")
 

@@ -1,11 +1,13 @@
 """What can be chosen about tuning and training."""
 
-import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
-from recon.errors import ReconError, require_choice
+from annotated_types import Ge, Len, MinLen
+
+from recon.constraints import Checked, CheckedAs, Count, Index, Positive, Share, one_of
+from recon.errors import ReconError
 from recon.settings import RunSettings
 from recon.simulation import FrameSettings
 from recon.simulation.settings import BODIES
@@ -14,10 +16,14 @@ from recon.simulation.settings import BODIES
 WEIGHT_MODELS, TERM_MODELS = ("fixed", "network", "maps"), ("denoiser", "penalty")
 #: The sections that take a ``_target_``.
 TARGET_SECTIONS = ("network", "loss", "optimizer", "schedule")
+_PATCH = CheckedAs(
+    Annotated[list[Count | None], Len(5, 5)] | None,
+    "five sizes above zero, (cardiac, respiratory, x, y, z), with null for a whole axis",
+)
 
 
 @dataclass
-class HoldOutSettings:
+class HoldOutSettings(Checked):
     """The small problem on which weights are judged where there is no truth.
 
     Attributes
@@ -28,20 +34,16 @@ class HoldOutSettings:
         The most frames to take: in tuning from the first on, and in training anywhere.
     """
 
-    share: float = 0.15
-    cardiac_frames: int = 6
-    respiratory_frames: int = 3
-    seed: int = 0
+    _prefix = "holdout."
 
-    def __post_init__(self) -> None:
-        if not 0 < self.share < 1 or min(self.cardiac_frames, self.respiratory_frames) < 2 or self.seed < 0:
-            raise ReconError(
-                "holdout.share must lie in (0, 1), its frames be at least 2, and its seed not negative."
-            )
+    share: Share = 0.15
+    cardiac_frames: Annotated[int, Ge(2)] = 6
+    respiratory_frames: Annotated[int, Ge(2)] = 3
+    seed: Index = 0
 
 
 @dataclass
-class Search:
+class Search(Checked):
     """How ``recon tune`` looks for the weights.
 
     Attributes
@@ -54,14 +56,11 @@ class Search:
         and six more for each weight that acts on the scan.
     """
 
-    method: str = "bayesian"
-    trials: int | None = None
-    iterations: int = 5
+    _prefix = "tuning."
 
-    def __post_init__(self) -> None:
-        require_choice("tuning.method", self.method, "bayesian", "gradient")
-        if self.iterations < 1 or (self.trials is not None and self.trials < 1):
-            raise ReconError("tuning.trials and tuning.iterations must be at least 1.")
+    method: Annotated[str, one_of("bayesian", "gradient")] = "bayesian"
+    trials: Count | None = None
+    iterations: Count = 5
 
 
 @dataclass
@@ -73,7 +72,7 @@ class TuneSettings(RunSettings):
 
 
 @dataclass
-class Training:
+class Training(Checked):
     """How ``recon train`` learns.
 
     Attributes
@@ -111,65 +110,37 @@ class Training:
         Where prepared scans are kept; by default ``cache`` in the training's folder.
     """
 
-    model: str = "fixed"
-    mode: str = "implicit"
-    iterations: int = 15
-    epochs: int = 5
-    learning_rate: float = 0.2
-    validation_share: float = 0.4
+    _prefix = "training."
+
+    model: Annotated[str, one_of(*WEIGHT_MODELS, *TERM_MODELS)] = "fixed"
+    mode: Annotated[str, one_of("unrolled", "implicit")] = "implicit"
+    iterations: Index = 15
+    epochs: Count = 5
+    learning_rate: Positive = 0.2
+    validation_share: Share = 0.4
     subjects: list[int] = field(default_factory=lambda: [1, 2, 3, 4, 5])
-    noise: list[float] = field(default_factory=lambda: [0.02, 0.1])
-    sampling_ratio: list[float] = field(default_factory=lambda: [0.2])
-    seed: int = 0
-    body: str = "compact"
-    calls: int = 2
-    network_weight: float = 0.3
-    patch: list[int | None] | None = None
-    patches: int = 1
-    batch: int = 1
+    noise: Annotated[list[float], MinLen(1)] = field(default_factory=lambda: [0.02, 0.1])
+    sampling_ratio: Annotated[list[float], MinLen(1)] = field(default_factory=lambda: [0.2])
+    seed: Index = 0
+    body: Annotated[str, one_of(*BODIES)] = "compact"
+    calls: Count = 2
+    network_weight: Positive = 0.3
+    patch: Annotated[list[int | None] | None, _PATCH] = None
+    patches: Count = 1
+    batch: Count = 1
     augment: bool = False
-    clip: float | None = None
-    patience: int | None = None
-    keep: str = "best"
-    scan_share: float = 0.5
+    clip: Positive | None = None
+    patience: Count | None = None
+    keep: Annotated[str, one_of("best", "last")] = "best"
+    scan_share: Share = 0.5
     cache_folder: str | None = None
 
     def __post_init__(self) -> None:
-        require_choice("training.model", self.model, *WEIGHT_MODELS, *TERM_MODELS)
-        require_choice("training.keep", self.keep, "best", "last")
-        require_choice("training.body", self.body, *BODIES)
-        require_choice("training.mode", self.mode, "unrolled", "implicit")
-        for name in (
-            "epochs",
-            "learning_rate",
-            "calls",
-            "network_weight",
-            "patches",
-            "batch",
-            "clip",
-            "patience",
-        ):
-            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise ReconError(f"training.{name} must be a number above zero, not {value}.")
-        if self.iterations < (self.model != "denoiser") or self.seed < 0:
-            raise ReconError(
-                "training.iterations must be above zero, or for a denoiser at least zero, and seed not below."
-            )
-        for name in ("validation_share", "scan_share"):
-            if not 0 < (value := getattr(self, name)) < 1:
-                raise ReconError(f"training.{name} must lie in (0, 1), not be {value}.")
-        if self.patch is not None and (
-            len(self.patch) != 5 or any(n is not None and n < 1 for n in self.patch)
-        ):
-            raise ReconError(
-                f"training.patch is {self.patch}. Give five sizes above zero, (cardiac, respiratory, x, "
-                "y, z), "
-                "with null for a whole axis."
-            )
-        if not (self.noise and self.sampling_ratio) or len(set(self.subjects)) < len(self.subjects):
-            raise ReconError(
-                "training.noise and sampling_ratio need a value each, and subjects distinct ones."
-            )
+        super().__post_init__()
+        if self.iterations == 0 and self.model != "denoiser":
+            raise ReconError("training.iterations=0 is only for a denoiser. Give a number above zero.")
+        if len(set(self.subjects)) < len(self.subjects):
+            raise ReconError(f"training.subjects={self.subjects} names a subject twice. Name each once.")
 
 
 @dataclass

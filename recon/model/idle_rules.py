@@ -18,7 +18,6 @@ _OF_BREATHS = "gating.respiratory_bins gating.reject_sighs"
 
 def of_settings(settings: RunSettings) -> list[Rule]:
     gating, corrections = settings.gating, settings.corrections
-    in_region = "heart.box corrections.cardiac_motion"
     return [
         *_of_solver(settings),
         *_of_regularizer(settings.regularizer),
@@ -31,11 +30,8 @@ def of_settings(settings: RunSettings) -> list[Rule]:
         Rule(gating.cardiac_bins, "gating.cardiac_bin_ms", "gating.cardiac_bins sets the bins"),
         Rule(not gating.reject_arrhythmia, "gating.rr_tolerance", "gating.reject_arrhythmia is off"),
         Rule(not corrections.screening, "corrections.spikes", "corrections.screening is off"),
-        Rule(
-            not settings.heart.find,
-            in_region + " corrections.shading" * bool(corrections.shading),
-            "heart.find is off",
-        ),
+        Rule(not settings.heart.find, "heart.box corrections.cardiac_motion", "heart.find is off"),
+        Rule(not settings.heart.find and corrections.shading, "corrections.shading", "heart.find is off"),
         Rule(not settings.heart.box, "corrections.cardiac_motion", "heart.box is off"),
     ]
 
@@ -43,8 +39,8 @@ def of_settings(settings: RunSettings) -> list[Rule]:
 def of_model(model: Model) -> list[Rule]:
     scan, gating, frames = model.scan, model.gating, model.data.frames.shape
     settings = model.settings
-    sought = "heart.find" + " corrections.shading" * bool(settings.corrections.shading)
-    # ``given.py`` speaks for a gating that was handed in.
+    no_heart = settings.heart.find and not model._notes["heart"]["found"]
+    # ``given.py`` warns of the keys that a gating from Python overrules.
     method = None if "gating" in model._given else gating.method
     return [
         Rule(method == "binned", f"{_OF_BEATS} {_OF_BREATHS} gating.startup_s", "the readouts come binned"),
@@ -58,15 +54,14 @@ def of_model(model: Model) -> list[Rule]:
             "gating.reject_sighs",
             "the scan shows no breathing",
         ),
-        Rule(
-            settings.heart.find and not model._notes["heart"]["found"], sought, "no beating heart was found"
-        ),
+        Rule(no_heart, "heart.find", "no beating heart was found"),
+        Rule(no_heart and settings.corrections.shading, "corrections.shading", "no beating heart was found"),
         Rule(scan.noise is None, "coils.whiten", "the scan has no noise measurement"),
         Rule(scan.coils == 1, "coils.energy coils.max_virtual", "the scan has one channel"),
         Rule(frames[0] == 1 < frames[1], "regularizer.cardiac", "there is one cardiac frame"),
         Rule(
-            frames[1] == 1 < frames[0],
-            "regularizer.respiratory" * (model.roi is None),
+            frames[1] == 1 < frames[0] and model.roi is None,
+            "regularizer.respiratory",
             "there is one respiratory frame",
         ),
         Rule(
@@ -85,8 +80,8 @@ def of_model(model: Model) -> list[Rule]:
 
 def of_simulation(settings: RunSettings) -> list[Rule]:
     """For subjects that are simulated, where a command could also read scans."""
-    # A configuration of the first release says so, and nothing is conjugated.
-    but = "trajectory.conjugate" * (settings.trajectory.conjugate is False)
+    # Simulated samples are never conjugated, so false is obeyed.
+    but = "trajectory.conjugate" if settings.trajectory.conjugate is False else ""
     return [
         Rule(True, _OF_READERS, "simulated subjects are read from no file", but),
         Rule(settings.matrix, "simulation.matrix", "matrix sets the size"),

@@ -1,41 +1,39 @@
 """What can be chosen in a simulation."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
-from recon.errors import ReconError, require_choice
-from recon.simulation.subjects import choose_subject
+from annotated_types import Interval
+
+from recon.constraints import Checked, Index, one_of
+from recon.errors import ReconError
+from recon.simulation.subjects import SUBJECTS
 
 BODIES = ("compact", "wide", "textured")
+_FieldOfView = Annotated[float, Interval(ge=100, le=600)]
+_Coils = Annotated[int, Interval(ge=1, le=128)]
+_Noise = Annotated[float, Interval(ge=0, le=100)]
+_Refinement = Annotated[float, Interval(ge=1, le=4)]
+_Breath = Annotated[float, Interval(ge=0, le=30)]
 
 
 @dataclass
-class _Settings:
-    subject: int = 1
-    variation: int | None = None
-    matrix: int = 64
-    fov_mm: float = 220.0
-    segments: int = 12
-    readout_oversampling: int = 2
-    coils: int = 1
-    noise: float = 0.0
-    grid_refinement: float = 1.0
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        choose_subject(self.subject, self.variation)
-        self._check(matrix=(8, 512), fov_mm=(100, 600), segments=(2, 1000), readout_oversampling=(1, 4))
-        self._check(coils=(1, 128), noise=(0, 100), grid_refinement=(1, 4), seed=(0, 2**63))
+class _Settings(Checked):
+    subject: Annotated[int, Interval(ge=1, le=len(SUBJECTS))] = 1
+    variation: Index | None = None
+    matrix: Annotated[int, Interval(ge=8, le=512)] = 64
+    fov_mm: _FieldOfView = 220.0
+    segments: Annotated[int, Interval(ge=2, le=1000)] = 12
+    readout_oversampling: Annotated[int, Interval(ge=1, le=4)] = 2
+    coils: _Coils = 1
+    noise: _Noise = 0.0
+    grid_refinement: _Refinement = 1.0
+    seed: Annotated[int, Interval(ge=0, le=2**63 - 1)] = 0
 
     @property
     def fine_matrix(self) -> int:
         """The size of the grid that k-space is computed from."""
         return round(self.matrix * self.grid_refinement)
-
-    def _check(self, **ranges: tuple[float, float]) -> None:
-        for name, (low, high) in ranges.items():
-            value = getattr(self, name)
-            if value is not None and not low <= value <= high:
-                raise ReconError(f"The simulation's {name} is {value}. Set it between {low:g} and {high:g}.")
 
 
 @dataclass
@@ -66,25 +64,17 @@ class SimulationSettings(_Settings):
         A ``smooth`` heart shortens and thickens. A ``deforming`` one also twists, and has coronary arteries.
     """
 
-    coils: int = 4
-    noise: float = 0.02
-    grid_refinement: float = 1.5
-    shots: int = 2584
-    tr_ms: float = 2.85
-    noise_scans: int = 16
-    heart_rate: float | None = None
-    breath_rate: float | None = None
-    breath_mm: float | None = None
-    body: str = "compact"
-    heart: str = "smooth"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._check(shots=(2, 10**6), tr_ms=(0.5, 100), noise_scans=(0, 10**4))
-        self._check(heart_rate=(20, 250), breath_rate=(2, 80), breath_mm=(0, 30))
-        require_choice("heart", self.heart, "smooth", "deforming")
-        if self.body not in BODIES:
-            raise ReconError(f"The simulation's body is {self.body!r}. Set it to one of {', '.join(BODIES)}.")
+    coils: _Coils = 4
+    noise: _Noise = 0.02
+    grid_refinement: _Refinement = 1.5
+    shots: Annotated[int, Interval(ge=2, le=10**6)] = 2584
+    tr_ms: Annotated[float, Interval(ge=0.5, le=100)] = 2.85
+    noise_scans: Annotated[int, Interval(ge=0, le=10**4)] = 16
+    heart_rate: Annotated[float, Interval(ge=20, le=250)] | None = None
+    breath_rate: Annotated[float, Interval(ge=2, le=80)] | None = None
+    breath_mm: _Breath | None = None
+    body: Annotated[str, one_of(*BODIES)] = "compact"
+    heart: Annotated[str, one_of("smooth", "deforming")] = "smooth"
 
 
 def demo_settings() -> SimulationSettings:
@@ -112,20 +102,20 @@ class FrameSettings(_Settings):
         The strength of the contraction that is synthesised for a 3D ``anatomy``.
     """
 
-    fov_mm: float = 192.0
+    _prefix = "simulation."
+
+    fov_mm: _FieldOfView = 192.0
     anatomy: str | None = None
     heart_mask: str | None = None
     diaphragm_mask: str | None = None
-    cardiac_frames: int = 10
-    respiratory_frames: int = 4
-    sampling_ratio: float = 0.2
-    breath_mm: float = 8.0
-    ejection_fraction: float = 0.55
+    cardiac_frames: Annotated[int, Interval(ge=1, le=100)] = 10
+    respiratory_frames: Annotated[int, Interval(ge=1, le=20)] = 4
+    sampling_ratio: Annotated[float, Interval(ge=0.001, le=10)] = 0.2
+    breath_mm: _Breath = 8.0
+    ejection_fraction: Annotated[float, Interval(ge=0, le=0.85)] = 0.55
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check(cardiac_frames=(1, 100), respiratory_frames=(1, 20), sampling_ratio=(0.001, 10))
-        self._check(breath_mm=(0, 30), ejection_fraction=(0, 0.85))
         if self.anatomy is None and (self.heart_mask or self.diaphragm_mask):
             raise ReconError(
                 "A mask was given without its image. Set anatomy to the NIfTI that it belongs to."

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from recon.errors import ReconError
+from recon.constraints import Count, Index
 from recon.runtime.conjugate_gradients import take_steps
 from recon.runtime.vectors import combine, dot
 from recon.solvers.base import Solver, SolverSettings
@@ -23,17 +23,12 @@ class ADMMSettings(SolverSettings):
     """
 
     name: str = "admm"
-    max_iterations: int = 15
-    cg_steps: int = 4
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.cg_steps < 1:
-            raise ReconError("solver.cg_steps must be at least 1.")
+    max_iterations: Index = 15
+    cg_steps: Count = 4
 
 
 class ADMM(Solver):
-    """ADMM whose data residual is kept by recurrence, so that an iteration costs ``cg_steps`` pairs.
+    """ADMM that updates its data residual by recurrence: an iteration applies A and A^H ``cg_steps`` times.
 
     An iteration sets y = prox(D x + u) and u = u + D x - y for each split term. It then takes conjugate-
     gradient steps on 1/2 |A x - b|^2 + sum rho / 2 |D x - y + u|^2 + the smooth terms. Its arguments are

@@ -1,15 +1,15 @@
 """A method of minimising as the loop sees it: its settings, its step and its history."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from recon.errors import ReconError, require_choice
+from recon.constraints import Checked, Index, NotNegative, Positive, one_of
+from recon.errors import ReconError
 from recon.solvers.problem.forms import form_of
 from recon.solvers.problem.measurements import Measurements
 from recon.solvers.problem.problem import Problem, Start
@@ -21,7 +21,7 @@ _CLIMB, _CLIMB_ITERATIONS = 1.02, 3
 
 
 @dataclass
-class SolverSettings:
+class SolverSettings(Checked):
     """What every solver can be told.
 
     Attributes
@@ -45,22 +45,20 @@ class SolverSettings:
         ``module.Class`` of a solver that is not built in, by which a configuration names it.
     """
 
+    _prefix = "solver."
+
     name: str = ""
-    max_iterations: int = 40
-    tolerance: float = 3e-3
-    rho: float | None = None
-    threshold: float = 0.005
-    gradient: str = "auto"
+    max_iterations: Index = 40
+    tolerance: NotNegative = 3e-3
+    rho: Positive | None = None
+    threshold: Positive = 0.005
+    gradient: Annotated[str, one_of("auto", "autograd", "analytic")] = "auto"
     _target_: str | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.name != type(self).name:
             raise ReconError(f"solver.name cannot be set. Choose the solver with solver={self.name}.")
-        require_choice("solver.gradient", self.gradient, "auto", "autograd", "analytic")
-        if self.max_iterations < 0 or not 0 <= self.tolerance < math.inf:
-            raise ReconError("solver.max_iterations and solver.tolerance must be finite and not negative.")
-        if not all(0 < value < math.inf for value in (self.threshold, 1 if self.rho is None else self.rho)):
-            raise ReconError("solver.rho and solver.threshold must be finite and above zero.")
 
     @property
     def label(self) -> str:
@@ -87,10 +85,10 @@ def is_climbing(history: Sequence[Iteration]) -> bool:
 
 
 class Method(nn.Module, ABC):
-    """``Solver``, which has the arguments, adds the call."""
+    """The part of ``Solver`` that the loop uses. ``Solver`` describes the arguments, and adds the call."""
 
     Settings: type[SolverSettings] = SolverSettings
-    # Only a solver that takes each gradient afresh forgets what rounding did to the last.
+    # Rounding errors add up in a solver that updates its gradient by recurrence, so it needs full precision.
     _allows_mixed_precision = False
 
     def __init__(

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import torch
+from annotated_types import Interval
 from torch import Tensor
 
-from recon.errors import ReconError, require_choice
+from recon.constraints import Count, NotNegative, one_of
 from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
 from recon.solvers.problem.problem import Problem
@@ -34,29 +36,20 @@ class VPALSettings(SolverSettings):
     """
 
     name: str = "vpal"
-    direction: str = "polak_ribiere"
-    step: str = "exact"
-    secant_steps: int = 1
-    damping: float = 0.05
-    preconditioner_shift: float = 0.3
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("solver.direction", self.direction, *DIRECTIONS)
-        require_choice("solver.step", self.step, "exact", "linearised")
-        if not (0 < self.damping <= 1 and self.secant_steps >= 1 and self.preconditioner_shift >= 0):
-            raise ReconError(
-                "solver.damping must lie in (0, 1], solver.secant_steps be at least 1, "
-                "and solver.preconditioner_shift not be negative."
-            )
+    direction: Annotated[str, one_of(*DIRECTIONS)] = "polak_ribiere"
+    step: Annotated[str, one_of("exact", "linearised")] = "exact"
+    secant_steps: Count = 1
+    damping: Annotated[float, Interval(gt=0, le=1)] = 0.05
+    preconditioner_shift: NotNegative = 0.3
 
 
 class VPAL(Solver):
-    """Nonlinear conjugate gradients on the augmented Lagrangian with y eliminated: one pair per iteration.
+    """Nonlinear conjugate gradients on the augmented Lagrangian with y eliminated.
 
     With y = prox(D x + u) for each split term, the gradient is g = A^H (A x - b) + sum rho D^H (D x + u - y),
     plus that of the smooth terms. An iteration sets d = -P g + beta d for a preconditioner P across frames,
-    x = x + alpha d, and u = u + damping (D x - y). Its arguments are those of ``Solver``.
+    x = x + alpha d, and u = u + damping (D x - y). It applies A and A^H once each. Its arguments are those of
+    ``Solver``.
     """
 
     Settings = VPALSettings

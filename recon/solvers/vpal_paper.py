@@ -1,11 +1,12 @@
 """Algorithm 1 of Yang et al., line for line."""
 
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import torch
 from torch import Tensor
 
-from recon.errors import require_choice
+from recon.constraints import one_of
 from recon.runtime.vectors import dot, ratio
 from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
@@ -28,13 +29,8 @@ class PaperVPALSettings(SolverSettings):
     """
 
     name: str = "vpal_paper"
-    step: str = "exact"
-    direction: str = field(default="fletcher_reeves", kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("solver.step", self.step, "exact", "linearised")
-        require_choice("solver.direction", self.direction, *DIRECTIONS)
+    step: Annotated[str, one_of("exact", "linearised")] = "exact"
+    direction: Annotated[str, one_of(*DIRECTIONS)] = field(default="fletcher_reeves", kw_only=True)
 
 
 class PaperVPAL(Solver):

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
 
-from recon.errors import ReconError, require_choice
+from recon.constraints import Checked, Count, NotNegative, Positive, one_of
+from recon.errors import ReconError
 from recon.operators import (
     CardiacDifference,
     Identity,
@@ -163,7 +164,8 @@ class Term(nn.Module):
         parts: list[Any] = [
             part for part in (self.operator, self.penalty, self.weight) if not isinstance(part, nn.Module)
         ]
-        parts += [f"times {self.factor:.3g}"] * (self.factor != 1)
+        if self.factor != 1:
+            parts.append(f"times {self.factor:.3g}")
         return ", ".join(
             f"weights {tuple(part.shape)}"
             if isinstance(part, Tensor)
@@ -181,7 +183,7 @@ def _name(part: object) -> str:
 
 
 @dataclass
-class Regularizer:
+class Regularizer(Checked):
     """spatial P_s(Ds x) + cardiac P_t(Dc x) + respiratory P_t(Dr x) + low_rank LocallyLowRank(x).
 
     The weights refer to an image whose blood is about 1. A weight of zero removes its term. A
@@ -203,20 +205,21 @@ class Regularizer:
         ``module.Class`` of a subclass, by which a configuration names it. A run fills it in.
     """
 
-    temporal: str = "l1"
-    spatial: float = 5e-4
-    cardiac: float = 2e-3
-    respiratory: float = 2e-3
-    spatial_penalty: str = field(default="l1", kw_only=True)
-    huber_delta: float = field(default=0.01, kw_only=True)
-    low_rank: float = field(default=0.0, kw_only=True)
-    low_rank_block: int = field(default=8, kw_only=True)
+    _prefix = "regularizer."
+    _take_objects = ("temporal", *WEIGHT_NAMES, "low_rank")
+
+    temporal: Annotated[str, one_of("l1", "l2", "huber")] = "l1"
+    spatial: NotNegative = 5e-4
+    cardiac: NotNegative = 2e-3
+    respiratory: NotNegative = 2e-3
+    spatial_penalty: Annotated[str, one_of("l1", "isotropic", "huber")] = field(default="l1", kw_only=True)
+    huber_delta: Positive = field(default=0.01, kw_only=True)
+    low_rank: NotNegative = field(default=0.0, kw_only=True)
+    low_rank_block: Count = field(default=8, kw_only=True)
     _target_: str | None = field(default=None, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
-        if not callable(self.temporal):
-            require_choice("regularizer.temporal", self.temporal, "l1", "l2", "huber")
-        require_choice("regularizer.spatial_penalty", self.spatial_penalty, "l1", "isotropic", "huber")
+        super().__post_init__()
         self.terms()
 
     def terms(self) -> list[Term]:

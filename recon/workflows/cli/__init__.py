@@ -12,6 +12,8 @@ from types import ModuleType
 from recon.errors import ReconError
 from recon.workflows.cli.arguments import make_parser
 
+_TAKE_MEMORY_GB = ("demo", "run", "study", "tune", "train", "serve")
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     is_program = arguments is None
@@ -35,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             remedy = "Check the path and its permissions."
         return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}. {remedy}")
     except MemoryError:
-        return _fail("The machine ran out of memory. Lower memory_gb, and run the same command to continue.")
+        remedy = "Lower memory_gb" if options.command in _TAKE_MEMORY_GB else "Close other programs"
+        return _fail(f"The machine ran out of memory. {remedy}, and run the command again.")
     except RuntimeError as error:
         from recon.runtime import devices
 
@@ -48,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _imported(module: str, is_program: bool) -> ModuleType:
-    """What a program imports lasts as long as it does, and searching it for garbage takes a second."""
+    """Import without the garbage collector, which would spend a second on objects that are never freed."""
     if not is_program:
         return import_module(module)
     gc.disable()

@@ -13,7 +13,7 @@ overrides (docs/configuration.md lists them all):
   regularizer=l1_temporal|l2_temporal|paper|isotropic_tv|huber|locally_low_rank
   regularizer.spatial=W   experiment=paper
   gating=auto|self|pilot_tone|ecg|none
-  nufft=auto|planewise|finufft|torchkbnufft|toeplitz|ducc0|cufinufft
+  nufft=auto|planewise|finufft|torchkbnufft|toeplitz|cufinufft
   matrix=N   trajectory.units=auto|cycles_per_fov|cycles_per_voxel|radians
   corrections.outside=false   corrections.shading=false   heart.box=false
   device=auto|cpu|cuda   memory_gb=G   output.complex=true   output.dicom=true

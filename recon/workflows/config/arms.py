@@ -1,4 +1,4 @@
-"""A study's arms as they are typed, into keys that are checked and spelt in one way."""
+"""Checks the arms of a study as the user typed them, and gives each key one spelling."""
 
 from collections.abc import Callable
 from dataclasses import asdict, fields, replace
@@ -7,12 +7,12 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.idle import warn_of
-from recon.plain_data import dotted, plain_settings
+from recon.plain_data import dotted, merged, plain_settings
 from recon.settings import RunSettings
 from recon.solvers import Regularizer, SolverSettings
 from recon.solvers.choice import SOLVERS
 from recon.workflows.config.file import with_plain_keywords
-from recon.workflows.study.arms import PAPERS_ARMS, merged, names_solver, solver_of, values_of
+from recon.workflows.study.arms import PAPERS_ARMS, names_solver, solver_of, values_of
 from recon.workflows.study.settings import StudySettings
 
 Values = dict[str, Any]
@@ -63,7 +63,7 @@ def of_stored_study(values: Values, overridden: set[str]) -> Values:
     solver, design = values.get("solver"), values.get("study")
     lists_every_key = isinstance(solver, dict) and solver.keys() >= _OF_EVERY_SOLVER
     if isinstance(solver, dict) and lists_every_key and (kind := SOLVERS.get(solver["name"])):
-        # Its defaults were not chosen, and must not reach the other solvers.
+        # A stored study lists every key. Those at their default must not reach the arms' other solvers.
         defaults = asdict(kind.Settings())
         values = values | {
             "solver": {
@@ -71,7 +71,7 @@ def of_stored_study(values: Values, overridden: set[str]) -> Values:
             }
         }
     if isinstance(design, dict):
-        # Hydra would merge such mappings.
+        # An override replaces these mappings whole, where Hydra would merge it with the stored one.
         replaced = [
             key for key in ("arms", "anatomies") if f"study.{key}" in overridden or not design.get(key)
         ]

@@ -14,11 +14,14 @@ from typing import Any, TypeVar, cast
 import yaml
 from hydra import compose, initialize_config_module
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
 from hydra.errors import HydraException
+from hydra.plugins.config_source import ConfigResult
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -33,8 +36,8 @@ from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.targets import allow_modules
 from recon.versions import readable_version
 from recon.workflows.config.arms import SOLVER_KEYS, of_stored_study, with_checked_arms
-from recon.workflows.config.file import read_config, with_plain_keywords
-from recon.workflows.config.schema import chosen_classes, defaults_of, refuse_unknown_keys
+from recon.workflows.config.file import MAX_BYTES, read_config, read_yaml, with_plain_keywords
+from recon.workflows.config.schema import built, chosen_classes, defaults_of, with_defaults
 from recon.workflows.study.settings import StudySettings
 
 log = logging.getLogger(__name__)
@@ -53,6 +56,19 @@ SCHEMAS: dict[type, str] = {
 }
 _GROUPS = ("solver", "regularizer", "gating", "nufft", *TARGET_SECTIONS)
 _TARGETS_PACKAGE = re.compile(r"""_target_["']?:\s*["']?(\w+)""")
+
+
+class _OwnFolder(FileConfigSource):
+    """The files under ``--config-dir``, which Hydra would read without any limit."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "config-dir"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        if self.is_config(config_path):
+            read_yaml(Path(self.path, self._normalize_file_name(config_path)))
+        return super().load_config(config_path)
 
 
 def load_settings(
@@ -79,7 +95,7 @@ def _study(config: DictConfig, config_dir: str | Path | None) -> StudySettings:
 
     def typed(whole: dict[str, Any]) -> StudySettings:
         with _explained():
-            return _typed(StudySettings, OmegaConf.create(_literal(whole)))
+            return _typed(StudySettings, _literal(whole))
 
     def option(group: str, name: str) -> dict[str, Any]:
         register_schemas(RunSettings)
@@ -87,7 +103,7 @@ def _study(config: DictConfig, config_dir: str | Path | None) -> StudySettings:
             chosen = compose("run", _words([f"{group}={_quoted(str(name))}"], None, config_dir))[group]
             return cast(dict[str, Any], OmegaConf.to_container(chosen, resolve=True))
 
-    return with_checked_arms(_typed(StudySettings, OmegaConf.create(values)), given, typed, option)
+    return with_checked_arms(_typed(StudySettings, values), given, typed, option)
 
 
 def multirun(
@@ -124,9 +140,8 @@ def multirun(
                 raise
             raise ReconError(
                 f"The launcher lost a job, perhaps to its time limit: {str(error).strip().splitlines()[0]} "
-                "Others may "
-                "still run. When they have ended, the same command continues, and completes the table in "
-                f"{folder}."
+                "Others may still run. When they have ended, the same command continues, and completes the "
+                f"table in {folder}."
             ) from error
 
 
@@ -167,17 +182,19 @@ def _explained() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, UnicodeDecodeError) as error:
         raise ReconError(_explain(error)) from error
+    except RecursionError as error:
+        raise ReconError(
+            "Bad configuration: a value is nested too deeply, or an option has itself among its defaults."
+        ) from error
 
 
-def _typed(kind: type[Settings], config: DictConfig) -> Settings:
+def _typed(kind: type[Settings], config: DictConfig | dict[str, Any]) -> Settings:
     """Check a composed configuration against its dataclasses, some of which it chooses itself."""
-    values = cast(dict[str, Any], OmegaConf.to_container(config))
+    values: Any = deepcopy(config) if isinstance(config, dict) else OmegaConf.to_container(config)
     classes = chosen_classes(values) if issubclass(kind, RunSettings) else {}
-    refuse_unknown_keys(values, kind, classes, _groups_in(files("recon.conf")) if classes else [])
-    schema = OmegaConf.structured(kind)
-    for key, chosen in classes.items():
-        schema[key] = OmegaConf.structured(chosen)
-    return cast(Settings, OmegaConf.to_object(OmegaConf.merge(schema, values)))
+    values = with_defaults(values, kind, classes, _groups_in(files("recon.conf")) if classes else [])
+    resolved = OmegaConf.to_container(OmegaConf.create(values), resolve=True, throw_on_missing=True)
+    return cast(Settings, built(kind, resolved, classes))
 
 
 def _words(
@@ -189,7 +206,8 @@ def _words(
     ours, theirs = _groups_in(files("recon.conf")) - set(TARGET_SECTIONS), set(TARGET_SECTIONS)
     if config_dir is not None:
         folder = _own_folder(config_dir)
-        words.append(f"hydra.searchpath=[{_quoted(f'file://{folder}')}]")
+        Plugins.instance().register(_OwnFolder)
+        words.append(f"hydra.searchpath=[{_quoted(f'{_OwnFolder.scheme()}://{folder}')}]")
         theirs |= _groups_in(folder)
     for word in map(_quote_path, overrides):
         group = re.split("[=@/]", word)[0]
@@ -203,7 +221,8 @@ def _own_folder(config_dir: str | Path) -> Path:
         raise ReconError(f"--config-dir {config_dir} is not a folder. Give the one that holds your groups.")
     for group in (*_GROUPS, "experiment"):
         for option in (folder / group).rglob("*.yaml"):
-            allow_modules(_TARGETS_PACKAGE.findall(option.read_text("utf-8", "replace")), folder)
+            with option.open(encoding="utf-8", errors="replace") as file:
+                allow_modules(_TARGETS_PACKAGE.findall(file.read(MAX_BYTES)), folder)
     return folder
 
 
@@ -280,7 +299,7 @@ def _stored_overrides(path: Path, overrides: Sequence[str], is_study: bool) -> l
     dropped = {key for key in _GROUPS if key in chosen or values.get(key) is None}
     values = {key: value for key, value in values.items() if key not in dropped}
     named = [key for key in _GROUPS if isinstance(values.get(key), str)]
-    groups = [f"{'+' * (key in TARGET_SECTIONS)}{key}={values.pop(key)}" for key in named]
+    groups = [f"{'+' if key in TARGET_SECTIONS else ''}{key}={values.pop(key)}" for key in named]
     if isinstance(solver := values.get("solver"), dict) and solver.get("_target_") is None:
         solver.pop("_target_", None)
         if "name" in solver:

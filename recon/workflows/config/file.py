@@ -1,68 +1,97 @@
-"""A stored configuration, however its editor saved it."""
+"""A configuration in a YAML file."""
 
-import codecs
 import re
 import unicodedata
+from itertools import accumulate, islice
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, MappingNode, Node, ScalarNode, SequenceNode, YAMLError, events
 
 from recon.errors import ReconError
+from recon.io.files import read_text
 
-_MAX_BYTES = 2**20
-_MAX_VALUES, _MAX_DEPTH = 100_000, 20
-_BLANKS = "\t\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}"
-
-
-class _Loader(yaml.SafeLoader):
-    """Refuses a key that is given twice, of which YAML would silently keep the last."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.YAMLError(f"line {key.start_mark.line + 1} sets {key.value} a second time")
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
+MAX_BYTES, _MAX_NODES, _MAX_DEPTH = 2**20, 30_000, 20
+_STEPS = {
+    events.MappingStartEvent: 1,
+    events.SequenceStartEvent: 1,
+    events.MappingEndEvent: -1,
+    events.SequenceEndEvent: -1,
+}
+# A name such as 008, or a date. As a number or a date it would lose its spelling.
+_NAME = re.compile(r"0\d+|\d{4}-.*")
 
 
 def read_config(path: Path) -> dict[str, Any]:
     """The mapping in a YAML file."""
-    try:
-        with path.open("rb") as file:
-            text = _tidy(_decode(file.read(_MAX_BYTES + 1), path))
-        documents = [each for each in yaml.load_all(text, _Loader) if each is not None]
-    except ReconError:
-        raise
-    # PyYAML lets the last three through for a value that does not fit its tag.
-    except (OSError, RecursionError, yaml.YAMLError, ValueError, LookupError, AttributeError) as error:
-        reason = " ".join(str(error).replace('in "<unicode string>",', "in").split())
-        raise ReconError(f"Cannot read the configuration {path}: {reason}") from error
+    documents = [each for each in read_yaml(path) if each is not None]
     if len(documents) != 1 or not isinstance(documents[0], dict):
         raise ReconError(
             f"{path} is not a configuration. Give one YAML mapping, such as a run's config.yaml."
         )
     values = documents[0]
-    _require_few(values, path)
     if re.fullmatch("[0-9]{1,9}", str(values.get("format_version"))):
         values["format_version"] = int(values["format_version"])
     return values
 
 
-def _require_few(values: Any, path: Path) -> None:
-    """With YAML's aliases, a few lines can stand for any number of values, or contain themselves."""
-    waiting = [(values, 0)]
-    for _ in range(_MAX_VALUES):
-        if not waiting:
-            return
-        value, depth = waiting.pop()
-        if depth > _MAX_DEPTH or len(waiting) > _MAX_VALUES:
+def read_yaml(path: Path) -> list[Any]:
+    """The documents of a file that keeps to the limits. A key that is given twice is refused."""
+    text, yaml = read_text(path, MAX_BYTES), YAML(typ="safe", pure=True)
+    try:
+        # Parsing is slow, so a long or deep file is given up at the limit.
+        parsed = YAML(typ="safe", pure=True).parse(text)
+        depths = accumulate(_STEPS.get(type(event), 0) for event in parsed)
+        if any(depth > _MAX_DEPTH or count > 2 * _MAX_NODES for count, depth in enumerate(depths)):
+            raise _too_many(path)
+        documents = list(yaml.compose_all(text))
+        for node in _nodes(documents, path):
+            _keep_names_as_text(node)
+        return [yaml.constructor.construct_document(each) for each in documents]
+    except ReconError:
+        raise
+    # The library lets the others through for a value that does not fit its tag.
+    except (YAMLError, ValueError, LookupError, AttributeError, TypeError, AssertionError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or str(error)
+        where = f" in line {mark.line + 1}" if mark else ""
+        raise ReconError(
+            f"Cannot read the configuration {path}{where}: {' '.join(problem.split())[:200]}. Write plain "
+            "YAML, with spaces and no tabs."
+        ) from error
+
+
+def _nodes(documents: list[Node], path: Path) -> list[Node]:
+    """All keys and values. With aliases, a few lines can stand for any number, or contain themselves."""
+    found, level = list[Node](), documents
+    for _ in range(_MAX_DEPTH):
+        found += level
+        level = list(islice((child for node in level for child in _children(node)), _MAX_NODES))
+        if len(found) + len(level) > _MAX_NODES:
             break
-        if isinstance(value, dict | list | tuple):
-            waiting += [(each, depth + 1) for each in (value.values() if isinstance(value, dict) else value)]
-    raise ReconError(f"{path} holds too many values for a configuration, or nests them. Check its aliases.")
+        if not level:
+            return found
+    raise _too_many(path)
+
+
+def _children(node: Node) -> list[Node]:
+    if isinstance(node, MappingNode):
+        return [each for pair in node.value for each in pair]
+    return node.value if isinstance(node, SequenceNode) else []
+
+
+def _keep_names_as_text(node: Node) -> None:
+    names = [key for key, _ in node.value if key.value != "<<"] if isinstance(node, MappingNode) else []
+    if isinstance(node, ScalarNode) and _NAME.fullmatch(node.value):
+        names = [node]
+    for name in names:
+        name.tag = "tag:yaml.org,2002:str"
+
+
+def _too_many(path: Path) -> ReconError:
+    return ReconError(
+        f"{path} holds more than {_MAX_NODES:,} keys and values, or nests them more than {_MAX_DEPTH} deep. "
+        "Check its aliases."
+    )
 
 
 def with_plain_keywords(values: Any, defaults: Any) -> Any:
@@ -72,40 +101,3 @@ def with_plain_keywords(values: Any, defaults: Any) -> Any:
     if isinstance(values, str) and isinstance(defaults, str) and "${" not in values:
         return unicodedata.normalize("NFKC", values).lower().removesuffix(".")
     return values
-
-
-def _decode(content: bytes, path: Path) -> str:
-    if len(content) > _MAX_BYTES:
-        raise ReconError(f"{path} is too large for a configuration. Give a YAML file.")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    else:
-        # Text that is partly valid UTF-8 is damaged, and Windows' code page would garble it as a whole.
-        encoding = "cp1252" if content.decode("utf-8", "ignore").isascii() else "utf-8"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        raise ReconError(
-            f"The configuration {path} is not text in a known encoding. Save it as UTF-8."
-        ) from error
-
-
-def _tidy(text: str) -> str:
-    """Remove what an editor or a paste adds unseen, and leave the inside of values alone."""
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\0\x1a")
-    text = re.sub(r"\r*\n|\r", "\n", text)
-    if fenced := re.fullmatch(r"\s*```\w*\n(.*)\n```\s*", text, re.DOTALL):
-        text = "\n" + fenced[1]
-    # A tab stands for one level of the file's own indentation.
-    level = min(map(len, re.findall(r"^ +(?=[\w-])", text, re.MULTILINE)), default=2)
-    lines = []
-    for line in text.split("\n"):
-        start = re.match(f"[ {_BLANKS}]*(?:[\\w.]+:[ {_BLANKS}]+)?", line)
-        assert start is not None
-        spaced = re.sub(f"[{_BLANKS}]", " ", start[0].expandtabs(level))
-        lines.append((spaced + line[start.end() :]).rstrip(f" {_BLANKS}"))
-    return "\n".join(lines)

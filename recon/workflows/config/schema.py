@@ -1,12 +1,15 @@
 """From a composed configuration to the dataclasses that check it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import MISSING, asdict, fields, is_dataclass
 from difflib import get_close_matches
-from typing import Any
+from functools import cache
+from typing import Any, get_type_hints
 
+from recon.constraints import converted, is_default, own_hints
 from recon.errors import ReconError
 from recon.learning.settings import TARGET_SECTIONS
+from recon.plain_data import merged
 from recon.solvers import Regularizer, Solver
 from recon.solvers.choice import SOLVERS
 from recon.targets import find_subclass
@@ -35,19 +38,51 @@ def defaults_of(kind: type) -> dict[str, Any]:
     return {key: {} if key in ("solver", "regularizer") else value for key, value in asdict(kind()).items()}
 
 
-def refuse_unknown_keys(
+def with_defaults(
     values: dict[str, Any], kind: type, classes: dict[str, type], groups: Iterable[str]
-) -> None:
-    known = defaults_of(kind) | {
-        key: dict.fromkeys(each.name for each in fields(chosen))
-        for key, chosen in classes.items()
-        if is_dataclass(chosen)
-    }
+) -> dict[str, Any]:
+    """Every key, with its default where ``values`` lacks it. An unknown key is refused."""
+    known = asdict(kind()) | {key: _field_defaults(chosen) for key, chosen in classes.items()}
     for key in _unknown(values, known):
         raise ReconError(
             f"Bad configuration: there is no key {key}. {_advice(key, [*_paths(known), *groups])}"
             "The keys are listed in docs/configuration.md."
         )
+    return merged(known, values)
+
+
+def built(kind: type, values: Any, classes: dict[str, type], prefix: str = "") -> Any:
+    """The dataclass of settings from all its keys. Each value takes the type of its field."""
+    if not isinstance(values, dict):
+        raise ReconError(f"{prefix[:-1]}={values!r} is not allowed. It is a section: set the keys under it.")
+    hints, given = _hints(kind), {}
+    for each in (each for each in fields(kind) if each.init):
+        value, hint, key = values[each.name], classes.get(each.name, hints[each.name]), prefix + each.name
+        if isinstance(hint, type) and is_dataclass(hint):
+            given[each.name] = built(hint, value, {}, f"{key}.")
+        elif hint == own_hints(kind).get(each.name) and is_default(value, each):
+            given[each.name] = value
+        else:
+            # A field of the user's own may be infinite.
+            given[each.name] = converted(value, hint, key, finite=each.name in own_hints(kind))
+    return kind(**given)
+
+
+@cache
+def _hints(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind, include_extras=True)
+
+
+def _field_defaults(kind: type) -> dict[str, Any]:
+    """Without making a user's class, whose checks may want other values. ``???`` is Hydra's missing value."""
+    defaults = {
+        each.name: each.default if each.default_factory is MISSING else each.default_factory()
+        for each in fields(kind)
+    }
+    return {
+        name: "???" if value is MISSING else asdict(value) if is_dataclass(value) else value  # type: ignore[arg-type]
+        for name, value in defaults.items()
+    }
 
 
 def _advice(key: str, known: list[str]) -> str:

@@ -5,24 +5,16 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.idle import changed_keys, is_among
-from recon.plain_data import dotted, plain_settings, settings_from, solver_settings_class
+from recon.plain_data import dotted, merged, plain_settings, settings_from, solver_settings_class
 from recon.solvers import Regularizer, SolverSettings
 from recon.workflows.study.settings import Design, StudySettings
 
 PAPERS_ARMS = {name: {"solver": {"name": name}} for name in ("admm", "vpal_paper", "vpal")}
-# These would change what is compared, and not how it is acquired or solved.
+# All arms must share these, as they define the subjects. Only the acquisition may differ.
 _SHARED = "study output matrix fov_mm simulation"
-_OF_ACQUISITION = " ".join(
-    f"simulation.{key}"
-    for key in (
-        "coils",
-        "noise",
-        "seed",
-        "sampling_ratio",
-        "segments",
-        "readout_oversampling",
-        "grid_refinement",
-    )
+_OF_ACQUISITION = (
+    "simulation.coils simulation.noise simulation.seed simulation.sampling_ratio simulation.segments "
+    "simulation.readout_oversampling simulation.grid_refinement"
 )
 
 Arms = dict[str, StudySettings]
@@ -63,12 +55,3 @@ def names_solver(own: dict[str, Any]) -> bool:
 
 def solver_of(shared: StudySettings, own: dict[str, Any]) -> type[SolverSettings]:
     return solver_settings_class(own["solver"]) if names_solver(own) else type(shared.solver)
-
-
-def merged(values: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    return values | {
-        key: merged(values[key], each)
-        if isinstance(each, dict) and isinstance(values.get(key), dict)
-        else each
-        for key, each in changes.items()
-    }

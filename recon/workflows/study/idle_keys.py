@@ -50,7 +50,7 @@ def without_effect(shared: StudySettings, usual: StudySettings, arms: Arms, idle
 
 
 def twins(arms: Arms, solves: list[dict[str, dict[str, Any]]]) -> Iterator[str]:
-    """What no rule foresaw: arms that came out the same in every subject's ``solves``."""
+    """A warning for each two arms whose images are identical in every subject's ``solves``."""
     for first, second in combinations(arms, 2):
         pairs = [[each[arm].get("solution_sha256", arm) for arm in (first, second)] for each in solves]
         if all(one == other for one, other in pairs):

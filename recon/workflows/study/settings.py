@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+from recon.constraints import Checked, Count, Positive
 from recon.errors import ReconError
 from recon.evaluation.ratings import method_name
 from recon.settings import RunSettings
@@ -17,7 +18,7 @@ _UNFIT = re.compile(r'[/\\:*?"|\x00-\x1f]|^[. ]|[. ]$|^.{81}')
 
 
 @dataclass
-class Design:
+class Design(Checked):
     """The subjects, the arms and the two protocols.
 
     Attributes
@@ -47,10 +48,12 @@ class Design:
         The ``path`` and ``sha256`` of each file that a stored study was made from.
     """
 
+    _prefix = "study."
+
     subjects: list[int] = field(default_factory=lambda: [1, 2, 3, 4, 5])
-    tolerance: float = 1e-3
-    max_iterations: int = 100
-    equal_iterations: int = 10
+    tolerance: Positive = 1e-3
+    max_iterations: Count = 100
+    equal_iterations: Count = 10
     arms: dict[Any, Any] = field(default_factory=dict)
     anatomies: dict[Any, Any] = field(default_factory=dict)
     scans_folder: str | None = None
@@ -58,14 +61,12 @@ class Design:
     labels_folder: str | None = None
     ratings_file: str | None = None
     label: int | None = None
-    # OmegaConf has no type for a name or a list.
     shown: Any = None
     reading_seed: int = 0
     inputs: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if not self.tolerance > 0 or min(self.max_iterations, self.equal_iterations) < 1:
-            raise ReconError("study.tolerance and the study's iteration counts must be above zero.")
+        super().__post_init__()
         if len(set(self.subjects)) < len(self.subjects):
             raise ReconError(f"study.subjects={self.subjects} names a subject twice. Name each once.")
         self.arms, self.anatomies = _named("arms", self.arms), _named("anatomies", self.anatomies)

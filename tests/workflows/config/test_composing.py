@@ -1,12 +1,16 @@
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from importlib.resources import files
+from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
 import yaml
 
 from recon import ReconError, RunSettings
+from recon.gating import GatingSettings
 from recon.learning.settings import TARGET_SECTIONS, TrainSettings
-from recon.solvers import ADMMSettings, PaperVPALSettings, Regularizer
+from recon.solvers import ADMMSettings, Learnable, PaperVPALSettings, Regularizer, VPALSettings
 from recon.solvers.choice import make_solver
 from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.workflows.cli import main
@@ -65,15 +69,16 @@ def test_overrides_win_over_a_stored_configuration(tmp_path):
 @pytest.mark.parametrize(
     ("word", "named"),
     [
-        ("solver.max_iteration=3", "max_iteration"),
         ("+solver.max_iteration=3", "max_iteration"),
         ("+matrics=3", "matrics"),
         ("solver=vpl", "vpal_paper"),
-        ("solver.cg_steps=3", "cg_steps"),
         ("experiment=directions", "belongs to recon study"),
         ("solver.name=admm", "solver=admm"),
         ("solver.max_iterations=many", "many"),
-        ("solver.max_iterations=-1", "negative"),
+        ("solver.max_iterations=-1", "solver.max_iterations=-1 .* greater than or equal to 0"),
+        ("solver.max_iterations=true", "a number"),
+        ("coils=3", "a section"),
+        ("matrix=" + 500 * "[" + 500 * "]", "nested too deeply"),
         ("solver.gradient=numeric", "autograd"),
         ("regularizer.spatial=nan", "finite"),
         ("trajectory.units=furlongs", "radians"),
@@ -85,7 +90,7 @@ def test_overrides_win_over_a_stored_configuration(tmp_path):
         ("regulariser.spatial=1", "Did you mean regularizer.spatial"),
         ("respiratory_bins=2", "Did you mean gating.respiratory_bins"),
         ("experimnt=paper", "Did you mean experiment"),
-        ("solver.cg_steps=3", "belongs to solver=admm"),
+        ("solver.cg_steps=3", "cg_steps. It belongs to solver=admm"),
         ("solver._target_=recon.solvers.Solver", "does not implement step"),
         ("solver._target_=nowhere.Mine", "PYTHONPATH"),
         ("regularizer._target_=recon.solvers.VPAL", "not a subclass of recon.solvers.Regularizer"),
@@ -110,12 +115,11 @@ def test_a_path_stays_as_it_is_typed(path, tmp_path):
     )
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_a_configuration_as_windows_saves_it(encoding, tmp_path):
-    (tmp_path / "c.yaml").write_bytes(
-        "# größer\r\nsolver:\xa0admm\t\r\ngating:\r\nregularizer:\r\n\tspatial: 1e-3\r\n\x1a".encode(encoding)
-    )
-    wanted = RunSettings(solver=ADMMSettings(), regularizer=Regularizer(spatial=1e-3))
+    text = "solver: admm\r\ngating:\r\nregularizer:\r\n  spatial: 1e-3\r\ntriggers_file: größer\r\n"
+    (tmp_path / "c.yaml").write_bytes(text.encode(encoding))
+    wanted = RunSettings(solver=ADMMSettings(), regularizer=Regularizer(spatial=1e-3), triggers_file="größer")
     assert load_settings(RunSettings, [], tmp_path / "c.yaml") == wanted
 
 
@@ -126,7 +130,9 @@ def test_a_configuration_as_windows_saves_it(encoding, tmp_path):
         ("format_version: 9", "later"),
         ("matrics: 3", "matrics"),
         ("# größer", "not a configuration"),
-        ("matrix: 8\nmatrix: 16", "line 2 sets matrix a second time"),
+        ("matrix: 8\nmatrix: 16", 'line 2: found duplicate key "matrix"'),
+        ("coils:\n\tenergy: 0.5", "line 2.*no tabs"),
+        ("coils:\n\xa0\xa0energy: 0.5", "Did you mean coils.energy"),
         ("matrix: 8\n---\nmatrix: 16", "one YAML mapping"),
         ("solver:\n  _target_: os.system", "not a subclass"),
     ],
@@ -221,8 +227,59 @@ def test_cfg_job_prints_the_settings_and_runs_nothing(paths, own, capsys, monkey
     assert (printed["matrix"], printed["solver"]["boldness"], printed["solver"]["cg_steps"]) == (8, 2, 4)
 
 
-def test_a_configuration_as_it_is_pasted_and_typed(tmp_path):
-    lines = ["format_version: '2'", "solver:", "\tname: ADMM", "  cg_steps: '3'", "triggers_file: A.CSV"]
-    (tmp_path / "c.yaml").write_text("\n".join(["```yaml", *lines, "```", ""]))
+def test_a_configuration_as_it_is_typed(tmp_path):
+    lines = ["format_version: '2'", "solver:", "  name: ADMM", "  cg_steps: '3'", "triggers_file: A.CSV"]
+    (tmp_path / "c.yaml").write_text("\n".join(lines))
     wanted = RunSettings(solver=ADMMSettings(cg_steps=3), triggers_file="A.CSV")
     assert load_settings(RunSettings, [], tmp_path / "c.yaml") == wanted
+
+
+def test_a_number_takes_the_type_of_its_key(own):
+    """The names of stored checkpoints are hashes of these values."""
+    words = ["solver=mine", "solver.rho=1", "memory_gb=3", "fov_mm=200", "matrix=8.0", "training.noise=[0]"]
+    found = load_settings(TrainSettings, words, config_dir=own)
+    values = found.solver.boldness, found.solver.rho, found.memory_gb, found.fov_mm, found.matrix
+    assert repr([*values, found.training.noise]) == "[2.0, 1.0, 3.0, 200.0, 8, [0.0]]"
+    assert repr(RunSettings(memory_gb=3).memory_gb) == "3"
+
+
+@pytest.mark.parametrize(
+    ("settings", "keys", "named"),
+    [
+        (VPALSettings(), {"damping": 2}, "solver.damping=2 .* less than or equal to 1"),
+        (ADMMSettings(), {"max_iterations": 2.5}, "solver.max_iterations=2.5 .* integer"),
+        (GatingSettings(), {"mode": "ekg"}, "gating.mode='ekg' .* 'pilot_tone', 'ecg'"),
+        (GatingSettings(), {"soft_width": float("inf")}, "gating.soft_width=inf .* finite"),
+        (Regularizer(), {"cardiac": -1}, "regularizer.cardiac=-1 .* greater than or equal to 0"),
+        (RunSettings(), {"matrix": (8, 0)}, r"matrix=\(8, 0\) .* one for each axis"),
+        (RunSettings(), {"solver": "admm"}, "solver='admm' .* SolverSettings"),
+    ],
+)
+def test_a_mistake_in_python_is_named_too(settings, keys, named):
+    with pytest.raises(ReconError, match=named):
+        replace(settings, **keys)
+
+
+def test_python_may_give_objects_that_a_file_cannot():
+    @dataclass
+    class Own(Regularizer):
+        strength: float = 1.0
+
+    weights = {"spatial": torch.ones(4, 4, 4), "cardiac": Learnable(0.1), "strength": Learnable(0.2)}
+    assert all(getattr(Own(**weights), name) is each for name, each in weights.items())
+    assert VPALSettings(rho=(rho := torch.tensor(0.1))).rho is rho
+    given = RunSettings(matrix=np.array([8, 8, 4]), triggers_file=Path("a.csv"))
+    assert given == RunSettings(matrix=[8, 8, 4], triggers_file="a.csv")
+
+
+@pytest.mark.parametrize(
+    ("words", "function", "advised"),
+    [("run a -o b", "commands.run", True), ("simulate -o b", "commands.simulate", False)],
+)
+def test_memory_gb_is_advised_only_where_it_is_a_key(words, function, advised, monkeypatch, capsys):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(f"recon.workflows.cli.{function}", exhausted)
+    assert main(words.split()) == 1
+    assert ("memory_gb" in capsys.readouterr().err) == advised

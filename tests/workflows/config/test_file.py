@@ -3,6 +3,7 @@
 import contextlib
 
 import pytest
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,15 +13,36 @@ from recon.workflows.config.composing import load_settings
 from recon.workflows.config.file import read_config
 
 DOUBLING = "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{x: *a{n}, y: *a{n}}}\n" for n in range(18))
+MERGING = "a0: &a0 {x: 1}\n" + "".join(f"a{n + 1}: &a{n + 1} {{<<: [*a{n}, *a{n}]}}\n" for n in range(40))
 PIECES = [*":-[]{},#'\"\t\n \0\xe9?|", ": ", "\n  ", "a: ", "&a ", "*a", "<<: ", "1", "2026-13-45"]
 TAGS = [f"!!{name} " for name in ("int", "float", "bool", "timestamp", "binary", "set", "python/name:len")]
 
 
-@pytest.mark.parametrize("text", ["gating: &a {mode: *a}", DOUBLING], ids=["circular", "doubling"])
-def test_aliases_without_end_are_refused(tmp_path, text):
-    (tmp_path / "a.yaml").write_text(text)
+ENDLESS = {
+    "circular": "gating: &a {mode: *a}",
+    "doubling": DOUBLING,
+    "merging": MERGING,
+    "deep": "a: " + 100_000 * "[",
+    "deep by aliases": "a0: &a0 1\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(30)),
+}
+
+
+@pytest.mark.parametrize("name", ENDLESS)
+def test_aliases_and_nesting_without_end_are_refused(tmp_path, name):
+    (tmp_path / "experiment").mkdir()
+    (file := tmp_path / "experiment/a.yaml").write_text(ENDLESS[name])
     with pytest.raises(ReconError, match="aliases"):
-        load_settings(RunSettings, [], tmp_path / "a.yaml")
+        load_settings(RunSettings, [], file)
+    with pytest.raises(ReconError, match="aliases"):
+        load_settings(RunSettings, ["experiment=a"], config_dir=tmp_path)
+
+
+def test_names_keep_their_spelling(tmp_path):
+    values = {"1e-3": ["008", "y", "no", "2024-01-05", 1e-5, 10, None, False]}
+    (file := tmp_path / "a.yaml").write_text(yaml.safe_dump(values))
+    assert read_config(file) == values
+    file.write_text("a: &a {off: 2024-01-05}\nb: {<<: *a}\nc: 1e-3")
+    assert read_config(file) == {"a": {"off": "2024-01-05"}, "b": {"off": "2024-01-05"}, "c": 0.001}
 
 
 @settings(max_examples=300)

@@ -103,7 +103,6 @@ study:
         ("a: {weights_file: w.json, regularizer: {cardiac: 1}}", "Use one of them"),
         ("a: admm", "mapping"),
         ("../a: {}", "no file can have"),
-        ("off: {}", "in quotes"),
         ("FR: {}, fr: {}", "two names"),
     ],
 )
@@ -111,6 +110,10 @@ def test_a_mistake_in_an_arm_is_named(given, named, tmp_path):
     (file := tmp_path / "study.yaml").write_text(f"study: {{arms: {{{given}}}}}")
     with pytest.raises(ReconError, match=named):
         arms(file=file)
+
+
+def test_a_name_that_hydra_would_read_as_false_stays_a_name():
+    assert list(arms("study.arms={off: {}}")) == ["off"]
 
 
 @pytest.mark.slow

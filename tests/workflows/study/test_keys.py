@@ -42,6 +42,7 @@ OTHER = {
     "trajectory.axis_order": "yxz",
     "trajectory.signs": [1, -1, 1],
     "trajectory.conjugate": True,
+    "trajectory.flip_reversed": True,
     "solver.gradient": "autograd",
     "solver.direction": "hestenes_stiefel",
     "solver.step": "linearised",
