@@ -1,5 +1,6 @@
 """Measures of image quality and cardiac function. Cines are (cardiac, x, y, z), and positions RAS mm."""
 
+from recon.evaluation.agreement import bland_altman, linear_regression, paired_t_test
 from recon.evaluation.ratings import paired_ratings, read_ratings
 from recon.evaluation.sampling import heartbeat
 from recon.evaluation.sharpness import border_sharpness
@@ -10,7 +11,6 @@ from recon.evaluation.similarity import (
     ssim,
     ssim_at_phases,
 )
-from recon.evaluation.statistics import bland_altman, linear_regression, paired_t_test
 from recon.evaluation.ventricle import function_from_masks, function_from_point
 from recon.evaluation.views import HeartAxes, reformat, write_reformats
 

@@ -16,7 +16,7 @@ Box = tuple[slice, ...]
 
 
 def block_round(piece: np.ndarray) -> Box:
-    """With room for the wall."""
+    """The block of voxels that holds a piece, with room for the wall."""
     (tight,) = ndimage.find_objects(piece.astype(np.uint8))
     return tuple(slice(max(span.start - 8, 0), span.stop + 8) for span in tight)
 
@@ -95,10 +95,6 @@ class Cavity:
             spread / np.trace(spread) + 0.1 * np.outer(self.towards_apex, self.towards_apex)
         )[1][:, -1]
         return axis if axis @ (self.towards_apex + 0.3 * USUAL_APEX) > 0 else -axis
-
-    def radius_of(self, points: np.ndarray) -> np.ndarray:
-        """How far out (..., 3) points lie, where that ellipsoid is at 1."""
-        return np.linalg.norm((points - self.centre) @ np.linalg.inv(self.shape), axis=-1)
 
     def share_at(self, points: np.ndarray, part: int = CAVITY) -> np.ndarray:
         """Of the cavity, or of another ``part``, at (..., 3) points."""

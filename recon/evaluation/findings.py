@@ -184,7 +184,7 @@ def from_masks(
 
 
 def _overlap(drawn: Cavity, own: Cavity) -> float:
-    """Dice's."""
+    """The Dice coefficient."""
     both_ml = drawn.volume_ml * own.share_at(apply_affine(drawn.affine, np.argwhere(drawn.shares[0]))).mean()
     return float(2 * both_ml / (drawn.volume_ml + own.volume_ml))
 

@@ -47,9 +47,11 @@ class Candidate:
     def likeness(self) -> float:
         """From 0 to 1. A stomach or a vessel may look like a ventricle, but it does not beat."""
         full, empty = self.cavities[0], self.cavities[-1]
-        crisp = np.clip((full.certainty - _LEAST_CERTAINTY) / 0.38, 0, 1) * (full.volume_ml > _LEAST_ML)
+        if full.volume_ml <= _LEAST_ML:
+            return 0.0
+        crisp = np.clip((full.certainty - _LEAST_CERTAINTY) / 0.38, 0, 1)
         ejected_ml = full.volume_ml - empty.volume_ml
-        beats = np.clip(0.2 + ejected_ml / (0.15 * max(full.volume_ml, _LEAST_ML)), 0.2, 1)
+        beats = np.clip(0.2 + ejected_ml / (0.15 * full.volume_ml), 0.2, 1)
         return float(crisp * beats * np.clip((self.noticed - 0.3) / 0.4, 0.2, 1))
 
     def holds(self, point: np.ndarray) -> bool:
@@ -81,9 +83,9 @@ def locate(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> tu
             return chosen, [
                 f"This may not be the left ventricle: the pool at {spelt(middle)} looks like one too."
             ]
-    return chosen, ["The pool that was outlined is not much like a left ventricle."] * (
-        chosen.noticed < _NOTICED
-    )
+    if chosen.noticed < _NOTICED:
+        return chosen, ["The pool that was outlined is not much like a left ventricle."]
+    return chosen, []
 
 
 def _searches(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> Iterator[list[Candidate]]:

@@ -1,8 +1,4 @@
-"""Outline the left ventricle in frames in which its pose is roughly known.
-
-A network leans to the sizes that it was trained on, by a fraction of a voxel. That is enough to lower an
-ejection fraction by 0.01. The lid, which no edge shows, stays as it is.
-"""
+"""Outline the left ventricle in frames in which its pose is approximately known."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,37 +20,6 @@ _STEEPNESS, _BRIGHTEST_MUSCLE = 2.0, 0.7
 _MIDDLE = tuple(slice(side // 2 - side // 8, side // 2 + side // 8) for side in OUTLINER_SHAPE)
 # A stack within this angle of the long axis was planned as its short axis, and is read slice by slice.
 _SHORT_AXIS_DEGREES = 35
-
-
-def muscle_level(cavity: Cavity, image: np.ndarray) -> float | None:
-    """The wall's brightness over the blood's, in an ``image`` on the cavity's grid; None if it is unclear."""
-    is_deep = ndimage.minimum_filter(cavity.shares[WALL], _AROUND) > 0.8
-    if is_deep.sum() < 50:
-        return None
-    level = float(np.median(_over_blood(cavity, image)[is_deep]))
-    return level if level < _BRIGHTEST_MUSCLE else None
-
-
-def on_edges(cavity: Cavity, image: np.ndarray, muscle: float) -> Cavity:
-    whole, wall, blood = (cavity.shares[part] for part in (CAVITY, WALL, BLOOD))
-    shown = np.clip(0.5 + _STEEPNESS * ((_over_blood(cavity, image) - muscle) / (1 - muscle) - 0.5), 0, 1)
-    is_border = (ndimage.maximum_filter(blood, _AROUND) > 0.15) & (
-        ndimage.minimum_filter(blood, _AROUND) < 0.9
-    )
-    # Only where a voxel holds nothing else does its brightness tell blood from muscle.
-    more_blood = (shown - blood) * is_border * np.clip((whole + wall - 0.6) / 0.3, 0, 1)
-    more_cavity = more_blood * (ndimage.minimum_filter(whole, _AROUND) < 0.9)
-    return replace(
-        cavity, shares=np.clip(cavity.shares + np.stack([more_cavity, -more_cavity, more_blood]), 0, 1)
-    )
-
-
-def _over_blood(cavity: Cavity, image: np.ndarray) -> np.ndarray:
-    is_blood = (ndimage.minimum_filter(cavity.shares[BLOOD], _AROUND) > 0.9).astype(np.float32)
-    total, weight = (
-        ndimage.gaussian_filter(each, _SHADING, truncate=2.5) + 1e-4 for each in (image * is_blood, is_blood)
-    )
-    return image * weight / total
 
 
 class Outliner:
@@ -89,9 +54,9 @@ class Outliner:
         # A thick slice blurs the wall across its depth, and its outline follows a reader's habits instead.
         if not self._is_stack:
             # The wall is thickest, and least mixed with its neighbours, in systole.
-            muscle = muscle_level(*min(outlined, key=lambda each: each[0].volume_ml))
+            muscle = _muscle_level(*min(outlined, key=lambda each: each[0].volume_ml))
             if muscle is not None:
-                return side_by_side(lambda each: on_edges(*each, muscle), outlined)
+                return side_by_side(lambda each: _on_edges(*each, muscle), outlined)
         return [cavity for cavity, _ in outlined]
 
     def __call__(self, frame: np.ndarray) -> Cavity:
@@ -119,3 +84,39 @@ def pose_of(cavities: Sequence[Cavity], affine: np.ndarray) -> Pose:
         apical = normal * np.sign(normal @ apical)
     centre = np.average([each.centre for each in cavities], 0, [each.volume_ml + 1e-6 for each in cavities])
     return Pose(centre, apical, 10 * max(fullest.volume_ml + fullest.wall_ml, 4) ** (1 / 3))
+
+
+def _muscle_level(cavity: Cavity, image: np.ndarray) -> float | None:
+    """The wall's brightness over the blood's, in an ``image`` on the cavity's grid; None if it is unclear."""
+    is_deep = ndimage.minimum_filter(cavity.shares[WALL], _AROUND) > 0.8
+    if is_deep.sum() < 50:
+        return None
+    level = float(np.median(_over_blood(cavity, image)[is_deep]))
+    return level if level < _BRIGHTEST_MUSCLE else None
+
+
+def _on_edges(cavity: Cavity, image: np.ndarray, muscle: float) -> Cavity:
+    """Move the border onto the image's edges. The valve plane, which no edge shows, stays as it is.
+
+    A network is biased to the sizes that it was trained on, by a fraction of a voxel. That is enough to lower
+    an ejection fraction by 0.01.
+    """
+    whole, wall, blood = (cavity.shares[part] for part in (CAVITY, WALL, BLOOD))
+    shown = np.clip(0.5 + _STEEPNESS * ((_over_blood(cavity, image) - muscle) / (1 - muscle) - 0.5), 0, 1)
+    is_border = (ndimage.maximum_filter(blood, _AROUND) > 0.15) & (
+        ndimage.minimum_filter(blood, _AROUND) < 0.9
+    )
+    # Only where a voxel holds nothing else does its brightness tell blood from muscle.
+    more_blood = (shown - blood) * is_border * np.clip((whole + wall - 0.6) / 0.3, 0, 1)
+    more_cavity = more_blood * (ndimage.minimum_filter(whole, _AROUND) < 0.9)
+    return replace(
+        cavity, shares=np.clip(cavity.shares + np.stack([more_cavity, -more_cavity, more_blood]), 0, 1)
+    )
+
+
+def _over_blood(cavity: Cavity, image: np.ndarray) -> np.ndarray:
+    is_blood = (ndimage.minimum_filter(cavity.shares[BLOOD], _AROUND) > 0.9).astype(np.float32)
+    total, weight = (
+        ndimage.gaussian_filter(each, _SHADING, truncate=2.5) + 1e-4 for each in (image * is_blood, is_blood)
+    )
+    return image * weight / total

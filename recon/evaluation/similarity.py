@@ -4,11 +4,18 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from recon.errors import ReconError
 
-SSIM_SIGMA, SSIM_RADIUS = 1.5, 5
+
+class Phases(NamedTuple):
+    rest: int
+    systole: int
+
+
+class PhaseSimilarity(NamedTuple):
+    rest: float
+    systole: float
 
 
 def relative_error(image: np.ndarray, truth: np.ndarray, mask: np.ndarray | None = None) -> float:
@@ -43,9 +50,11 @@ def ssim(
     under a Gaussian of 1.5 voxels and 11 taps, C1 = (0.01 L)^2 and C2 = (0.03 L)^2. L is ``data_range``, by
     default the reference's maximum. The mean is over ``mask`` or else all but a border of 5 voxels.
     """
+    from skimage.metrics import structural_similarity  # A run does not need it.
+
     _check_shapes(image, reference, mask)
     a, b = (np.abs(np.squeeze(volume)).astype(np.float64) for volume in (image, reference))
-    if a.ndim > 3 or min(a.shape, default=0) <= 2 * SSIM_RADIUS:
+    if a.ndim > 3 or min(a.shape, default=0) < 11:
         raise ReconError(
             f"SSIM needs one frame of at least 11 voxels a side, not an array of shape {image.shape}."
         )
@@ -55,40 +64,10 @@ def ssim(
             "The reference image is zero or holds NaN, so SSIM has no scale. Check the reference."
         )
 
-    def mean(values: np.ndarray) -> np.ndarray:
-        return ndimage.gaussian_filter(values, SSIM_SIGMA, radius=SSIM_RADIUS)
-
-    mean_a, mean_b = mean(a), mean(b)
-    product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
-    c1, c2 = (0.01 * level) ** 2, (0.03 * level) ** 2
-    local = (2 * product + c1) * (2 * (mean(a * b) - product) + c2)
-    local /= (squares + c1) * (mean(a * a + b * b) - squares + c2)
-    if mask is None:
-        return float(local[(slice(SSIM_RADIUS, -SSIM_RADIUS),) * a.ndim].mean())
-    return float(local[np.squeeze(mask).astype(bool)].mean())
-
-
-def _check_shapes(image: np.ndarray, reference: np.ndarray, mask: np.ndarray | None) -> None:
-    if image.shape != reference.shape:
-        raise ReconError(
-            f"The images have the shapes {image.shape} and {reference.shape}. Put them on one grid."
-        )
-    if mask is not None and mask.shape != image.shape[-mask.ndim :]:
-        raise ReconError(
-            f"The mask has the shape {mask.shape} and the image {image.shape}. Put them on one grid."
-        )
-    if mask is not None and not mask.any():
-        raise ReconError("The mask is empty. Give one that covers the region to compare.")
-
-
-class Phases(NamedTuple):
-    rest: int
-    systole: int
-
-
-class PhaseSimilarity(NamedTuple):
-    rest: float
-    systole: float
+    mean, local = structural_similarity(
+        a, b, data_range=level, gaussian_weights=True, sigma=1.5, use_sample_covariance=False, full=True
+    )
+    return float(mean if mask is None else local[np.squeeze(mask).astype(bool)].mean())
 
 
 def find_phases(cine: np.ndarray, mask: np.ndarray | None = None) -> Phases:
@@ -120,26 +99,6 @@ def find_phases(cine: np.ndarray, mask: np.ndarray | None = None) -> Phases:
     return Phases(int(np.where(from_systole > from_systole.max() / 2, change, np.inf).argmin()), int(systole))
 
 
-def beat_harmonic(frames: Iterable[np.ndarray], count: int) -> np.ndarray:
-    """The complex first harmonic of ``count`` (x, y, z) frames, faded out where they merely flicker.
-
-    It holds most of a heart's change, while streaks and noise spread theirs over all harmonics.
-    """
-    harmonic, total, squares = np.zeros((), complex), np.zeros(()), np.zeros(())
-    for cardiac, frame in enumerate(frames):
-        volume = frame.astype(np.float64)
-        harmonic = harmonic + volume * np.exp(2j * np.pi * cardiac / count) / count
-        total, squares = total + volume / count, squares + volume**2 / count
-    beat, change = (
-        ndimage.gaussian_filter(each, 1.2) for each in (2 * abs(harmonic) ** 2, squares - total**2)
-    )
-    share = np.minimum(beat / np.maximum(change, 1e-12 * squares.max() or 1), 1)
-    # Signal from outside the grid piles up on its rim, and can swing slowly there too.
-    inner = np.zeros(share.shape)
-    inner[tuple(slice(2, -2) if size >= 16 else slice(None) for size in share.shape)] = 1
-    return harmonic * share**2 * inner * (abs(harmonic) > 1e-6 * total.max())
-
-
 def ssim_at_phases(
     cine: np.ndarray, reference: np.ndarray, mask: np.ndarray | None = None
 ) -> PhaseSimilarity:
@@ -151,3 +110,16 @@ def ssim_at_phases(
     phases = find_phases(reference, mask)
     level = max(float(np.abs(reference[phase]).max()) for phase in phases)
     return PhaseSimilarity(*(ssim(cine[phase], reference[phase], mask, level) for phase in phases))
+
+
+def _check_shapes(image: np.ndarray, reference: np.ndarray, mask: np.ndarray | None) -> None:
+    if image.shape != reference.shape:
+        raise ReconError(
+            f"The images have the shapes {image.shape} and {reference.shape}. Put them on one grid."
+        )
+    if mask is not None and mask.shape != image.shape[-mask.ndim :]:
+        raise ReconError(
+            f"The mask has the shape {mask.shape} and the image {image.shape}. Put them on one grid."
+        )
+    if mask is not None and not mask.any():
+        raise ReconError("The mask is empty. Give one that covers the region to compare.")

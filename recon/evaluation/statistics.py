@@ -1,14 +1,12 @@
-"""Agreement between methods that measured the same subjects, and the statistics of a study's arms."""
+"""The statistics of a study: each arm's measures and ratings, and how they compare with the reference's."""
 
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
-from numpy.typing import ArrayLike
 
-from recon.errors import ReconError
+from recon.evaluation.agreement import bland_altman, linear_regression, paired_t_test
 from recon.evaluation.ratings import Rating, method_name, paired_ratings
 
 CONVERGENCE, EQUAL_ITERATIONS = PROTOCOLS = ("convergence", "equal_iterations")
@@ -30,62 +28,6 @@ MEASURES = {
 LEAST_SUBJECTS = 3
 _OF_OUTLINES = ("sharpness_per_mm", "ejection_fraction", "end_diastolic_ml", "end_systolic_ml")
 _OF_PAIRS = ("mean_difference", "t", "p", "slope", "intercept", "r_squared", "lower_limit", "upper_limit")
-
-
-class PairedTest(NamedTuple):
-    mean_difference: float
-    t: float
-    p: float
-    pairs: int
-
-
-class Regression(NamedTuple):
-    slope: float
-    intercept: float
-    r_squared: float
-
-
-class BlandAltman(NamedTuple):
-    bias: float
-    lower: float
-    upper: float
-
-
-def paired_t_test(first: ArrayLike, second: ArrayLike) -> PairedTest:
-    """Two-sided Student's test of first - second. Where every pair is equal, t is 0 and p is 1."""
-    difference = np.subtract(*_pairs(first, second))
-    mean, error = difference.mean(), scipy.stats.sem(difference) if np.ptp(difference) else 0.0
-    t = mean / error if error else np.copysign(np.inf, mean) if mean else 0.0
-    return PairedTest(
-        float(mean), float(t), float(2 * scipy.stats.t.sf(abs(t), len(difference) - 1)), len(difference)
-    )
-
-
-def linear_regression(x: ArrayLike, y: ArrayLike) -> Regression:
-    """The least-squares line y = slope x + intercept. R^2 is NaN where y is constant."""
-    x, y = _pairs(x, y)
-    if not np.ptp(x):
-        raise ReconError("All values of x are equal, so no line can be fitted. Give subjects that differ.")
-    fit = scipy.stats.linregress(x, y)
-    return Regression(float(fit.slope), float(fit.intercept), float(fit.rvalue**2) if np.ptp(y) else np.nan)
-
-
-def bland_altman(first: ArrayLike, second: ArrayLike) -> BlandAltman:
-    """The mean of first - second, and its limits of agreement at 1.96 sample standard deviations."""
-    difference = np.subtract(*_pairs(first, second))
-    bias, half_width = float(difference.mean()), float(1.96 * difference.std(ddof=1))
-    return BlandAltman(bias, bias - half_width, bias + half_width)
-
-
-def _pairs(first: ArrayLike, second: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    a, b = np.asarray(first, float), np.asarray(second, float)
-    if a.ndim != 1 or a.shape != b.shape or len(a) < 2:
-        raise ReconError(
-            f"The measurements have the shapes {a.shape} and {b.shape}. Give at least two pairs."
-        )
-    if not np.isfinite([a, b]).all():
-        raise ReconError("A measurement is NaN or infinite. Leave that subject out of both lists.")
-    return a, b
 
 
 class Statistic(NamedTuple):
@@ -196,10 +138,9 @@ class Comparison:
 
 
 def is_unsettled(row: dict[str, Any]) -> bool:
-    return row["stop_reason"] == "diverged" or (row["protocol"], row["stop_reason"]) == (
-        CONVERGENCE,
-        "max_iterations",
-    )
+    """Whether the solve diverged, or was to converge and did not."""
+    reason = row["stop_reason"]
+    return reason == "diverged" or (reason == "max_iterations" and row["protocol"] == CONVERGENCE)
 
 
 def _of_one(values: list[float]) -> dict[str, float | str]:

@@ -27,12 +27,8 @@ class Differentiable(nn.Module):
     ) -> None:
         super().__init__()
         require_choice("mode", mode, "unrolled", "implicit")
-        self.solver, self.mode, self.cg_steps, self.multiplier_updates = (
-            solver,
-            mode,
-            cg_steps,
-            multiplier_updates,
-        )
+        self.solver, self.mode = solver, mode
+        self.cg_steps, self.multiplier_updates = cg_steps, multiplier_updates
 
     def forward(self, data: Measurements, first: Start = None) -> Tensor:
         """The (cardiac, respiratory, x, y, z) image."""

@@ -44,8 +44,10 @@ class _SolvedOften(Measurements):
         return self._kernels[frame]
 
 
-class Window:
-    """It lies where a run solves: on the header's grid, on a wider one, or in the region round the heart.
+class FrameSubset:
+    """Some frames of a model, as a problem of their own.
+
+    It lies where a run solves: on the header's grid, on a wider one, or in the region round the heart.
 
     Attributes
     ----------
@@ -111,9 +113,9 @@ def hold_out(
     return model, {frame: (*each, share) for frame, each, share in zip(held, unseen, shares, strict=True)}
 
 
-def measurements_of(held: HeldSpokes, window: Window) -> Measurements:
-    data = window.empty_measurements(toeplitz=False)
-    for own, frame in enumerate(window.frames):
+def measurements_of(held: HeldSpokes, subset: FrameSubset) -> Measurements:
+    data = subset.empty_measurements(toeplitz=False)
+    for own, frame in enumerate(subset.frames):
         data.set_frame(own, *held[frame])
     return data
 
@@ -130,7 +132,7 @@ def prediction_error(held: Measurements, frames: Store | Tensor | Sequence[Tenso
     return error / energy
 
 
-class HeldOut(Window):
+class HeldOut(FrameSubset):
     """The first few frames at full resolution, less some of their spokes, which are to be predicted.
 
     Attributes

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from recon.errors import ReconError
 from recon.learning.cache import CachedScan
-from recon.learning.holdout import Window, measurements_of, prediction_error
+from recon.learning.holdout import FrameSubset, measurements_of, prediction_error
 from recon.operators import Crop, Framewise
 from recon.solvers import Measurements
 from recon.targets import instance_of
@@ -62,7 +62,7 @@ class Example:
     @cached_property
     def data(self) -> Measurements:
         """What the solver is given. For a box, the rest of ``solved`` is taken out of the samples."""
-        data = self._window.data
+        data = self._subset.data
         if not self._is_box:
             return data
         operators = [data.frame_operator(frame) for frame in data.frames.owned]
@@ -79,7 +79,7 @@ class Example:
         """
         self._require(self._scan.needs.held_out, "needs_held_out")
         frames = self._around + self._crop.adjoint(x.flatten(0, 1)) if self._is_box else x.flatten(0, 1)
-        return prediction_error(measurements_of(self._scan.held_spokes(), self._window), frames.unbind())
+        return prediction_error(measurements_of(self._scan.held_spokes(), self._subset), frames.unbind())
 
     @property
     def _gridded(self) -> Tensor:
@@ -90,13 +90,13 @@ class Example:
         return self._part("guides", slice(None), *self._box) if self._scan.needs.guides else None
 
     @property
-    def _window(self) -> Window:
+    def _subset(self) -> FrameSubset:
         return self._posed[0]
 
     @cached_property
-    def _posed(self) -> tuple[Window, Tensor]:
+    def _posed(self) -> tuple[FrameSubset, Tensor]:
         model = self._scan.model()
-        return Window(model, self._phases, range(self._states.start, self._states.stop)), model.gridded
+        return FrameSubset(model, self._phases, range(self._states.start, self._states.stop)), model.gridded
 
     @cached_property
     def _crop(self) -> Crop:

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from recon.io import nifti
-from recon.report.planes import Cine, cut_cines, to_bytes, white_level
+from recon.report.planes import PlaneCine, cut_cines, to_bytes, white_level
 from recon.report.run_folder import RecordedHeart, blaming, read_record
 
 
@@ -52,7 +52,7 @@ def looping_gif(pictures: list[Image.Image], cardiac_bin_s: float) -> bytes:
     return buffer.getvalue()
 
 
-def _panel(cine: Cine, cardiac: int, white: float, zoom: float, height: int) -> np.ndarray:
+def _panel(cine: PlaneCine, cardiac: int, white: float, zoom: float, height: int) -> np.ndarray:
     plane = Image.fromarray(cine.pixels[cardiac, 0])
     plane = plane.resize((round(zoom * plane.width), round(zoom * plane.height)), Image.Resampling.BICUBIC)
     panel = Image.new("L", (plane.width, height))

@@ -1,30 +1,22 @@
 """Reasons to doubt a run, as plain sentences."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from recon.io.scan.geometry import Geometry
+from recon.migrations.runs import later_alarms
 from recon.report.planes import edge_letter
 from recon.report.run_folder import RunFolder
 
 PLAUSIBLE_BPM = (35, 200)
-
-PILED, FEWEST_VOXELS = 1.5, 16
-SIDES = {"R": "right", "L": "left", "A": "front", "P": "back", "S": "head", "I": "feet"}
+_PILED, _FEWEST_VOXELS = 1.5, 16
+_SIDES = {"R": "right", "L": "left", "A": "front", "P": "back", "S": "head", "I": "feet"}
 
 
 def alarms(run: RunFolder) -> list[str]:
     """Signs that the image is wrong, and not merely poor."""
-    found = [str(alarm) for alarm in run.record.get("alarms") or []]
-    is_twix = str(run.record.get("input")).lower().endswith(".dat")
-    if is_twix and re.search(r"^format_version: 1\s*$", run.config, re.MULTILINE):
-        found.append(
-            "The first release made this run from Siemens raw data, which it mirrored in all three axes. "
-            "Left and right, and the order of the respiratory states, may be swapped. Reconstruct it again."
-        )
-    return found
+    return [*map(str, run.record.get("alarms") or []), *later_alarms(run.record, run.config)]
 
 
 def doubts(run: RunFolder) -> list[str]:
@@ -83,7 +75,10 @@ def image_doubts(mean: np.ndarray, geometry: Geometry) -> Iterator[str]:
     if not mean.any():
         yield "The image is black. Check that the scan holds a signal."
     # Fat that happens to run along the rim brightens one face. A pile-up is on several.
-    if len(piled := {side: ratio for side, ratio in rim_ratios(mean, geometry).items() if ratio > PILED}) > 1:
+    if (
+        len(piled := {side: ratio for side, ratio in _rim_ratios(mean, geometry).items() if ratio > _PILED})
+        > 1
+    ):
         yield (
             f"Signal piles up at the rim of the image ({', '.join(piled)}), up to {max(piled.values()):.1f} "
             "times as bright as just inside. The body reaches beyond the grid, and that causes streaks "
@@ -91,13 +86,13 @@ def image_doubts(mean: np.ndarray, geometry: Geometry) -> Iterator[str]:
         )
 
 
-def rim_ratios(mean: np.ndarray, geometry: Geometry) -> dict[str, float]:
+def _rim_ratios(mean: np.ndarray, geometry: Geometry) -> dict[str, float]:
     """For each face, its outermost layer over those just inside. A body that is merely cut off gives 1."""
     ratios, faint = {}, 0.3 * float(mean.mean()) or 1.0
-    for axis in np.flatnonzero(np.array(mean.shape) >= FEWEST_VOXELS):
+    for axis in np.flatnonzero(np.array(mean.shape) >= _FEWEST_VOXELS):
         layers = mean.mean(axis=tuple({0, 1, 2} - {axis}))
         for inward in (1, -1):
             rim, _, *inside = layers[::inward][:5]
-            side = SIDES[edge_letter(-inward * geometry.affine[:3, axis])]
+            side = _SIDES[edge_letter(-inward * geometry.affine[:3, axis])]
             ratios[side] = float(rim / max(*inside, faint))
     return ratios

@@ -22,8 +22,8 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.gating.result import Gating, MotionSignals
+from recon.versions import VERSIONS, readable_version
 
-FORMAT_VERSION = 1
 MAP_SIZE, PROJECTION_SIZE = 24, 192
 
 
@@ -35,7 +35,7 @@ class Diagnostics:
 
 def write_diagnostics(path: str | Path, gating: Gating, coil_maps: np.ndarray | None) -> None:
     """Store the gating signals and a thinned copy of the (coils, x, y, z) maps."""
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    arrays: dict[str, Any] = {"format_version": VERSIONS["diagnostics"]}
     if (signals := gating.signals) is not None:
         projections = signals.projections[:, _thin(signals.projections.shape[1], PROJECTION_SIZE)]
         white = np.percentile(projections, 99.5) or 1.0
@@ -57,16 +57,14 @@ def read_diagnostics(path: str | Path) -> Diagnostics:
     try:
         with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
-        version = int(arrays["format_version"])
-        if version == FORMAT_VERSION:
-            return Diagnostics(_signals(arrays), arrays.get("coil_maps"))
+        readable_version("diagnostics", int(arrays["format_version"]), path)
+        return Diagnostics(_signals(arrays), arrays.get("coil_maps"))
+    except ReconError:
+        raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise ReconError(
             f"{path} is missing or damaged. Repeat the run with output.overwrite=true."
         ) from error
-    raise ReconError(
-        f"{path} has format version {version}, and this release reads {FORMAT_VERSION}. Upgrade recon."
-    )
 
 
 def _signals(arrays: dict[str, np.ndarray]) -> MotionSignals | None:

@@ -103,10 +103,8 @@ def vessel_figure(vessel: Vessel, reliable: bool) -> "Figure":
         for axes, cut in zip(column, (phase.sections[:, middle], phase.sections[..., middle]), strict=True):
             axes.imshow(cut, "gray", vmin=0, vmax=white, extent=extent, interpolation="bicubic")
             axes.set_ylim(longest_mm, 0)
-        is_stillest = cardiac == stillest
-        column[0].set_title(
-            "stillest\n" * is_stillest + str(cardiac), size=9, color=ORANGE if is_stillest else "k"
-        )
+        title, colour = (f"stillest\n{cardiac}", ORANGE) if cardiac == stillest else (str(cardiac), "k")
+        column[0].set_title(title, size=9, color=colour)
     figure.supylabel("mm along the artery", size=9)
     figure.suptitle(
         "Cardiac frames" if reliable else "Not reliable: see vessel.json", color="k" if reliable else RED

@@ -1,14 +1,12 @@
 """A paper's account of how images were reconstructed, from the records of their runs."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 METHODS_FILES = ("methods.md", "references.bib")
-
-
 #: The ``run.json`` of runs with the same settings.
 Runs = Sequence[dict[str, Any]]
 
@@ -69,7 +67,7 @@ _ENDINGS = {
 }
 
 
-def write_cited(folder: Path, sections: dict[str, Iterable[str]]) -> None:
+def write_cited(folder: Path, sections: Mapping[str, Iterable[str]]) -> None:
     """Each section's paragraphs cite as Pandoc does, with ``[@key]``."""
     body = "".join(
         f"\n## {title}\n" + "".join(f"\n{paragraph}\n" for paragraph in paragraphs if paragraph)
@@ -114,7 +112,7 @@ def write_methods(folder: Path, run: dict[str, Any]) -> None:
     sections = {"Reconstruction": [" ".join(sentences)], "Software and hardware": [" ".join(software([run]))]}
     if alarms := run["alarms"]:
         sections["Alarms, to be settled before this is published"] = [as_text(each) for each in alarms]
-    write_cited(folder, dict(sections))
+    write_cited(folder, sections)
 
 
 def reconstruction(runs: Runs) -> list[str]:
@@ -132,8 +130,7 @@ def software(runs: Runs) -> list[str]:
             f"The software was recon {own}, which follows Yang et al. [@yang2025], on PyTorch {torch} "
             f"[@paszke2019], {others}.",
             f"It ran with {machine['threads']} threads on {as_text(machine['processor'])} "
-            f"({machine['cores']} logical "
-            f"cores, {machine['memory_gb']} GB, {machine['system']}){gpu}.",
+            f"({machine['cores']} logical cores, {machine['memory_gb']} GB, {machine['system']}){gpu}.",
         ]
     return list(dict.fromkeys(sentences))
 
@@ -217,7 +214,7 @@ def _model(runs: Runs) -> Iterator[str]:
             "The objective was half the squared l2 norm of A x - "
             f"b{', plus ' + listed(terms) if terms else ''}."
         )
-    if len(weights):
+    if weights:
         yield (
             "Weights refer to an image scaled so that blood, or bright tissue where no heart was found, "
             "is about 1."
@@ -227,8 +224,7 @@ def _model(runs: Runs) -> Iterator[str]:
         if "x0_refined_by" in runs[0]["model"]:
             yield (
                 "The last term held the network of that training. It was added once the problem had been "
-                "solved "
-                "without it, and the solve then went on from that solution."
+                "solved without it, and the solve then went on from that solution."
             )
     if any(run.get("tuning") for run in runs):
         yield "The weights were chosen to predict readouts that were held out [@yaman2020]."
@@ -241,7 +237,7 @@ def _term(of_runs: list[dict[str, Any]]) -> str:
     if term["weight"] is None:
         return f"{penalty} of {operand} (weighted by {as_text(term['weight_from'])})"
     weight = span((each["weight"] for each in of_runs), ".3g")
-    return f"{penalty} of {operand} ({'mean ' * ('weight_shape' in term)}weight {weight})"
+    return f"{penalty} of {operand} ({'mean weight' if 'weight_shape' in term else 'weight'} {weight})"
 
 
 def _solver(runs: Runs) -> Iterator[str]:
@@ -261,12 +257,13 @@ def _solver(runs: Runs) -> Iterator[str]:
             f"{steps}."
         )
     elif name == "vpal":
+        if solver["step"] == "exact":
+            steps += f" ({solver['secant_steps']} secant refinement(s))"
         shift = solver["preconditioner_shift"]
+        preconditioner = f"a preconditioner with a shift of {shift:g}" if shift else "no preconditioner"
         yield (
-            f"It was minimised by a safeguarded variant of VPAL [@chung2022; @yang2025], with {steps}"
-            + f" ({solver['secant_steps']} secant refinement(s))" * (solver["step"] == "exact")
-            + f", multiplier updates damped to {solver['damping']:g}, and "
-            + (f"a preconditioner with a shift of {shift:g}." if shift else "no preconditioner.")
+            f"It was minimised by a safeguarded variant of VPAL [@chung2022; @yang2025], with {steps}, "
+            f"multiplier updates damped to {solver['damping']:g}, and {preconditioner}."
         )
     else:
         yield f"It was minimised by {as_text(name)}."

@@ -8,7 +8,6 @@ import numpy as np
 from nibabel.affines import apply_affine
 from scipy import ndimage
 
-from recon.evaluation.similarity import beat_harmonic
 from recon.io.nifti import Image
 from recon.io.scan.geometry import VIEWS, Geometry, nearest_view
 
@@ -18,7 +17,7 @@ COARSE_SIZE = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Cine:
+class PlaneCine:
     """One plane, as square (cardiac, respiratory, rows, columns) pixels, with the letters of two edges."""
 
     name: str
@@ -28,13 +27,14 @@ class Cine:
     top: str
 
 
-def cut_cines(image: Image, respiratory_bins: int | None = None, aim: np.ndarray | None = None) -> list[Cine]:
+def cut_cines(
+    image: Image, respiratory_bins: int | None = None, aim: np.ndarray | None = None
+) -> list[PlaneCine]:
     """Axial, coronal and sagittal cines through the RAS point ``aim`` or the heart; one for a 2D image."""
     geometry = image.geometry
     size, affine = np.array(geometry.matrix), geometry.affine
-    centre = find_heart(image) if aim is None else nearest_voxel(geometry, aim)
-    finest = np.argmin(np.where(size > 1, geometry.voxel_mm, np.inf))
-    pixel_mm = max(geometry.voxel_mm[finest], np.max(geometry.voxel_mm * (size - 1)) / MOST_PIXELS)
+    centre = find_heart(image) if aim is None else _nearest_voxel(geometry, aim)
+    pixel_mm = max(finest_mm(geometry), np.max(geometry.voxel_mm * (size - 1)) / MOST_PIXELS)
     views = views_of(geometry)
     grids = {name: _grid(affine, size, centre, view * pixel_mm) for name, view in views.items()}
     bins = (image.shape[0], respiratory_bins or image.shape[1])
@@ -45,12 +45,12 @@ def cut_cines(image: Image, respiratory_bins: int | None = None, aim: np.ndarray
             plane = ndimage.map_coordinates(volume, grid, order=1, mode="grid-constant")
             pixels[name][cardiac, respiratory] = np.nan_to_num(plane, posinf=0)
     return [
-        Cine(name, pixels[name], pixel_mm, edge_letter(-view[0]), edge_letter(-view[1]))
+        PlaneCine(name, pixels[name], pixel_mm, edge_letter(-view[0]), edge_letter(-view[1]))
         for name, view in views.items()
     ]
 
 
-def nearest_voxel(geometry: Geometry, point: np.ndarray) -> np.ndarray:
+def _nearest_voxel(geometry: Geometry, point: np.ndarray) -> np.ndarray:
     index = np.rint(apply_affine(np.linalg.inv(geometry.affine), point))
     return np.clip(index, 0, np.array(geometry.matrix) - 1).astype(int)
 
@@ -69,7 +69,7 @@ def beating_centre(frames: Iterable[np.ndarray], count: int) -> np.ndarray | Non
     """The fractional index of what changes most over ``count`` cardiac frames; None if nothing does."""
     if count < 2:
         return None
-    harmonic = beat_harmonic(frames, count)
+    harmonic = _beat_harmonic(frames, count)
     if not harmonic.any():
         return None
     harmonic /= np.abs(harmonic).max()
@@ -79,7 +79,27 @@ def beating_centre(frames: Iterable[np.ndarray], count: int) -> np.ndarray | Non
     return np.array(ndimage.center_of_mass(power * (power > 0.2 * power.max())))
 
 
-def white_level(cines: list[Cine]) -> float:
+def _beat_harmonic(frames: Iterable[np.ndarray], count: int) -> np.ndarray:
+    """The complex first harmonic of ``count`` (x, y, z) frames, faded out where they merely flicker.
+
+    It holds most of a heart's change, while streaks and noise spread theirs over all harmonics.
+    """
+    harmonic, total, squares = np.zeros((), complex), np.zeros(()), np.zeros(())
+    for cardiac, frame in enumerate(frames):
+        volume = frame.astype(np.float64)
+        harmonic = harmonic + volume * np.exp(2j * np.pi * cardiac / count) / count
+        total, squares = total + volume / count, squares + volume**2 / count
+    beat, change = (
+        ndimage.gaussian_filter(each, 1.2) for each in (2 * abs(harmonic) ** 2, squares - total**2)
+    )
+    share = np.minimum(beat / np.maximum(change, 1e-12 * squares.max() or 1), 1)
+    # Signal from outside the grid piles up on its rim, and can swing slowly there too.
+    inner = np.zeros(share.shape)
+    inner[tuple(slice(2, -2) if size >= 16 else slice(None) for size in share.shape)] = 1
+    return harmonic * share**2 * inner * (abs(harmonic) > 1e-6 * total.max())
+
+
+def white_level(cines: list[PlaneCine]) -> float:
     """What to show as white, in every plane and frame. Fat must not leave the heart dark."""
     pixels = np.concatenate([cine.pixels.reshape(len(cine.pixels), -1) for cine in cines], 1)
     change, brightest = np.ptp(pixels, axis=0), pixels.max(0)
@@ -89,6 +109,11 @@ def white_level(cines: list[Cine]) -> float:
 
 def to_bytes(pixels: np.ndarray, white: float) -> np.ndarray:
     return np.rint(255 * np.clip(pixels / white, 0, 1)).astype(np.uint8)
+
+
+def finest_mm(geometry: Geometry) -> float:
+    """The shortest side of a voxel. The thickness of a single slice does not count."""
+    return float(min(geometry.voxel_mm[np.array(geometry.matrix) > 1], default=geometry.voxel_mm[0]))
 
 
 def views_of(geometry: Geometry) -> dict[str, np.ndarray]:

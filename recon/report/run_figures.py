@@ -172,7 +172,7 @@ def motion_figure(corrections: dict[str, Any]) -> Picture | None:
         panels[-1].plot(phases, "o-", color=RED)
         panels[-1].set(xlabel="Cardiac phase", ylabel="From end-systole (mm)", ylim=(0, None))
         captions.append(
-            "The beat is that of the twentieth of the ventricles that moves most. It should be smooth."
+            "The beat is the 95th percentile of the ventricles' displacement. It should be smooth."
         )
     for axes in panels:
         axes.locator_params(axis="x", integer=True)

@@ -47,7 +47,7 @@ def spelt_p(test: Statistic) -> str:
 
 def views(subjects: dict[str, Shown], with_truth: bool) -> Drawn | None:
     lines = {
-        name: [("truth", shown.truth)] * with_truth + list(shown.arms.items())
+        name: [("truth", shown.truth), *shown.arms.items()] if with_truth else list(shown.arms.items())
         for name, shown in subjects.items()
         if shown.truth or not with_truth
     }
@@ -115,15 +115,11 @@ def agreement(comparison: Comparison, protocol: str) -> Drawn | None:
         xlabel="Mean ejection fraction", ylabel=f"Difference from {comparison.reference}"
     )
     for arm, (x, y) in paired.items():
-        found, style = (
-            comparison.find(protocol, arm, "ejection_fraction"),
-            _points(comparison.arms.index(arm)),
-        )
+        found = comparison.find(protocol, arm, "ejection_fraction")
+        style = _points(comparison.arms.index(arm))
         axes.plot((x + y) / 2, y - x, **style)
-        levels, about = (
-            [found[key].value for key in ("mean_difference", "lower_limit", "upper_limit")],
-            found["lower_limit"],
-        )
+        levels = [found[key].value for key in ("mean_difference", "lower_limit", "upper_limit")]
+        about = found["lower_limit"]
         if about.value is None:
             notes.append(f"{arm}: no limits, {about.note} ({counted(about)}).")
             continue

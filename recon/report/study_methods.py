@@ -33,7 +33,7 @@ def write_study_methods(
         of_arms[arm] = sentences
     shared = [each for each in of_arms[comparison.reference] if all(each in own for own in of_arms.values())]
     arms = [
-        f"Arm {as_text(arm)}{', the reference' * (arm == comparison.reference)}. "
+        f"Arm {as_text(arm)}{', the reference' if arm == comparison.reference else ''}. "
         + " ".join(each for each in own if each not in shared)
         for arm, own in of_arms.items()
     ]
@@ -49,7 +49,7 @@ def write_study_methods(
         "Statistics": [" ".join(_statistics(comparison))],
         "Software and hardware": [" ".join(software(list(runs.values())))],
     }
-    write_cited(folder, dict(sections))
+    write_cited(folder, sections)
 
 
 def _subjects(simulations: list[Values | None]) -> Iterator[str]:
@@ -64,14 +64,12 @@ def _subjects(simulations: list[Values | None]) -> Iterator[str]:
     yield f"Scans were simulated from {listed(f'{count} {kind}' for kind, count in kinds.items() if count)}."
     yield (
         f"Each has {first['cardiac_frames']} cardiac and {first['respiratory_frames']} respiratory "
-        "frame(s) over "
-        f"{first['fov_mm']:g} mm, and the heart descends by up to {first['breath_mm']:g} mm."
+        f"frame(s) over {first['fov_mm']:g} mm, and the heart descends by up to {first['breath_mm']:g} mm."
     )
     if images and first["ejection_fraction"]:
         yield (
             "Where an image has one cardiac phase, a contraction was synthesised that shrinks an "
-            "ellipsoid in the "
-            f"left ventricle by up to {100 * first['ejection_fraction']:g} %."
+            f"ellipsoid in the left ventricle by up to {100 * first['ejection_fraction']:g} %."
         )
 
 
@@ -80,10 +78,8 @@ def _acquisition(simulation: Values | None) -> Iterator[str]:
         return
     yield (
         f"Each frame was sampled along a spiral phyllotaxis [@piccini2011] of {simulation['segments']} "
-        "segments, at "
-        f"{100 * simulation['sampling_ratio']:g} % of the radial Nyquist limit, with "
-        f"{simulation['readout_oversampling']}-fold readout "
-        "oversampling."
+        f"segments, at {100 * simulation['sampling_ratio']:g} % of the radial Nyquist limit, with "
+        f"{simulation['readout_oversampling']}-fold readout oversampling."
     )
     finer, noise = simulation["grid_refinement"], simulation["noise"]
     yield "Samples were computed on " + (
@@ -141,8 +137,7 @@ def _measures(comparison: Comparison) -> Iterator[str]:
         readers = {each.reader for each in ratings}
         yield (
             f"{len(readers)} reader(s) gave {len(ratings)} ratings from 0 (not diagnostic) to 4 "
-            "(excellent), which were "
-            "averaged within each subject."
+            "(excellent), which were averaged within each subject."
         )
         if comparison.is_blinded:
             yield "They saw the cines after equal iterations, under codes and in a shuffled order."
@@ -159,9 +154,8 @@ def _statistics(comparison: Comparison) -> Iterator[str]:
         return
     yield (
         f"Each arm was compared with the reference over {span(tested)} subjects by two-sided paired "
-        "t-tests, by linear "
-        "regression, and by limits of agreement at 1.96 standard deviations [@bland1986], using SciPy "
-        "[@virtanen2020]."
+        "t-tests, by linear regression, and by limits of agreement at 1.96 standard deviations "
+        "[@bland1986], using SciPy [@virtanen2020]."
     )
     if unsettled := sum(map(is_unsettled, comparison.rows)):
         yield (

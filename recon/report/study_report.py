@@ -26,7 +26,7 @@ def write_study_report(
     shown: list[str],
     warnings: list[str],
 ) -> None:
-    """The figures also go into ``folder``. Without ``shown`` subjects, the first are."""
+    """The figures also go into ``folder``. They show the ``shown`` subjects, or else the first three."""
     examples = {name: views[name] for name in shown or comparison.subjects[:3]}
     first = next(iter(examples))
     alone = "" if comparison.rivals else "There is one arm."
@@ -50,7 +50,7 @@ def write_study_report(
         ("Readers' ratings", "None were supplied; --ratings takes them.", figures.scores(comparison)),
         (
             "How the solves went",
-            "An earlier release kept no history.",
+            "The stored solves have no history of their iterations.",
             figures.histories(histories, comparison.arms, first),
         ),
     ]
@@ -96,7 +96,8 @@ def _summary(comparison: Comparison, protocol: str, measures: dict[str, str]) ->
         text = f"{mean.value:.4g}{'' if spread is None else f' ± {spread:.2g}'} ({figures.counted(mean)})"
         if test is None or test.value is None:
             return text
-        return f"{text}; {figures.spelt_p(test)}" + f" ({figures.counted(test)})" * (test.n != mean.n)
+        text += f"; {figures.spelt_p(test)}"
+        return text if test.n == mean.n else f"{text} ({figures.counted(test)})"
 
     table = {title: [cell(arm, measure) for arm in comparison.arms] for measure, title in measures.items()}
     return {title: cells for title, cells in table.items() if any(cells)}

@@ -16,7 +16,7 @@ from recon.io.nifti import Image
 from recon.io.scan.geometry import Geometry
 from recon.report.checks import image_doubts
 from recon.report.page import data_uri
-from recon.report.planes import COARSE_SIZE, beating_centre
+from recon.report.planes import COARSE_SIZE, beating_centre, finest_mm
 from recon.report.run_folder import RecordedHeart
 from recon.runtime.frames import prefetched
 from recon.versions import __version__
@@ -43,7 +43,73 @@ class Sheet:
     layout: dict[str, Any]
 
 
-class Packer:
+@dataclass(frozen=True, eq=False)
+class ImageSummary:
+    """What the report shows of the image, and says about it.
+
+    Attributes
+    ----------
+    sheets
+        Of each frame, with the cardiac bin running fastest.
+    white
+        The value to show as white; 0 for a black image.
+    doubts
+        Of the mean over the heartbeat at end-expiration.
+    beating
+        The RAS point where that heartbeat changes the image most.
+    stamp
+        Tells the image's file, and this release, from any other.
+    """
+
+    sheets: list[Sheet]
+    white: float
+    doubts: list[str]
+    beating: list[float]
+    stamp: str = ""
+
+
+def survey(image: Image, heart: RecordedHeart) -> ImageSummary:
+    geometry = image.geometry
+    size = np.array(geometry.matrix)
+    packer, steps = _Packer(geometry, image.shape), np.maximum(size // COARSE_SIZE, 1)
+    mean, coarse, whites = np.zeros(geometry.matrix, np.float32, "F"), [], []
+    places = list(np.ndindex(image.shape[::-1]))
+    frames = prefetched(lambda place: image.frame(*place[::-1]), places)
+    for (respiratory, _), volume in zip(places, map(np.abs, frames), strict=True):
+        if not np.isfinite(largest := volume.max()):
+            largest = np.nan_to_num(volume, copy=False, posinf=0).max()
+        whites.append(heart.white(volume) or float(largest))
+        packer.add(volume, min(HEADROOM * whites[-1], float(largest)) or 1.0)
+        if respiratory == 0:
+            mean += volume / image.shape[0]
+            if heart.centre is None:
+                coarse.append(_block_means(volume, steps))
+    index = beating_centre(coarse, len(coarse)) if size.min() > 1 else None
+    voxel = size // 2 if index is None else np.minimum(np.rint(steps * index + (steps - 1) / 2), size - 1)
+    beating = apply_affine(geometry.affine, voxel).tolist()
+    return ImageSummary(packer.sheets, max(whites), list(image_doubts(mean, geometry)), beating)
+
+
+def survey_of_run(path: Path, image: Image, heart: RecordedHeart, page: Path | None) -> ImageSummary:
+    """Taken from an earlier ``page`` where that shows the image at ``path``, which spares the whole pass."""
+    with path.open("rb") as file:
+        # A gzip file ends with its content's checksum.
+        size = file.seek(-8, 2)
+        stamp = f"{__version__} {size} {file.read().hex()}"
+    return (page and _shown_in(page, stamp)) or replace(survey(image, heart), stamp=stamp)
+
+
+def _shown_in(page: Path, stamp: str) -> ImageSummary | None:
+    try:
+        pictures, _, rest = page.read_text("utf-8").partition(_FRAMES)[2].partition(_SCENE)
+        scene = json.loads(rest.partition("</script>")[0])
+        sheets = [Sheet(*each) for each in zip(_PICTURE.findall(pictures), scene["frames"], strict=True)]
+        return ImageSummary(sheets, **scene["survey"]) if scene["survey"]["stamp"] == stamp else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+class _Packer:
     """Takes an image's frames in the order of its file, and keeps them within the budget."""
 
     def __init__(self, geometry: Geometry, shape: tuple[int, int]) -> None:
@@ -66,7 +132,7 @@ class Packer:
             if volume.size / steps.prod() > MOST_VOXELS:
                 continue
             if step not in greys:
-                scaled = np.sqrt(np.minimum(block_means(volume, steps) / np.float32(top), 1))
+                scaled = np.sqrt(np.minimum(_block_means(volume, steps) / np.float32(top), 1))
                 greys[step] = _tiled((255 * scaled + 0.5).astype(np.uint8))
             picture, layout = greys[step]
             content = _encoded(picture, "JPEG", quality=quality, optimize=quality < _LADDER[0][1])
@@ -78,9 +144,8 @@ class Packer:
 
     def _steps(self, step: int) -> np.ndarray:
         """Thick slices are the last to be merged."""
-        size, voxel_mm = np.array(self._geometry.matrix), self._geometry.voxel_mm
-        finest = voxel_mm[np.argmin(np.where(size > 1, voxel_mm, np.inf))]
-        return np.clip(np.rint(step * finest / voxel_mm).astype(int), 1, size)
+        steps = np.rint(step * finest_mm(self._geometry) / self._geometry.voxel_mm)
+        return np.clip(steps.astype(int), 1, self._geometry.matrix)
 
 
 def mask_sheet(mask: np.ndarray, corner: np.ndarray) -> Sheet:
@@ -92,7 +157,7 @@ def mask_sheet(mask: np.ndarray, corner: np.ndarray) -> Sheet:
     return Sheet(data_uri(_encoded(picture, "PNG"), "png"), layout | placing)
 
 
-def block_means(volume: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _block_means(volume: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Average over blocks of voxels. The last block along an axis is filled up with its edge."""
     for axis in np.flatnonzero(steps > 1)[::-1]:
         step, along = int(steps[axis]), np.moveaxis(volume, axis, 0)
@@ -120,69 +185,3 @@ def _encoded(picture: np.ndarray, kind: str, **options: Any) -> bytes:
     buffer = io.BytesIO()
     PIL.Image.fromarray(picture).save(buffer, kind, **options)
     return buffer.getvalue()
-
-
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What one pass saw.
-
-    Attributes
-    ----------
-    sheets
-        Of each frame, with the cardiac bin running fastest.
-    white
-        The value to show as white; 0 for a black image.
-    doubts
-        Of the mean over the heartbeat at end-expiration.
-    beating
-        The RAS point where that heartbeat changes the image most.
-    stamp
-        Tells the image's file, and this release, from any other.
-    """
-
-    sheets: list[Sheet]
-    white: float
-    doubts: list[str]
-    beating: list[float]
-    stamp: str = ""
-
-
-def survey(image: Image, heart: RecordedHeart) -> Survey:
-    geometry = image.geometry
-    size = np.array(geometry.matrix)
-    packer, steps = Packer(geometry, image.shape), np.maximum(size // COARSE_SIZE, 1)
-    mean, coarse, whites = np.zeros(geometry.matrix, np.float32, "F"), [], []
-    places = list(np.ndindex(image.shape[::-1]))
-    frames = prefetched(lambda place: image.frame(*place[::-1]), places)
-    for (respiratory, _), volume in zip(places, map(np.abs, frames), strict=True):
-        if not np.isfinite(largest := volume.max()):
-            largest = np.nan_to_num(volume, copy=False, posinf=0).max()
-        whites.append(heart.white(volume) or float(largest))
-        packer.add(volume, min(HEADROOM * whites[-1], float(largest)) or 1.0)
-        if respiratory == 0:
-            mean += volume / image.shape[0]
-            if heart.centre is None:
-                coarse.append(block_means(volume, steps))
-    index = beating_centre(coarse, len(coarse)) if size.min() > 1 else None
-    voxel = size // 2 if index is None else np.minimum(np.rint(steps * index + (steps - 1) / 2), size - 1)
-    beating = apply_affine(geometry.affine, voxel).tolist()
-    return Survey(packer.sheets, max(whites), list(image_doubts(mean, geometry)), beating)
-
-
-def survey_of_run(path: Path, image: Image, heart: RecordedHeart, page: Path | None) -> Survey:
-    """Taken from an earlier ``page`` where that shows the image at ``path``, which spares the whole pass."""
-    with path.open("rb") as file:
-        # A gzip file ends with its content's checksum.
-        size = file.seek(-8, 2)
-        stamp = f"{__version__} {size} {file.read().hex()}"
-    return (page and _shown_in(page, stamp)) or replace(survey(image, heart), stamp=stamp)
-
-
-def _shown_in(page: Path, stamp: str) -> Survey | None:
-    try:
-        pictures, _, rest = page.read_text("utf-8").partition(_FRAMES)[2].partition(_SCENE)
-        scene = json.loads(rest.partition("</script>")[0])
-        sheets = [Sheet(*each) for each in zip(_PICTURE.findall(pictures), scene["frames"], strict=True)]
-        return Survey(sheets, **scene["survey"]) if scene["survey"]["stamp"] == stamp else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None

@@ -8,16 +8,16 @@ from nibabel.affines import apply_affine
 
 from recon.evaluation.views import VIEWS, title_of
 from recon.io.nifti import Image
-from recon.report.planes import edge_letter, views_of
+from recon.report.planes import edge_letter, finest_mm, views_of
 from recon.report.run_folder import RecordedHeart, StoredMeasures, phases_of
-from recon.report.survey import Sheet, Survey, mask_sheet
+from recon.report.survey import ImageSummary, Sheet, mask_sheet
 
 # The width of the picture in the heart's own planes.
 _HEART_MM = 180
 
 
 def viewer(
-    image: Image, heart: RecordedHeart, measures: StoredMeasures | None, seen: Survey
+    image: Image, heart: RecordedHeart, measures: StoredMeasures | None, seen: ImageSummary
 ) -> dict[str, Any]:
     """The argument of the ``viewer`` macro."""
     geometry, affine = image.geometry, image.geometry.affine
@@ -42,7 +42,7 @@ def viewer(
         "matrix": size.tolist(),
         "corners": corners,
         "wholeMm": whole_mm,
-        "stepMm": float(geometry.voxel_mm[np.argmin(np.where(size > 1, geometry.voxel_mm, np.inf))]),
+        "stepMm": finest_mm(geometry),
         "views": views,
         "ventricle": ventricle,
         "cursor": apply_affine(affine, np.clip(index, 0, size - 1)).tolist(),

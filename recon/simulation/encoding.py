@@ -14,7 +14,7 @@ COIL_WIDTH_MM = 150.0
 MEMORY_LIMIT_BYTES = 2**28
 
 
-class Spokes:
+class SpokeTrajectory:
     """The trajectory of full spokes along ``directions``, in cycles per field of view, made when indexed."""
 
     def __init__(self, directions: np.ndarray, matrix: int, oversampling: int) -> None:

@@ -9,7 +9,7 @@ from recon.io.scan.geometry import Geometry
 from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.io.scan.raw import RawScan
 from recon.simulation.anatomy import BuiltInAnatomy, VolumeAnatomy
-from recon.simulation.encoding import Coils, Spokes, allocate, encode, white_noise
+from recon.simulation.encoding import Coils, SpokeTrajectory, allocate, encode, white_noise
 from recon.simulation.free_running import LPS_TO_RAS
 from recon.simulation.settings import FrameSettings
 
@@ -69,7 +69,7 @@ class FrameTruth:
 class _FrameSamples:
     """k-space in which a frame is computed when one of its readouts is first asked for, and then kept."""
 
-    def __init__(self, settings: FrameSettings, truth: FrameTruth, spokes: Spokes) -> None:
+    def __init__(self, settings: FrameSettings, truth: FrameTruth, spokes: SpokeTrajectory) -> None:
         self._settings, self._truth, self._spokes = settings, truth, spokes
         self.shape = (spokes.shape[0], settings.coils, spokes.shape[1])
         self._per_frame = self.shape[0] // (truth.shape[0] * truth.shape[1])
@@ -115,7 +115,7 @@ def simulate_frames(settings: FrameSettings | None = None) -> SimulatedFrames:
     # Turning by the golden angle would lay the spiral almost onto itself.
     turns = Rotation.from_rotvec(np.outer(2 * np.pi * np.sqrt(2) * np.arange(len(frames)), [0, 0, 1]))
     directions = (pattern @ turns.as_matrix().mT).reshape(-1, 3)
-    spokes = Spokes(directions, settings.matrix, settings.readout_oversampling)
+    spokes = SpokeTrajectory(directions, settings.matrix, settings.readout_oversampling)
     scan = RawScan(
         _FrameSamples(settings, truth, spokes),
         spokes,

@@ -13,7 +13,7 @@ from recon.io.scan.geometry import Geometry
 from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.io.scan.raw import RawScan
 from recon.simulation.chest import Chest
-from recon.simulation.encoding import Spokes, allocate, noise_mixing, white_noise
+from recon.simulation.encoding import SpokeTrajectory, allocate, noise_mixing, white_noise
 from recon.simulation.heart import Heart
 from recon.simulation.motion import breathing, contraction_at, cycle_starts, phase_at
 from recon.simulation.settings import SimulationSettings
@@ -113,7 +113,7 @@ def simulate_scan(settings: SimulationSettings | None = None) -> SimulatedScan:
     count = len(time_s)
     log.info("Simulating %d readouts (%.0f s) of subject %d", count, time_s[-1], settings.subject)
     directions = phyllotaxis(settings.shots, settings.segments)
-    spokes = Spokes(directions, settings.matrix, settings.readout_oversampling)
+    spokes = SpokeTrajectory(directions, settings.matrix, settings.readout_oversampling)
     body = (
         ChestSignals(settings, truth.subject, spokes, coil_rng)
         if truth.torso_radius_mm is None

@@ -178,8 +178,8 @@ class Heart:
         aorta = [root, *arch, *descending * [1, self.subject.chest_depth, 1]]
         canvas.tube(self.subject.myocardium, aorta[:3], 11.5 * pulse + 2)
         canvas.tube(BLOOD, aorta, 11.5 * pulse, 7.5 * pulse)
-        for start, lean in zip(arch[2:], (-16, 4, 18), strict=True):
-            canvas.tube(BLOOD, [start, start + np.array([lean, 0, 60])], 4 * size)
+        for start, sideways in zip(arch[2:], (-16, 4, 18), strict=True):
+            canvas.tube(BLOOD, [start, start + np.array([sideways, 0, 60])], 4 * size)
         canvas.tube(BLOOD, [self._at(3, 4, self.descent - 10), root], 8.5 * size)
 
     def _paint_lv_details(self, canvas: Canvas) -> None:

@@ -8,7 +8,7 @@ import torch
 from recon.operators import NUFFT
 from recon.simulation.canvas import Extent
 from recon.simulation.chest import Chest
-from recon.simulation.encoding import MEMORY_LIMIT_BYTES, Coils, Spokes, allocate, encode
+from recon.simulation.encoding import MEMORY_LIMIT_BYTES, Coils, SpokeTrajectory, allocate, encode
 from recon.simulation.loops import SurfaceCoils
 from recon.simulation.settings import SimulationSettings
 from recon.simulation.subjects import Subject
@@ -20,7 +20,11 @@ class ChestSignals:
     """The compact chest under smooth coils. Each state is transformed whole."""
 
     def __init__(
-        self, settings: SimulationSettings, subject: Subject, spokes: Spokes, rng: np.random.Generator
+        self,
+        settings: SimulationSettings,
+        subject: Subject,
+        spokes: SpokeTrajectory,
+        rng: np.random.Generator,
     ) -> None:
         self._settings, self._spokes = settings, spokes
         self._chest = Chest(subject, settings.fine_matrix, settings.fov_mm)
@@ -46,7 +50,7 @@ class TorsoSignals:
         self,
         settings: SimulationSettings,
         subject: Subject,
-        spokes: Spokes,
+        spokes: SpokeTrajectory,
         rng: np.random.Generator,
         radius_mm: float,
         deepest_mm: float,

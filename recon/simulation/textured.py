@@ -41,7 +41,7 @@ class TexturedTorso(Torso):
     ) -> None:
         super().__init__(subject, matrix, fov_mm, radius_mm, extent)
         rng, voxel_mm = np.random.default_rng(seed), fov_mm / matrix
-        self._lean = Torso(replace(subject, fat=0), matrix, fov_mm, radius_mm, self.extent)
+        self._fatless = Torso(replace(subject, fat=0), matrix, fov_mm, radius_mm, self.extent)
         self._fat = np.complex64(rng.uniform(0.5, 1.6) * np.exp(1j * rng.uniform(-np.pi, np.pi)))
         self._heart = Heart(subject, 0, 0)
         self._middle = self._heart._at(14, 0, -8)
@@ -68,9 +68,9 @@ class TexturedTorso(Torso):
 
     def image(self, contraction: float, breath_mm: float) -> np.ndarray:
         if self._at_breath is None or self._at_breath[0] != breath_mm:
-            breath, lean = self._breath(breath_mm), self._lean._breath(breath_mm).wall
+            breath, fatless = self._breath(breath_mm), self._fatless._breath(breath_mm).wall
             points = self._points() - np.float32(breath_mm) * self._travel
-            wall = lean + self._fat / (1.5 * SKIN_FAT) * (breath.wall - lean)
+            wall = fatless + self._fat / (1.5 * SKIN_FAT) * (breath.wall - fatless)
             self._at_breath = (
                 breath_mm,
                 points,
@@ -104,7 +104,7 @@ class TexturedTorso(Torso):
     def _paint(self, rng: np.random.Generator) -> np.ndarray:
         grid, details = (self.matrix, self.fov_mm, self.radius_mm, self._whole), int(rng.integers(2**32))
         layers = []
-        for subject in (self._lean.subject, self.subject):
+        for subject in (self._fatless.subject, self.subject):
             canvas = Canvas(self.matrix, self.fov_mm, Torso(subject, *grid)._paint_organs(0), self._whole)
             Heart(replace(subject, coronary_mm=4), 0, 0).paint(canvas)
             self._paint_details(canvas, np.random.default_rng(details))

@@ -113,14 +113,16 @@ class Torso:
         under_fat = under_skin - FAT_MM - BELLY_FAT_MM * _belly(z) * forward
         under_arm = ARM_RADIUS - np.hypot(x - ARM_X, (y - 2 * middle) / 1.25)
         body = within(-np.maximum(under_skin, under_arm))
-        lean = within(-np.maximum(under_fat, under_arm - 0.7 * FAT_MM))
+        fatless = within(-np.maximum(under_fat, under_arm - 0.7 * FAT_MM))
         inside = within(WALL_MM - FAT_MM - under_fat)
 
         height = z - 0.3 * y - RIB_TRAVEL * breath_mm * forward
         ribs = within(np.hypot(under_fat - 8, 0.6 * (height % 26 - 13)) - 3.6) * within(-105 - height)
         sternum = within(np.maximum(np.hypot(under_fat - 7, x / 3) - 4.5, abs(height - 45) - 75)) * (y < 0)
         bones = np.maximum(np.maximum(ribs, sternum), within(ARM_RADIUS - 9 - under_arm))
-        wall = SKIN_FAT * subject.fat * (body - lean) + MUSCLE * (lean - inside) + (BONE - MUSCLE) * bones
+        wall = (
+            SKIN_FAT * subject.fat * (body - fatless) + MUSCLE * (fatless - inside) + (BONE - MUSCLE) * bones
+        )
 
         spine_y = 62 * subject.chest_depth
         spine = within(np.hypot(x / 1.2, y - spine_y) - 14)

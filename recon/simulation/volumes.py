@@ -11,8 +11,6 @@ from recon.errors import ReconError
 from recon.simulation.motion import displacement
 
 MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
-
-
 USUAL_APEX = np.array([0.63, -0.59, -0.5])  # LPS
 APICAL_WALL_MM = 5.0
 # In cavity radii. The motion dies out within one more, so that the spine stands still.
@@ -94,7 +92,7 @@ class VolumeSeries:
         return Volume(inside.view(np.uint8), self._to_lps)
 
 
-def cube(centre: np.ndarray, matrix: int, voxel_mm: float) -> tuple[np.ndarray, np.ndarray]:
+def _cube(centre: np.ndarray, matrix: int, voxel_mm: float) -> tuple[np.ndarray, np.ndarray]:
     """The (3, x, y, z) points of a grid with voxel ``matrix // 2`` at ``centre``, and its map to LPS."""
     to_lps = np.diag([voxel_mm, voxel_mm, voxel_mm, 1.0])
     to_lps[:3, 3] = centre - voxel_mm * (matrix // 2)
@@ -124,7 +122,7 @@ class Breath:
         voxel_mm = 3.0
         # Twice the travel keeps the map one-to-one.
         reach_mm = max(15.0, 2 * deepest_mm)
-        points, to_lps = cube(centre, int((fov_mm + 2 * reach_mm) / voxel_mm) + 2, voxel_mm)
+        points, to_lps = _cube(centre, int((fov_mm + 2 * reach_mm) / voxel_mm) + 2, voxel_mm)
         swept = np.zeros(points.shape[1:], bool)
         for breath_mm in np.linspace(0, deepest_mm, int(deepest_mm / voxel_mm) + 2):
             moved = points - displacement(breath_mm).astype(np.float32)[:, None, None, None]
@@ -152,7 +150,7 @@ class Contraction:
 
     def __init__(self, image: Volume, heart: Volume, centre: np.ndarray) -> None:
         voxel_mm = 2.0
-        points, to_lps = cube(centre, 100, voxel_mm)
+        points, to_lps = _cube(centre, 100, voxel_mm)
         inside = heart.at(points) > 0.5
         values = ndimage.gaussian_filter(image.smoothed_for(voxel_mm).at(points), 0.7)
         blood = inside & (values > np.percentile(values[inside], [15, 90]).mean())

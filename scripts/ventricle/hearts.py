@@ -84,8 +84,8 @@ class Heart:
         water = self._canvas.water - F(1 - self.muscle) * dark
         if not self.phantom:
             water *= 1 - self._valves(inner, above, root) * share(blood, edge_mm)
-        rough = u(0, 0.03) if self.phantom else u(0, 0.11)
-        texture = 1 + F(rough * u()) * self._fine + F(0.6 * rough * u()) * noise(points, rng, 22)
+        roughness = u(0, 0.03) if self.phantom else u(0, 0.11)
+        texture = 1 + F(roughness * u()) * self._fine + F(0.6 * roughness * u()) * noise(points, rng, 22)
         return Drawing(water * texture, self._canvas.fat * texture, np.stack([cavity, wall, cavity - dark]))
 
     def _left_ventricle(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 from recon.evaluation.ratings import Rating
 from recon.evaluation.statistics import MEASURES, PROTOCOLS, Comparison
@@ -8,6 +7,12 @@ from recon.report.study_figures import Shown
 from recon.report.study_report import write_study_report
 
 EQUAL = PROTOCOLS[1]
+
+
+def two_sided_p(t, freedom):
+    """With t = sqrt(freedom) tan(angle), Student's density is that of cos(angle)^(freedom - 1)."""
+    tail, half = (np.linspace(start, np.pi / 2, 20_000) for start in (np.arctan(abs(t) / freedom**0.5), 0))
+    return np.divide(*(np.trapezoid(np.cos(each) ** (freedom - 1), each) for each in (tail, half)))
 
 
 def rows_of(subjects, changes=()):
@@ -32,7 +37,7 @@ def rows_of(subjects, changes=()):
         ({("p0", "second"): {"ejection_fraction": None}, ("p3", "first"): {"reliable": False}}, ["p0", "p3"]),
     ],
 )
-def test_statistics_are_scipys_on_the_subjects_that_count(changes, left_out):
+def test_statistics_are_the_textbooks_on_the_subjects_that_count(changes, left_out):
     rows = rows_of(6, changes)
     x, y = (
         np.array(
@@ -44,17 +49,15 @@ def test_statistics_are_scipys_on_the_subjects_that_count(changes, left_out):
         )
         for arm in ("first", "second")
     )
-    test, line = stats.ttest_rel(y, x), stats.linregress(x, y)
-    bias, spread = np.mean(y - x), stats.tstd(y - x)
+    bias, spread = np.mean(y - x), np.std(y - x, ddof=1)
+    t, (slope, intercept) = bias / spread * len(x) ** 0.5, np.polyfit(x, y, 1)
     wanted = {
         "mean_difference": bias,
-        "t": test.statistic,
-        "p": test.pvalue,
-        "slope": line.slope,
-        "intercept": line.intercept,
-    }
-    wanted |= {
-        "r_squared": line.rvalue**2,
+        "t": t,
+        "p": two_sided_p(t, len(x) - 1),
+        "slope": slope,
+        "intercept": intercept,
+        "r_squared": np.corrcoef(x, y)[0, 1] ** 2,
         "lower_limit": bias - 1.96 * spread,
         "upper_limit": bias + 1.96 * spread,
     }
@@ -93,7 +96,8 @@ def test_a_subject_counts_once_however_many_read_it():
         3,
         "p3",
     )
-    assert second["p"].value == pytest.approx(stats.ttest_rel([3.5, 3, 4], [2, 3, 1]).pvalue)
+    # The differences are 1.5, 0 and 3.
+    assert second["p"].value == pytest.approx(two_sided_p(3**0.5, 2))
 
 
 @pytest.mark.slow

@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
-from skimage.metrics import normalized_root_mse, structural_similarity
+from skimage.metrics import normalized_root_mse
 
 from recon.errors import ReconError
 from recon.evaluation import find_phases, relative_error, ssim, ssim_at_phases
 from recon.simulation import FrameSettings, simulate_frames
-
-WANG = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
 
 
 def pair(shape):
@@ -27,12 +26,23 @@ def test_relative_error():
     assert relative_error(np.full(4, 100, "u1"), np.full(4, 200, "u1")) == pytest.approx(0.5)
 
 
-@pytest.mark.parametrize("shape", [(20, 23, 18), (30, 25, 1)])
-def test_ssim_is_that_of_scikit_image(shape):
+@pytest.mark.parametrize("shape", [(14, 16, 13), (30, 25, 1)])
+def test_ssim_is_wangs_formula_window_by_window(shape):
     image, reference = pair(shape)
-    expected, local = structural_similarity(
-        image.squeeze(), reference.squeeze(), data_range=reference.max(), full=True, **WANG
+    axes = reference.squeeze().ndim
+    weights = np.exp(-((np.indices([11] * axes) - 5) ** 2).sum(0) / (2 * 1.5**2)).ravel()
+    weights /= weights.sum()
+    a, b = (
+        sliding_window_view(np.pad(each.squeeze(), 5, "symmetric"), [11] * axes).reshape(-1, 11**axes)
+        for each in (image, reference)
     )
+    mean_a, mean_b = a @ weights, b @ weights
+    a, b = a - mean_a[:, None], b - mean_b[:, None]
+    c1, c2 = (0.01 * reference.max()) ** 2, (0.03 * reference.max()) ** 2
+    luminance = (2 * mean_a * mean_b + c1) / (mean_a**2 + mean_b**2 + c1)
+    structure = (2 * (a * b) @ weights + c2) / ((a**2 + b**2) @ weights + c2)
+    local = (luminance * structure).reshape(reference.squeeze().shape)
+    expected = local[(slice(5, -5),) * axes].mean()
     mask = reference > 0.5
     assert ssim(1e-6 * image, 1e-6 * reference) == pytest.approx(expected)
     assert ssim(image, reference, mask) == pytest.approx(local[mask.squeeze()].mean())

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from scipy import stats
 
 from recon.errors import ReconError
 from recon.evaluation import bland_altman, linear_regression, paired_ratings, paired_t_test, read_ratings
@@ -20,9 +19,10 @@ RATINGS = """subject,reader,method,view,rating
 """
 
 
-def test_paired_t_test():
-    expected = stats.ttest_rel(Y, X)
-    assert paired_t_test(Y, X) == pytest.approx(((Y - X).mean(), expected.statistic, expected.pvalue, 15))
+def test_paired_t_test_on_students_hours_of_sleep():
+    first = [0.7, -1.6, -0.2, -1.2, -0.1, 3.4, 3.7, 0.8, 0.0, 2.0]
+    second = [1.9, 0.8, 1.1, 0.1, -0.1, 4.4, 5.5, 1.6, 4.6, 3.4]
+    assert paired_t_test(first, second) == pytest.approx((-1.58, -4.0621, 0.002833, 10), rel=1e-4)
     assert paired_t_test([4, 3, 4], [4, 3, 4]).p == 1
     assert paired_t_test([4, 3, 4], [3, 2, 3]).p == 0
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from recon.errors import ReconError
-from recon.report.checks import doubts
+from recon.report.checks import alarms, doubts
 from recon.report.run_folder import read_run_folder
 from recon.workflows.run.folder import write_report
 
@@ -61,6 +61,13 @@ def test_static_and_2d_runs(make_run, matrix, planes):
 def test_each_fault_gives_one_warning(make_run, fault, words):
     (warning,) = doubts(read_run_folder(make_run(**fault)))
     assert words in warning
+
+
+@pytest.mark.parametrize(("name", "version", "count"), [("a.DAT", 1, 1), ("a.dat", 2, 0), ("a.h5", 1, 0)])
+def test_only_the_first_releases_siemens_runs_are_called_mirrored(make_run, name, version, count):
+    folder = make_run(input=name)
+    (folder / "config.yaml").write_text(f"format_version: {version}\n")
+    assert sum("mirrored" in each for each in alarms(read_run_folder(folder))) == count
 
 
 def test_a_diverged_run_with_files_missing_still_gets_a_report(make_run):
