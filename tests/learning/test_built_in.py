@@ -15,6 +15,8 @@ from recon.workflows.config.composing import load_settings
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 
+RADIUS = torch.from_numpy(np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0)).float()
+
 
 @pytest.fixture(scope="module")
 def shipped():
@@ -29,22 +31,32 @@ def test_it_is_what_its_experiment_trains(shipped):
         WeightModel.load("recon:other")
 
 
+def ball(steepness):
+    """One that stands still, in 8 x 4 frames."""
+    return (0.35 + 0.65 * torch.sigmoid(steepness * (6 - RADIUS))).expand(8, 4, -1, -1, -1) + 0j
+
+
+def error(image):
+    return relative_error(image.abs()[..., RADIUS < 8], ball(3).real[..., RADIUS < 8])
+
+
 @torch.no_grad()
-def test_it_lessens_a_balls_noise_and_blur_in_any_phase_and_leaves_its_brightness(shipped):
-    radius = torch.from_numpy(np.linalg.norm(np.indices((20, 20, 20)) - 9.5, axis=0)).float()
-    clean = (0.35 + 0.65 * torch.sigmoid(3 * (6 - radius))).expand(8, 4, -1, -1, -1)
-    noisy = clean + 0.05 * torch.randn(clean.shape, dtype=torch.complex64, generator=torch.manual_seed(0))
-    found, inner = shipped.network(noisy), radius < 8
-    errors = [relative_error(each.abs()[..., inner], clean[..., inner]) for each in (noisy, found)]
-    assert errors[1] < 0.97 * errors[0]
-    blurred = (0.35 + 0.65 * torch.sigmoid(2 * (6 - radius))).expand_as(clean) + 0j
-    errors = [
-        relative_error(each.abs()[..., inner], clean[..., inner])
-        for each in (blurred, shipped.network(blurred))
-    ]
-    assert errors[1] < 0.97 * errors[0]
-    assert found.abs()[..., radius < 4].mean() == pytest.approx(1, abs=0.02)
+def test_it_lessens_the_flicker_of_noise_in_any_phase_and_leaves_the_brightness(shipped):
+    noisy = ball(3) + 0.05 * torch.randn(ball(3).shape, dtype=torch.complex64, generator=torch.manual_seed(0))
+    found = shipped.network(noisy)
+    before, after = (each.abs().mean(1).std(0)[RADIUS < 8].mean() for each in (noisy, found))
+    assert after < 0.89 * before
+    assert error(found) < 0.96 * error(noisy)
+    assert found.abs()[..., RADIUS < 4].mean() == pytest.approx(1, abs=0.02)
     assert relative_error(shipped.network(1j * noisy), 1j * found) < 1e-4
+
+
+@torch.no_grad()
+def test_the_calls_of_a_solve_sharpen_a_blurred_edge(shipped):
+    image = ball(2)
+    for _ in range(shipped.calls):
+        image = shipped.network(image)
+    assert error(image) < 0.88 * error(ball(2))
 
 
 def test_a_run_takes_its_weighting_except_for_a_key_of_the_runs_own(shipped, caplog):
