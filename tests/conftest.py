@@ -3,13 +3,18 @@ import logging
 import os
 import subprocess
 import sys
+import zlib
+from contextlib import redirect_stdout
 from copy import deepcopy
 from functools import cache
+from importlib import import_module
+from io import StringIO
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from filelock import FileLock
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.singleton import Singleton
 from hypothesis import settings
@@ -81,27 +86,32 @@ def shared():
 
 
 @pytest.fixture(scope="session")
-def reference_tool():
-    """Run the independent scan writer and scorer, and return what it prints."""
+def phantom_tool():
+    """Run one of the independent scan writers and scorers in ``phantoms``, and return what it prints."""
 
-    def run(*arguments):
-        command = [sys.executable, Path(__file__).parent / "phantoms/reference_scan.py", *map(str, arguments)]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    def run(name, *arguments):
+        with pytest.MonkeyPatch.context() as patch, redirect_stdout(StringIO()) as printed:
+            patch.syspath_prepend(Path(__file__).parent / "phantoms")
+            patch.setattr(sys, "argv", [name, *map(str, arguments)])
+            import_module(name).main()
+        return printed.getvalue()
 
     return run
 
 
 @pytest.fixture(scope="session")
-def reference_scan(reference_tool, tmp_path_factory):
-    """Return the path of a closed-form scan made with the given options, written once per test run."""
-    made = {}
+def reference_scan(phantom_tool, tmp_path_factory):
+    """Return the path of a closed-form scan made with the given options, written once for all workers."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
 
     def make(*options):
-        if options not in made:
-            path = tmp_path_factory.mktemp("reference") / "scan.h5"
-            reference_tool("make", path, *options)
-            made[options] = path
-        return made[options]
+        folder = base / f"reference-{zlib.crc32(repr(options).encode()):08x}"
+        with FileLock(folder.with_suffix(".lock")):
+            if not (folder / "scan.truth.npz").exists():
+                folder.mkdir(exist_ok=True)
+                phantom_tool("reference_scan", "make", folder / "scan.h5", *options)
+        return folder / "scan.h5"
 
     return make
 

@@ -3,9 +3,8 @@
 import json
 import shutil
 import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
 import nibabel
 import numpy as np
@@ -23,19 +22,17 @@ from tests.dense import relative_error
 from tests.io.test_arrays import save_cfl
 from tests.io.test_bart import bottle, lung, spiral
 
-TORSO = Path(__file__).parents[1] / "phantoms/torso_scan.py"
-
 
 def magnitude(scan, **settings):
     return recon.reconstruct(scan, quick_settings(**settings)).image.abs().numpy()
 
 
 @pytest.mark.slow
-def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, reference_tool, tmp_path):
+def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, phantom_tool, tmp_path):
     placed = "--rotate", 25, "--position", 15, -20, 30
     scan = reference_scan(*placed, "--seed", 11, "--trajectory", "radians", "--coils", 2)
     recon.run(scan, tmp_path)
-    scores = json.loads(reference_tool("score", scan, tmp_path))
+    scores = json.loads(phantom_tool("reference_scan", "score", scan, tmp_path))
     assert scores["beats_found"] >= 0.98
     assert scores["triggers_per_beat"] == pytest.approx(1, abs=0.02)
     assert scores["trigger_jitter_ms"] <= 10
@@ -47,10 +44,8 @@ def test_the_reference_scan_meets_its_scores_with_no_overrides(reference_scan, r
 
 
 @pytest.mark.slow
-def test_a_small_torso_comes_out_without_flicker_or_shading(tmp_path):
-    def tool(*words):
-        return subprocess.check_output([sys.executable, TORSO, *map(str, words)])
-
+def test_a_small_torso_comes_out_without_flicker_or_shading(phantom_tool, tmp_path):
+    tool = partial(phantom_tool, "torso_scan")
     tool("make", scan := tmp_path / "scan.h5", "--matrix", 32, "--shots", 440, "--coils", 8, "--seed", 2)
     settings = recon.RunSettings(gating=GatingSettings(cardiac_bins=8))
     settings.output.report = False
