@@ -20,7 +20,7 @@ _DAY_S = 86_400
 
 
 class Role(IntEnum):
-    """What a readout is for. Dummy scans take their turn in the trajectory; other scans do not.
+    """What a readout is for. A dummy scan advances a computed trajectory, and an ``OTHER`` does not.
 
     A ``CONTINUED`` row is a later ADC segment of the readout before it.
     """
@@ -66,7 +66,7 @@ class Protocol:
     shots
         How many values the segment counter was planned to take.
     tick_ms
-        The unit of the time stamps, where the format fixes it.
+        The unit of the time stamps, where the format states it. The TR overrules it.
     is_siemens
         Whether the samples have Siemens' sign of the Fourier transform.
     encoded_depth_mm, centre_partition
@@ -77,8 +77,8 @@ class Protocol:
         The encoded field of view along the phase axis.
     table_mm
         From the patient's origin to the magnet's centre, from which the readouts' positions count, in LPS.
-    needs_noise
-        Whether a noise scan was made for it, which may lie in another file.
+    measurement_id, noise_id
+        What the scanner calls this measurement, and the noise scan that it depends on.
     patient_id
         Only a digest of it goes into a scan.
     """
@@ -97,7 +97,8 @@ class Protocol:
     lines: int | None = None
     encoded_height_mm: float | None = None
     table_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
-    needs_noise: bool = False
+    measurement_id: str = ""
+    noise_id: str | None = None
     patient_id: str = field(default="", repr=False)
 
 
@@ -141,7 +142,7 @@ class Measurement:
 class ScannerFile:
     """The measurements of a file, in order; adjustments come before the scan they serve.
 
-    Where nothing orders them, ``names`` has what each is called.
+    If the file states no order, ``names`` has the name of each.
     """
 
     format: str
@@ -157,8 +158,8 @@ def stated(values: list[float | None]) -> tuple | None:
 def refine_stamps(ticks: np.ndarray) -> np.ndarray:
     """Undo the rounding of stamps wherever readouts are evenly spaced.
 
-    A tick is almost a TR long. Between pauses, ticks are fitted by lines with one common slope. A stretch
-    that strays from its line by more than rounding explains keeps its own stamps.
+    A tick is almost a TR long. The stamps between pauses are fitted by lines with one common slope. Where
+    they deviate from their line by more than rounding explains, they are left as they are.
     """
     ticks = ticks.astype(float)
     if len(ticks) < 3:
@@ -188,8 +189,8 @@ def readout_times(
     timed = np.flatnonzero(~np.isin(table["role"], (Role.NOISE, Role.CONTINUED)))
     number = np.searchsorted(timed, rows)
     stamps = table["stamp"][timed].astype(np.int64)
-    header_tr_ms, tick_ms = protocol.tr_ms, settings.tick_ms or protocol.tick_ms
-    tick_s = tick_ms * 1e-3 if tick_ms else _tick_s(stamps[number], header_tr_ms)
+    header_tr_ms = protocol.tr_ms
+    tick_s = 1e-3 * (settings.tick_ms or _tick_ms(stamps[number], protocol))
     day = round(_DAY_S / tick_s)
     steps = np.diff(stamps)
     steps[steps < -day / 2] += day if stamps.max() <= day else 2**32
@@ -233,12 +234,20 @@ def at_readouts(stamps: np.ndarray, values: np.ndarray, readout_stamps: np.ndarr
     return np.where((abs(recorded[nearest] - wanted) <= reach)[:, None], values[nearest], np.nan)
 
 
-def _tick_s(stamps: np.ndarray, header_tr_ms: float | None) -> float:
-    """ISMRMRD leaves the unit open. Siemens' is assumed, unless the TR fits milliseconds or microseconds."""
-    if header_tr_ms and len(stamps) > 1:
-        ticks_per_readout = (stamps[-1] - stamps[0]) / (len(stamps) - 1)
-        for tick_ms in (1, 1e-3):
-            if abs(ticks_per_readout * tick_ms / header_tr_ms - 1) < 0.02:
-                log.info("The header's TR shows that a time stamp counts %g ms.", tick_ms)
-                return tick_ms * 1e-3
-    return TICK_S
+def _tick_ms(stamps: np.ndarray, protocol: Protocol) -> float:
+    """The unit that fits the header's TR. Failing that, the format's, or else Siemens' 2.5 ms."""
+    expected_ms = protocol.tick_ms or 1e3 * TICK_S
+    if not protocol.tr_ms or len(stamps) < 2:
+        return expected_ms
+    # Pauses and midnight spoil the mean spacing, and rounding spoils the median of uneven stamps.
+    spacings = np.array([np.diff(stamps).mean(), np.median(np.diff(refine_stamps(stamps)))])
+    for tick_ms in (expected_ms, 1e3 * TICK_S, 1, 1e-3):
+        if (abs(spacings * tick_ms / protocol.tr_ms - 1) < 0.02).any():
+            if tick_ms != expected_ms:
+                log.log(
+                    logging.WARNING if protocol.tick_ms else logging.INFO,
+                    "The header's TR shows that a time stamp counts %g ms, not %g. tick_ms overrules that.",
+                    *(tick_ms, expected_ms),
+                )
+            return tick_ms
+    return expected_ms

@@ -50,7 +50,7 @@ def scan_lines(shots=21, segments=6, variant="original", stored=True, scale=1.0,
         Line(
             data,
             scale * points[n] if stored else None,
-            [NAVIGATOR] * (n % segments == 0),
+            [] if n % segments else [NAVIGATOR],
             {"center_sample": MATRIX, "acquisition_time_stamp": 1000 + int(n * TR_TICKS)},
             {"segment": n // segments},
         )

@@ -9,10 +9,11 @@ from recon.io.acquisitions import READOUT, Protocol, readout_times
 TIME = 2.847e-3 * np.arange(3000)
 
 
-def times(stamps, ecg=0, tr_ms=None, settings=None):
+def times(stamps, ecg=0, tr_ms=None, settings=None, tick_ms=None):
     table = np.zeros(len(stamps), READOUT)
     table["stamp"], table["ecg_stamp"] = stamps, ecg
-    return readout_times(table, np.arange(len(stamps)), Protocol(tr_ms=tr_ms), settings or ReadSettings())
+    protocol = Protocol(tr_ms=tr_ms, tick_ms=tick_ms)
+    return readout_times(table, np.arange(len(stamps)), protocol, settings or ReadSettings())
 
 
 @given(st.floats(1.1e-3, 20e-3), st.floats(0, 86_400))
@@ -37,9 +38,18 @@ def test_uneven_readouts_keep_their_stamps():
     np.testing.assert_allclose(times(stamps)[0], (stamps - stamps[0]) * 2.5e-3)
 
 
+@pytest.mark.parametrize("stated_ms", [None, 2.5, 1])
 @pytest.mark.parametrize("tick", [2.5e-3, 1e-3, 1e-6])
-def test_the_headers_tr_shows_the_unit(tick):
-    np.testing.assert_allclose(times(np.round(TIME / tick), tr_ms=2.847)[0], TIME, atol=2e-5)
+def test_the_headers_tr_shows_the_unit_whatever_the_format_states(caplog, tick, stated_ms):
+    time = TIME + 1.234 * (np.arange(3000) // 1000)
+    found = times(np.round(time / tick), tr_ms=2.847, tick_ms=stated_ms)[0]
+    np.testing.assert_allclose(found, time, atol=5e-5)
+    assert ("TR shows" in caplog.text) == (stated_ms not in (None, 1e3 * tick))
+
+
+def test_pauses_that_make_the_mean_spacing_fit_another_unit_do_not_change_it():
+    time = TIME + 1.5 * 2.847e-3 * 20 * (np.arange(3000) // 20)
+    np.testing.assert_allclose(times(np.round(time / 2.5e-3), tr_ms=2.847)[0], time, atol=1e-3)
 
 
 def test_without_stamps_the_tr_is_the_clock():

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ismrmrd import serialization
 
 from recon.errors import ReconError
 from recon.gating import GatingSettings, gate
@@ -16,7 +17,6 @@ from recon.io import ReadSettings, read_scan
 from tests.io import builders as build
 from tests.io.test_files import believes_no_size, edited, edits, read_or_refuse
 
-serialization = pytest.importorskip("ismrmrd.serialization")
 SLICE = build.xml_header((16, 16, 1), (200, 200, 8))
 
 
@@ -69,6 +69,19 @@ def test_a_stream_that_is_cut_off(tmp_path, caplog):
         read_scan(tmp_path / "a.mrd")
 
 
+def compressed_readout():
+    """As Gadgetron's client sends it: a length and the packed values take the place of the samples."""
+    head = ismrmrd.AcquisitionHeader(number_of_samples=32, active_channels=2)
+    head.set_flag(ismrmrd.ACQ_COMPRESSION2)
+    return (1008).to_bytes(2, "little") + bytes(head) + (150).to_bytes(4, "little") + bytes(range(150))
+
+
+def test_compressed_readouts_are_called_so(tmp_path):
+    (tmp_path / "a.mrd").write_bytes(stream([])[:-2] + 9 * compressed_readout() + b"\4\0")
+    with pytest.raises(ReconError, match="again without compression"):
+        read_scan(tmp_path / "a.mrd")
+
+
 SMALL = stream([*others(), *acquisitions(build.scan_lines(2, 3))])
 
 
@@ -118,7 +131,7 @@ def ecg_messages(start, with_triggers):
     lead += 300 * np.sin(2 * time) + np.random.default_rng(0).normal(0, 15, len(time))
     # The trigger channel also marks another sensor's events, in another bit.
     marks = (1 << 14) * ((lag > -1e-6) & (lag < 6e-3)).any(1) + (1 << 12) * (np.arange(len(time)) % 500 == 9)
-    channels = np.array([2048 + lead, 2048 - lead / 2, *[marks] * with_triggers]).astype("u4")
+    channels = np.array([2048 + lead, 2048 - lead / 2, marks][: 3 if with_triggers else 2]).astype("u4")
     for at in range(0, len(time), 40):
         head = {"time_stamp": (start - 200 + at) % 34_560_000, "sample_time_us": 2500}
         yield ismrmrd.Waveform.from_array(channels[:, at : at + 40], **head)
@@ -146,11 +159,56 @@ def test_ecg_from_waveforms(tmp_path, suffix, with_triggers, start, tr_ms):
     assert gate(scan, GatingSettings("ecg")).shape == (17, 1)
 
 
+def with_waveforms(path, count, **channels_by_id):
+    """So many readouts 25 ms apart, and each sensor's (channels, samples) at 2.5 ms from their start."""
+    points = build.plane_spokes(np.arange(count) * 111.25)
+    lines = build.counted(build.body(points), points)
+    for n, line in enumerate(lines):
+        line.head["acquisition_time_stamp"] = 5000 + 10 * n
+    waveforms = [
+        ismrmrd.Waveform.from_array(
+            np.array(channels, "u4")[:, at : at + 200],
+            waveform_id=int(name.removeprefix("id")),
+            time_stamp=5000 + at,
+            sample_time_us=2500,
+        )
+        for at in range(0, 10 * count, 200)
+        for name, channels in channels_by_id.items()
+    ]
+    path.write_bytes(stream([*waveforms, *acquisitions(lines)], SLICE))
+    return read_scan(path)
+
+
+@pytest.mark.parametrize("is_marked", [True, False])
+def test_triggers_from_the_external_input_unless_the_ecg_has_its_own(tmp_path, is_marked):
+    tick = np.arange(1800)
+    breaths, leads = (1 << 12) * (tick % 500 == 9), np.full((4, 1800), 2048)
+    external = [(tick - 100) % 320 < 20, is_marked * ((1 << 11) * (tick % 320 == 100) + breaths)]
+    scan = with_waveforms(tmp_path / "a.mrd", 180, id0=[*leads, breaths], id3=external)
+    np.testing.assert_allclose(scan.ecg_triggers_s, 0.25 + 0.8 * np.arange(6), atol=1e-6)
+    scan = with_waveforms(tmp_path / "b.mrd", 180, id0=[*leads, (1 << 14) * (tick % 400 == 40)], id3=external)
+    np.testing.assert_allclose(scan.ecg_triggers_s, 0.1 + np.arange(5), atol=1e-6)
+
+
+def test_the_scanners_respiratory_pilot_tone_resolves_the_breathing(tmp_path):
+    tick = np.arange(12_000)
+    breath = 2048 + 900 * np.cos(np.pi * tick / 1700) ** 4
+    beats = [tick % 320 < 20, (1 << 11) * (tick % 320 == 0)]
+    scan = with_waveforms(tmp_path / "a.mrd", 1200, id3=beats, id12=[breath, 0 * tick])
+    np.testing.assert_array_equal(scan.pilot_tone[:, 0], breath[::10].astype(int))
+    gating = gate(scan)
+    used = gating.respiratory_bin >= 0
+    assert gating.method == "ecg"
+    assert abs(np.corrcoef(gating.respiratory_bin[used], breath[::10][used])[0, 1]) > 0.85
+
+
 @given(st.integers(0, 2**32 - 1), st.floats(width=32) | st.just(2500.0), st.integers(1, 5), st.integers(0, 3))
 def test_fuzzed_waveforms(tmp_path_factory, stamp, step_us, channels, power):
     values = np.random.default_rng(stamp).integers(1000**power, size=(channels, 900)).astype("u4")
     waveforms = [
-        ismrmrd.Waveform.from_array(values, time_stamp=at, sample_time_us=step_us) for at in (stamp, 1000)
+        ismrmrd.Waveform.from_array(values, time_stamp=at, sample_time_us=step_us, waveform_id=sensor)
+        for at in (stamp, 1000)
+        for sensor in (0, 3, 12)
     ]
     path = tmp_path_factory.getbasetemp() / "fuzz.mrd"
     path.write_bytes(stream([*waveforms, *acquisitions(build.scan_lines(2, 3))]))

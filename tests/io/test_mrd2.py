@@ -18,7 +18,7 @@ from tests.io.test_files import edited, edits, read_or_refuse
 AXES = {"read_dir": (0, 1, 0), "phase_dir": (-1, 0, 0), "slice_dir": (0, 0, 1), "position": (1, 2, 3)}
 
 
-def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None):
+def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None, **entries):
     def space(factor):
         return mrd.EncodingSpaceType(
             matrix_size=mrd.MatrixSizeType(x=16 * factor, y=16, z=16),
@@ -43,6 +43,7 @@ def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None):
         measurement_information=mrd.MeasurementInformationType(
             relative_table_position=mrd.ThreeDimensionalFloat(z=-30.0)
         ),
+        **entries,
     )
     triggers = np.array([np.arange(150) % 40 == 5], "u4") << 14
     others = [
@@ -71,6 +72,35 @@ def test_it_gives_the_scan_of_version_1(tmp_path, writer, stored):
         found.geometry.affine, replace(wanted.geometry, position_mm=np.array([1, 2, -27])).affine
     )
     np.testing.assert_allclose(found.ecg_triggers_s, 2.5e-3 * np.arange(5, 150, 40), atol=2.5e-3)
+
+
+@pytest.mark.parametrize(
+    ("vendor", "tr_ms", "is_converted"),
+    [("OTHER", [2.847], True), ("SIEMENS", [], True), ("SIEMENS", [2.847], False), ("SIEMENS", [], False)],
+)
+def test_the_nanoseconds_of_2_2_and_the_ticks_that_its_converters_call_so(
+    tmp_path, monkeypatch, vendor, tr_ms, is_converted
+):
+    """The installed package writes 2.1, whose stamps have the same encoding under another name."""
+    schema = mrd.MrdWriterBase.schema.replace('"acquisitionTimeStamp"', '"acquisitionTimeStampNs"')
+    monkeypatch.setattr(mrd.MrdWriterBase, "schema", schema)
+    lines = build.scan_lines()
+    for n, line in enumerate(lines):
+        ticks = line.head["acquisition_time_stamp"]
+        line.head["acquisition_time_stamp"] = ticks * 10**6 if is_converted else 2_847_000 * n
+    write(
+        str(path := tmp_path / "a.mrd"),
+        lines,
+        acquisition_system_information=mrd.AcquisitionSystemInformationType(system_vendor=vendor),
+        sequence_parameters=mrd.SequenceParametersType(t_r=tr_ms),
+    )
+    np.testing.assert_allclose(read_scan(path).time_s, 2.847e-3 * np.arange(len(lines)), atol=3e-4)
+
+
+def test_a_trajectory_stored_as_samples_by_columns(tmp_path):
+    lines = [replace(line, points=line.points.T) for line in build.scan_lines()]
+    write(str(path := tmp_path / "a.mrd"), lines)
+    np.testing.assert_allclose(read_scan(path).trajectory[:], build.spokes(), atol=1e-5)
 
 
 def test_its_hdf5_form_is_named(tmp_path):

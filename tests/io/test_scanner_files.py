@@ -215,7 +215,8 @@ def test_the_tables_offset_is_added_to_the_position(path):
     ],
 )
 def test_ge_and_philips_files_are_sent_to_their_converters(tmp_path, name, converter):
-    (path := tmp_path / name).write_bytes(bytes(34) + b"GE_MED_NMR" * (name == "renamed.dat") + bytes(999))
+    mark = b"GE_MED_NMR" if name == "renamed.dat" else b""
+    (path := tmp_path / name).write_bytes(bytes(34) + mark + bytes(999))
     if name.endswith(".h5"):
         with h5py.File(path, "w") as file:
             file["Data/0"] = np.zeros(9, "u1")

@@ -121,16 +121,15 @@ def _to_flip(
     if given is None and not is_reversed[~navigator].all():
         raise ReconError(
             "Only some readouts are flagged as reversed, and no trajectory shows where their samples lie. "
-            "Give "
-            "one with --trajectory, or set trajectory.flip_reversed=true to turn them end for end."
+            ""
+            "Give one with --trajectory, or set trajectory.flip_reversed=true to turn them end for end."
         )
     if given is not None and given.alternates:
         return np.zeros_like(is_reversed)
     if given is not None:
         log.warning(
             "Readouts that are flagged as reversed are turned to follow the given trajectory. If that has "
-            "their "
-            "own direction already, the image is mirrored: set trajectory.flip_reversed=false."
+            "their own direction already, the image is mirrored: set trajectory.flip_reversed=false."
         )
     return is_reversed
 
@@ -143,7 +142,7 @@ def _noise(
         return read_noise_file(settings.noise_file, *like)
     later = file.measurements[index + 1 :] if file.names else []
     noise = read_noise(later + file.measurements[: index + 1], *like)
-    if noise is None and protocol.needs_noise and like[0] > 1:
+    if noise is None and protocol.noise_id is not None and like[0] > 1:
         log.warning(
             "The header names a noise scan that is not in this file, so the channels are not whitened. "
             "Give it with noise_file=FILE."
@@ -185,10 +184,11 @@ def _stored_trajectory(measurement: Measurement, rows: np.ndarray) -> Trajectory
 
 
 def _numberings(table: np.ndarray, rows: np.ndarray, played: np.ndarray) -> dict[int, np.ndarray]:
-    """The scan's rows in an array of the user's, by how many readouts that has.
+    """For each length that a user's array may have, the entry that belongs to each of the scan's readouts.
 
-    It may cover the scan, or also the dummies, all readouts of that length, or the whole measurement. Or it
-    has one entry for each value of the line counter, which partitions, phases and repetitions share.
+    The array may cover the scan, or also the dummies, all readouts of that length, or the whole
+    measurement. Or it has one entry for each value of the line counter, which partitions, phases and
+    repetitions share.
     """
     alike = np.flatnonzero(table["samples"] == table["samples"][rows[0]])
     numberings: dict[int, np.ndarray] = {}

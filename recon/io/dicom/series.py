@@ -50,7 +50,7 @@ class Slicing:
 
     @classmethod
     def radiological(cls, geometry: Geometry) -> Self:
-        """The scan's own slices where it has one or thick ones, and else those closest to axial."""
+        """The scan's own slices if it is 2D or they are thick, and otherwise those closest to axial."""
         thickness = np.where(np.array(geometry.matrix) == 1, np.inf, geometry.voxel_mm)
         is_sliced = thickness.max() > 1.2 * np.median(thickness)
         through = int(thickness.argmax() if is_sliced else np.abs(geometry.axes[2]).argmax())
@@ -91,6 +91,14 @@ class Greys:
 
     largest: float
     white: float
+
+    @property
+    def window_width(self) -> int:
+        """In stored values. The window begins at zero."""
+        return max(round(BRIGHTEST * self.white / self.largest), 2)
+
+    def stored(self, values: np.ndarray) -> np.ndarray:
+        return np.rint(np.clip(values / self.largest, 0, 1) * BRIGHTEST).astype("<u2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +142,7 @@ def write_series(folder: Path, series: Series, study: Dataset, greys: Greys, com
     for phase in range(phases):
         if phases > 1:
             dataset.TriggerTime, dataset.TemporalPositionIdentifier = f"{phase * step_ms:.2f}", phase + 1
-        stored = np.rint(np.clip(series.image.frame(phase, 0) / greys.largest, 0, 1) * BRIGHTEST)
-        for index, pixels in enumerate(series.slicing.cut(stored.astype("<u2"))):
+        for index, pixels in enumerate(series.slicing.cut(greys.stored(series.image.frame(phase, 0)))):
             *dataset.ImagePositionPatient, dataset.SliceLocation = places[index]
             dataset.InstanceNumber = number = index * phases + phase + 1
             dataset.SOPInstanceUID = dataset.file_meta.MediaStorageSOPInstanceUID = new_uid()
@@ -177,8 +184,7 @@ def _describe_pixels(dataset: Dataset, series: Series, greys: Greys) -> None:
     dataset.SamplesPerPixel, dataset.PhotometricInterpretation = 1, "MONOCHROME2"
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, BITS, BITS - 1
     dataset.PixelRepresentation = 0
-    dataset.WindowWidth = width = max(round(BRIGHTEST * greys.white / greys.largest), 2)
-    dataset.WindowCenter = width // 2
+    dataset.WindowWidth, dataset.WindowCenter = greys.window_width, greys.window_width // 2
 
 
 def _decimals(values: Iterable[float]) -> list[str]:

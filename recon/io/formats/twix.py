@@ -20,10 +20,11 @@ from recon.io.files import damaged
 from recon.io.formats import Format
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
 
+# Where a physiology packet has its name and its content, whose layout changed with XA61.
 _NAME, _CONTENT = slice(4, 56), 60
 _FIRST_OF_NEW_LAYOUT = 61
 
-#: Which of the two it is, its time stamps, and its values.
+#: Which of the scanner's two Pilot Tone signals it is, its time stamps, and its values.
 _Part = tuple[int, np.ndarray, np.ndarray]
 
 
@@ -36,7 +37,10 @@ _COUNTERS |= {"line": "Lin", "phase": "Phs", "repetition": "Rep"}
 
 
 def pilot_signals(packets: Iterable[bytes], version: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Time stamps, and (stamps, signals) those that change. A packet that is damaged leaves a gap."""
+    """The time stamps and (stamps, signals) values of the Pilot Tone signals that are not constant.
+
+    A packet that is damaged leaves a gap.
+    """
     parts = list[_Part]()
     for packet in packets:
         if packet[_NAME].startswith(b"PMU") and not packet[_NAME].startswith(b"PMULearn"):
@@ -258,7 +262,7 @@ def _patient_id(text: bytes) -> str:
 
 
 def _protocol(text: bytes, table: np.ndarray) -> Protocol:
-    """The few numbers that are needed. Of the patient, only the ID is read."""
+    """The numbers that a reconstruction needs. Of the patient, only the ID is read."""
     base = int(_parameter(text, "sKSpace.lBaseResolution", "BaseResolution") or 0)
     width = _parameter(text, "sSliceArray.asSlice[0].dReadoutFOV", "ReadFoV")
     height = _parameter(text, "sSliceArray.asSlice[0].dPhaseFOV") or width

@@ -98,7 +98,7 @@ class RawScan:
 
     @property
     def passed(self) -> np.ndarray:
-        """(readouts,) whether the screening lets it be used."""
+        """(readouts,) whether each readout passed the screening."""
         passed = np.ones(self.readouts, bool)
         if self.screening is not None:
             passed[self.screening.readouts] = False
@@ -106,7 +106,7 @@ class RawScan:
 
 
 def trimmed(scan: RawScan, first: int, last: int) -> RawScan:
-    """Without so many samples at the start and at the end of each readout."""
+    """The scan without ``first`` samples at the start of each readout, and ``last`` at its end."""
     if not first and not last:
         return scan
     kept = slice(first, scan.samples.shape[2] - last)

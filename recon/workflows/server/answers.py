@@ -1,36 +1,37 @@
 """What the server sends: text, and a finished run's heartbeat as MRD images."""
 
-import struct
-from collections.abc import Iterator
-from xml.etree import ElementTree
+import io
+import warnings
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from recon.io.acquisitions import TICK_S
+from recon.io.dicom.series import NOMINAL_BEAT_S, Greys
 from recon.io.formats.mrd import messages as mrd
-from recon.io.formats.mrd.header import parse_header
 from recon.io.formats.mrd.records import DIRECTIONS
-from recon.io.nifti import Image
 from recon.report.checks import alarms, doubts
-from recon.report.run_folder import read_run_folder
+from recon.report.run_folder import RunFolder, read_run_folder
 from recon.workflows.server.receiving import Reception
 from recon.workflows.server.stored import StoredScan
 
-CLOSE = struct.pack("<H", mrd.CLOSE)
-_FLOAT, _MAGNITUDE = 5, 1
+# Its import would switch on every warning in the process.
+with warnings.catch_warnings():
+    import ismrmrd
+
+CLOSE = mrd.CLOSE.to_bytes(2, "little")
 
 
 def text(level: str, words: str) -> bytes:
     """Scanners' clients take the first word for the level: INFO, WARNING or ERROR."""
-    content = f"{level} {words}".encode("utf-8", "replace")
-    return struct.pack("<HI", mrd.TEXT, len(content)) + content
+    return _serialised([f"{level} {words}\n".encode("utf-8", "replace").decode()])
 
 
 def answer(scan: StoredScan, reception: Reception) -> Iterator[bytes]:
-    """Any doubt comes before the images."""
+    """The warnings and alarms, and then the slices of one cardiac phase at a time."""
 
     def said(level: str, words: str) -> bytes:
-        return text(level, words.replace(str(scan.path), scan.path.name))
+        return text(level, words.replace(f"{scan.path.parent}/", ""))
 
     yield from (said("WARNING", each) for each in scan.status["warnings"])
     if scan.state != "done":
@@ -39,44 +40,58 @@ def answer(scan: StoredScan, reception: Reception) -> Iterator[bytes]:
     run = read_run_folder(scan.run)
     yield from (said("ERROR", f"Do not trust this image. {each}") for each in alarms(run))
     yield from (said("WARNING", each) for each in doubts(run))
-    with scan.stream.open("rb") as file:
-        file.seek(reception.header[0])
-        table_mm = parse_header(xml)[0].table_mm if (xml := file.read(reception.header[1])) else (0.0,)
-    yield from _images(run.image, reception.last_readout, np.array(table_mm), bool(alarms(run)))
+    yield from map(_serialised, _slices(run, reception.last_readout, scan.protocol(reception).table_mm))
 
 
-def _images(image: Image, readout: np.ndarray, table_mm: np.ndarray, is_doubted: bool) -> Iterator[bytes]:
-    """Positions count from the magnet's centre, as those of the readouts do."""
-    geometry, head = image.geometry, np.zeros((), mrd.IMAGE_HEAD)
-    head["version"], head["data_type"], head["image_type"], head["channels"] = 1, _FLOAT, _MAGNITUDE, 1
-    head["matrix_size"], head["field_of_view"] = geometry.matrix, geometry.fov_mm
-    to_middle = (np.array(geometry.matrix) - 1) / 2 - np.array(geometry.matrix) // 2
-    head["position"] = geometry.position_mm + geometry.axes @ (to_middle * geometry.voxel_mm) - table_mm
-    for name, direction in zip(DIRECTIONS, geometry.axes.T, strict=True):
-        head[name] = direction
-    for name in ("measurement_uid", "patient_table_position", "acquisition_time_stamp"):
-        head[name] = readout[name]
-    remark = "For research only." + " Do not trust this image: the run raised an alarm." * is_doubted
-    attributes = _meta(
-        DataRole=["Image"],
-        Keep_image_geometry=[1],
-        ImageRowDir=head["read_dir"].tolist(),
-        ImageColumnDir=head["phase_dir"].tolist(),
-        ImageComments=[remark],
+def _slices(run: RunFolder, readout: np.void, table_mm: tuple[float, ...]) -> Iterator[list[ismrmrd.Image]]:
+    """As in the readouts and in Gadgetron, ``position`` is that of pixel N // 2 from the magnet's centre."""
+    image, geometry = run.image, run.image.geometry
+    volumes = [image.frame(phase, 0) for phase in range(image.shape[0])]
+    largest = max(float(volume.max()) for volume in volumes) or 1.0
+    greys = Greys(largest, max(map(run.heart.white, volumes)) or largest)
+    count, thickness_mm = geometry.matrix[2], geometry.voxel_mm[2]
+    offsets_mm = np.outer((np.arange(count) - count // 2) * thickness_mm, geometry.axes[:, 2])
+    positions = geometry.position_mm - table_mm + offsets_mm
+    step_s = image.cardiac_bin_s or NOMINAL_BEAT_S / len(volumes)
+    shared = dict(zip(DIRECTIONS, map(tuple, geometry.axes.T), strict=True)) | {
+        "image_type": ismrmrd.IMTYPE_MAGNITUDE,
+        "image_series_index": 1,
+        "field_of_view": (*geometry.fov_mm[:2], thickness_mm),
+        "measurement_uid": readout["measurement_uid"],
+        "acquisition_time_stamp": readout["acquisition_time_stamp"],
+        "patient_table_position": tuple(readout["patient_table_position"]),
+    }
+    attributes = _attributes(run, greys)
+    for phase, volume in enumerate(volumes):
+        slices = []
+        for index, pixels in enumerate(greys.stored(volume).T):
+            one = ismrmrd.Image.from_array(pixels, position=tuple(positions[index]), **shared)
+            one.phase, one.slice, one.image_index = phase, index, index * len(volumes) + phase + 1
+            # The start of the cardiac bin, as DICOM's TriggerTime.
+            one.physiology_time_stamp[0] = round(phase * step_s / TICK_S)
+            one.meta = attributes
+            slices.append(one)
+        yield slices
+
+
+def _attributes(run: RunFolder, greys: Greys) -> ismrmrd.Meta:
+    comment = "For research only."
+    if alarms(run):
+        comment += " Do not trust this image: the run raised an alarm."
+    read_direction, phase_direction, _ = run.image.geometry.axes.T.tolist()
+    return ismrmrd.Meta(
+        DataRole="Image",
+        Keep_image_geometry=1,
+        ImageRowDir=read_direction,
+        ImageColumnDir=phase_direction,
+        WindowCenter=greys.window_width // 2,
+        WindowWidth=greys.window_width,
+        ImageComments=comment,
     )
-    head["attribute_string_len"] = len(attributes)
-    for phase in range(image.shape[0]):
-        head["phase"], head["image_index"] = phase, phase + 1
-        head["physiology_time_stamp"][0] = round((phase + 0.5) * image.cardiac_bin_s / TICK_S)
-        yield struct.pack("<H", mrd.IMAGE) + head.tobytes() + struct.pack("<Q", len(attributes)) + attributes
-        yield image.frame(phase, 0).astype("<f4").tobytes("F")
 
 
-def _meta(**entries: list) -> bytes:
-    root = ElementTree.Element("ismrmrdMeta")
-    for name, values in entries.items():
-        entry = ElementTree.SubElement(root, "meta")
-        ElementTree.SubElement(entry, "name").text = name
-        for value in values:
-            ElementTree.SubElement(entry, "value").text = str(value)
-    return ElementTree.tostring(root)
+def _serialised(messages: Iterable[str | ismrmrd.Image]) -> bytes:
+    serialiser = ismrmrd.ProtocolSerializer(content := io.BytesIO())
+    for message in messages:
+        serialiser.serialize(message)
+    return content.getvalue()

@@ -7,30 +7,26 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
 from pathlib import Path
-from typing import IO
 
 from recon.errors import ReconError
 from recon.jobs.folder import owned
 from recon.workflows.server.answers import CLOSE, answer, text
-from recon.workflows.server.receiving import Limits, Reception, from_socket
-from recon.workflows.server.stored import Experiments, StoredScan, stored_scans
+from recon.workflows.server.receiving import Limits, Reception, receive
+from recon.workflows.server.stored import Experiments, ScanFolders, StoredScan
 from recon.workflows.server.worker import Worker
 
 log = logging.getLogger(__name__)
 
-# Between signs of life to a waiting client, and for which a refused one's further bytes are let in.
-_SIGN_OF_LIFE_S, _PARTING_S = 30.0, 2.0
+_SIGN_OF_LIFE_S = 30.0  # between texts to a client that waits for its image
+_PARTING_S = 2.0  # for which a client's bytes are still read after the server's last message
 
 
 class Server:
     """What ``opened`` gives."""
 
-    def __init__(
-        self, listener: socket.socket, folder: Path, experiments: Experiments, limits: Limits, worker: Worker
-    ) -> None:
-        self._listener, self._folder, self._experiments, self._limits = listener, folder, experiments, limits
+    def __init__(self, listener: socket.socket, folders: ScanFolders, limits: Limits, worker: Worker) -> None:
+        self._listener, self._folders, self._limits = listener, folders, limits
         self._worker, self._places = worker, threading.Semaphore(limits.connections)
         self.address: tuple[str, int] = listener.getsockname()[:2]
 
@@ -64,7 +60,7 @@ class Server:
                     for message in self._conversation(connection):
                         send(message)
                 except ReconError as error:
-                    send(text("ERROR", str(error).replace(f"{self._folder}/", "")))
+                    send(text("ERROR", str(error).replace(f"{self._folders.path}/", "")))
                 send(CLOSE)
                 _part_with(connection)
         finally:
@@ -74,44 +70,49 @@ class Server:
         reception = Reception()
         if (scan := self._receive(connection, reception)) is None:
             return
-        ahead = self._worker.add(scan)
-        log.info(
-            "%s: %d readouts have come, with %d scan(s) ahead.", scan.path.name, reception.readouts, ahead
-        )
-        yield text("INFO", f"The scan is stored as {scan.path.name}, with {ahead} ahead of it in the queue.")
-        while not scan.ended.wait(_SIGN_OF_LIFE_S):
-            yield text("INFO", "The image is not ready yet.")
+        self._folders.accept(scan, reception)
+        name = scan.path.name
+        if scan.state == "noise":
+            log.info("%s is a noise scan.", name)
+            yield text("INFO", f"The noise scan is stored as {name}, for the scans that depend on it.")
+            return
+        if scan.state == "queued":
+            ahead = self._worker.add(scan)
+            log.info("%s: %d readouts have come, with %d scan(s) ahead.", name, reception.readouts, ahead)
+            yield text("INFO", f"The scan is stored as {name}, with {ahead} ahead of it in the queue.")
+            while not scan.ended.wait(_SIGN_OF_LIFE_S):
+                yield text("INFO", "The image is not ready yet.")
         yield from answer(scan, reception)
 
     def _receive(self, connection: socket.socket, reception: Reception) -> StoredScan | None:
-        """None if the stream brings no whole scan. Nothing is stored before it shows itself to be MRD."""
-        opened = list[tuple[StoredScan, IO[bytes]]]()
+        """None if the stream brings no readout. Nothing is stored before it shows itself to be MRD."""
+        scan, file, reason = None, None, ""
+
+        def keep(content: bytes) -> None:
+            nonlocal scan, file
+            if file is None:
+                scan = self._folders.new()
+                scan.note("receiving")
+                file = stack.enter_context(scan.create_stream())
+            file.write(content)
+            file.flush()
+
         try:
             with ExitStack() as stack:
-
-                def keep(content: bytes) -> None:
-                    if not opened:
-                        scan = StoredScan.new(self._folder)
-                        opened.append((scan, stack.enter_context(scan.stream.open("wb"))))
-                    opened[0][1].write(content)
-                    opened[0][1].flush()
-
-                reception.read(
-                    partial(from_socket, connection, self._limits.idle_s), keep, self._limits.max_gb
-                )
+                receive(connection, reception, keep, self._limits)
             if reception.readouts:
-                opened[0][0].received(reception, self._experiments)
-                return opened[0][0]
-            reason = ""
+                return scan
         except EOFError:
-            reason = "The connection broke off." * bool(reception.readouts)
+            if reception.readouts:
+                reason = "The connection broke off."
         except ReconError as error:
             reason = str(error)
         except OSError as error:
-            reason = f"The server cannot store the scan: {error.strerror}."
-        for scan, _ in opened:
-            with suppress(OSError):
-                scan.broken_off(reception, reason)
+            reason = (
+                f"The server cannot store the scan: {error.strerror}. Free some space, and send it again."
+            )
+        if scan is not None:
+            scan.broken_off(reception, reason)
         if reason and not reception.readouts:
             log.warning("A client is turned away. %s", reason)
         if reason:
@@ -120,18 +121,23 @@ class Server:
 
 
 @contextmanager
-def opened(folder: Path, host: str, port: int, experiments: Experiments, limits: Limits) -> Iterator[Server]:
+def opened(
+    folder: Path,
+    host: str,
+    port: int,
+    experiments: Experiments,
+    limits: Limits,
+    config_dir: str | None = None,
+) -> Iterator[Server]:
     """A server that listens, and has taken up again what an earlier one left in the folder."""
     with owned(folder.expanduser().resolve(), "server") as own, _listener(host, port) as listener:
-        scans = stored_scans(own.path)
-        for scan in (each for each in scans if each.state == "receiving"):
-            scan.recover(experiments)
-        worker = Worker([scan for scan in scans if scan.state == "done"])
+        folders = ScanFolders(own.path, experiments)
+        worker = Worker(folders, config_dir)
         try:
-            for scan in (each for each in scans if each.state == "queued"):
+            for scan in folders.unfinished():
                 log.info("%s is taken up again.", scan.path.name)
                 worker.add(scan)
-            server = Server(listener, own.path, experiments, limits, worker)
+            server = Server(listener, folders, limits, worker)
             if not ipaddress.ip_address(server.address[0]).is_loopback:
                 log.warning(
                     "MRD has no encryption and no password: whoever reaches this address can send scans, and "

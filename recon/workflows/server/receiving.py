@@ -5,28 +5,32 @@ import json
 import math
 import socket
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from recon.errors import ReconError
 from recon.io.formats.mrd import messages as mrd
-from recon.io.formats.mrd.records import HEAD
+from recon.io.formats.mrd.records import COIL_CORRECTION, HEAD, NOISE
 from recon.io.limits import MAX_READOUTS
 
 _PIECE_BYTES, _MOST_TEXT_BYTES, _MOST_MESSAGE_BYTES = 1 << 16, 16 << 20, 256 << 20
 _TEXTS = (mrd.CONFIG_TEXT, mrd.HEADER, mrd.TEXT)
 
+#: Returns exactly so many bytes of a stream, or raises EOFError.
+Take = Callable[[int], bytes]
+Keep = Callable[[bytes], object]
+
 
 @dataclass(frozen=True)
 class Limits:
-    """The size of one scan, the seconds that one message may take, and the clients at a time."""
+    """The size of one scan, the longest wait for a readout, and the clients at a time."""
 
-    max_gb: float = 100.0
-    idle_s: float = 300.0
+    max_gb: float
+    idle_s: float
     connections: int = 64
 
     def __post_init__(self) -> None:
@@ -41,31 +45,36 @@ class Reception:
     ----------
     whole_bytes
         Its length up to the end of the last complete message.
+    readouts, noise_readouts, coil_survey_readouts
+        How many hold samples, and how many of those are flagged as noise or as surface coil correction.
+    coils
+        How many readouts have each number of coils.
     name
         The configuration that it asks for. It is only ever looked up.
     header
         Where its XML header lies, and how long that is.
     last_readout
-        The header of that.
+        The header of the latest readout.
+    digest
+        Of the header, the readouts and the waveforms. A client's texts may differ when it sends a scan again.
     """
 
     def __init__(self) -> None:
-        self.whole_bytes, self.readouts, self.name, self.header = 0, 0, "", (0, 0)
-        self.last_readout, self.digest = np.zeros((), HEAD), hashlib.sha256()
+        self.whole_bytes, self.name, self.header = 0, "", (0, 0)
+        self.readouts = self.noise_readouts = self.coil_survey_readouts = 0
+        self.coils, self.last_readout, self.digest = Counter[int](), np.zeros(1, HEAD)[0], hashlib.sha256()
 
-    def read(
-        self,
-        next_message: Callable[[], Callable[[int], bytes]],
-        keep: Callable[[bytes], object],
-        max_gb: float,
-    ) -> None:
-        """Up to the closing message. ``next_message`` gives a function that takes so many bytes of one."""
+    def read(self, take: Take, keep: Keep, max_gb: float) -> Iterator[None]:
+        """Go up to the closing message, and yield after each readout."""
         for _ in range(4 * MAX_READOUTS):
-            if self._message(next_message(), keep, max_gb) == mrd.CLOSE:
+            before = self.readouts
+            if self._message(take, keep, max_gb) == mrd.CLOSE:
                 return
+            if self.readouts > before:
+                yield
         raise ReconError("The stream holds more messages than any scan.")
 
-    def _message(self, take: Callable[[int], bytes], keep: Callable[[bytes], object], max_gb: float) -> int:
+    def _message(self, take: Take, keep: Keep, max_gb: float) -> int:
         opening = bytearray(take(2))
 
         def opened(count: int) -> bytes:
@@ -81,22 +90,31 @@ class Reception:
             )
         if (end := self.whole_bytes + len(opening) + length) > 1e9 * max_gb:
             raise ReconError(f"The scan is over the server's limit of {max_gb:g} GB, which --max-gb sets.")
-        # A client's own remarks may differ when it sends a scan again.
         is_scan, start = kind in (mrd.HEADER, mrd.ACQUISITION, mrd.WAVEFORM), b""
         keep(bytes(opening))
-        self.digest.update(opening * is_scan)
+        if is_scan:
+            self.digest.update(opening)
         for done in range(0, length, _PIECE_BYTES):
             keep(piece := take(min(_PIECE_BYTES, length - done)))
-            self.digest.update(piece * is_scan)
+            if is_scan:
+                self.digest.update(piece)
             start = start or piece
-        if kind == mrd.ACQUISITION:
-            self.readouts, self.last_readout = self.readouts + 1, np.frombuffer(bytes(opening[2:]), HEAD)[0]
+        if kind == mrd.ACQUISITION and length:
+            self._count(np.frombuffer(bytes(opening[2:]), HEAD)[0])
         elif kind == mrd.HEADER:
             self.header = end - length, length
         elif kind in (mrd.CONFIG_FILE, mrd.CONFIG_TEXT, mrd.TEXT):
             self.name = _name_in(start, is_remark=kind == mrd.TEXT) or self.name
         self.whole_bytes = end
         return kind
+
+    def _count(self, readout: np.void) -> None:
+        self.readouts, self.last_readout = self.readouts + 1, readout
+        self.coils[int(readout["active_channels"])] += 1
+        if readout["flags"] & NOISE:
+            self.noise_readouts += 1
+        elif readout["flags"] & COIL_CORRECTION:
+            self.coil_survey_readouts += 1
 
 
 def _name_in(content: bytes, is_remark: bool) -> str:
@@ -107,24 +125,26 @@ def _name_in(content: bytes, is_remark: bool) -> str:
     return "" if is_remark else text
 
 
-def from_socket(connection: socket.socket, idle_s: float) -> Callable[[int], bytes]:
-    """For the next message, all of which must come in time: a trickle would hold the connection for ever."""
-    return partial(_received, connection, time.monotonic() + idle_s, idle_s)
+def receive(connection: socket.socket, reception: Reception, keep: Keep, limits: Limits) -> None:
+    """Only a whole readout renews a client's time. Else texts or a trickle would hold its place for ever."""
+    deadline = time.monotonic() + limits.idle_s
 
+    def take(count: int) -> bytes:
+        content = bytearray()
+        while len(content) < count:
+            if (left_s := deadline - time.monotonic()) <= 0:
+                raise ReconError(f"No readout came for {limits.idle_s:g} s, the limit that --idle-s sets.")
+            connection.settimeout(left_s)
+            try:
+                part = connection.recv(count - len(content))
+            except TimeoutError:
+                continue
+            except ConnectionError:
+                part = b""
+            if not part:
+                raise EOFError
+            content += part
+        return bytes(content)
 
-def _received(connection: socket.socket, deadline: float, idle_s: float, count: int) -> bytes:
-    content = bytearray()
-    while len(content) < count:
-        connection.settimeout(max(deadline - time.monotonic(), 1e-6))
-        try:
-            part = connection.recv(count - len(content))
-        except TimeoutError:
-            raise ReconError(
-                f"No whole message came for {idle_s:g} s, the limit that --idle-s sets."
-            ) from None
-        except ConnectionError:
-            part = b""
-        if not part:
-            raise EOFError
-        content += part
-    return bytes(content)
+    for _ in reception.read(take, keep, limits.max_gb):
+        deadline = time.monotonic() + limits.idle_s

@@ -1,81 +1,98 @@
-"""One received scan's folder: its stream, the settings that it gets, its run, and how it stands."""
+"""The server's folder: each scan's stream, the settings that it gets, its run, and how it stands."""
 
+import errno
 import json
 import logging
+import math
 import os
 import threading
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import count
 from pathlib import Path
 from typing import IO, Any
+from xml.etree.ElementTree import ParseError
 
+from recon.atomic import flush, replace_text
 from recon.errors import ReconError
-from recon.jobs.atomic import replace_text
-from recon.jobs.identity import fingerprint
+from recon.io.acquisitions import Protocol
+from recon.io.conversion.extras import read_noise_file
+from recon.io.files import read_json
+from recon.io.formats.mrd.header import parse_header
+from recon.migrations.formats import upgraded
 from recon.settings import RunSettings
-from recon.versions import VERSIONS, readable_version
+from recon.versions import VERSIONS
 from recon.workflows.run.writing import write_config
 from recon.workflows.server.receiving import Reception
 
 log = logging.getLogger(__name__)
 
 _STATUS = "status.json"
+# What a failure says if the machine caused it, and not the scan: a full disk, or too little memory.
+_OF_THE_MACHINE = (
+    *map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)),
+    "the same command",
+    "killed by signal",
+)
 #: The settings by name. Those under "" serve a client that names none.
 Experiments = dict[str, RunSettings]
 
 
 class StoredScan:
-    """Its ``state`` is ``receiving``, ``incomplete``, ``queued``, ``done`` or ``failed``."""
+    """Its ``state`` is ``receiving``, ``incomplete``, ``noise``, ``queued``, ``done`` or ``failed``."""
 
     def __init__(self, path: Path, status: dict[str, Any]) -> None:
         self.path, self.status, self.ended = path, status, threading.Event()
         self.stream, self.config = path / "stream.mrd", path / "requested.yaml"
         self.run, self.log = path / "run", path / "log.txt"
 
-    @classmethod
-    def new(cls, folder: Path) -> "StoredScan":
-        """It is named after the time, and after nothing that a client says."""
-        for number in count(1):
-            with suppress(FileExistsError):
-                (path := folder / f"scan-{time.strftime('%Y%m%d-%H%M%S')}-{number:02}").mkdir()
-                break
-        (scan := cls(path, {})).note("receiving")
-        return scan
-
     @property
     def state(self) -> str:
         return self.status["state"]
 
+    @property
+    def is_unfinished(self) -> bool:
+        """Whether a server that starts should take it up."""
+        if self.state == "failed":
+            return any(words in str(self.status.get("message")) for words in _OF_THE_MACHINE)
+        return self.state in ("receiving", "queued")
+
     def note(self, state: str, **facts: Any) -> None:
         self.status |= {"format_version": VERSIONS["served"], "state": state, **facts}
-        replace_text(self.path / _STATUS, json.dumps(self.status, indent=1) + "\n")
+        replace_text(self.path / _STATUS, self._status_text())
 
-    def received(self, reception: Reception, experiments: Experiments) -> None:
-        name, remarks = reception.name if reception.name in experiments else "", []
-        if name != reception.name and reception.name != "default":
-            remarks.append(
-                "The configuration that was asked for is none of this server's experiments "
-                f"({', '.join(filter(None, experiments))}), so its own settings are used."
-            )
-        with self.stream.open("rb+") as file:
-            os.fsync(file.fileno())
-        write_config(self.config, asdict(experiments[name]))
-        digest = fingerprint(reception.digest.digest() + self.config.read_bytes(), {})
-        self.note("queued", experiment=name or None, digest=digest, warnings=remarks)
+    def note_on_a_full_disk(self, state: str, message: str) -> None:
+        """The old status lies in a block of the disk that also has room for the new one."""
+        try:
+            self.note(state, message=message)
+        except OSError:
+            with suppress(OSError), (self.path / _STATUS).open("r+") as file:
+                file.write(self._status_text())
+                file.truncate()
+
+    def _status_text(self) -> str:
+        return json.dumps(self.status, indent=1) + "\n"
+
+    def create_stream(self) -> IO[bytes]:
+        """Its header names the patient."""
+        return open(self.stream, "xb", opener=lambda path, flags: os.open(path, flags, 0o600))
+
+    def protocol(self, reception: Reception) -> Protocol:
+        """An empty one if the header cannot be read, which the run then reports."""
+        with self.stream.open("rb") as file, suppress(ParseError, ReconError, ValueError, LookupError):
+            file.seek(reception.header[0])
+            return parse_header(file.read(reception.header[1]))[0]
+        return Protocol()
 
     def broken_off(self, reception: Reception, reason: str) -> None:
         """Its whole messages stay, as a file that ``recon run`` reads."""
         if not reception.readouts:
-            for path in (self.stream, self.path / _STATUS):
-                path.unlink(missing_ok=True)
             with suppress(OSError):
+                for path in (self.stream, self.path / _STATUS):
+                    path.unlink(missing_ok=True)
                 self.path.rmdir()
             return
-        os.truncate(self.stream, reception.whole_bytes)
-        self.note("incomplete", message=reason)
         log.warning(
             "%s: %s Its %d readout(s) are kept in %s.",
             self.path.name,
@@ -83,36 +100,100 @@ class StoredScan:
             reception.readouts,
             self.stream,
         )
+        with suppress(OSError):
+            os.truncate(self.stream, reception.whole_bytes)
+        self.note_on_a_full_disk("incomplete", reason)
 
-    def recover(self, experiments: Experiments) -> None:
-        """After the server was stopped while this came in."""
-        reception = Reception()
+
+class ScanFolders:
+    """The scans in a folder, in the order of their arrival."""
+
+    def __init__(self, path: Path, experiments: Experiments) -> None:
+        self.path, self._experiments, self.scans = path, experiments, list[StoredScan]()
+        for file in sorted(path.glob(f"scan-*/{_STATUS}")):
+            try:
+                file.parent.chmod(0o700)
+                status = upgraded("served", read_json(file), file)
+                self.scans.append(scan := StoredScan(file.parent, status | {"state": str(status["state"])}))
+                with suppress(FileNotFoundError):
+                    scan.stream.chmod(0o600)
+            except (ReconError, OSError, KeyError, TypeError) as error:
+                log.warning("%s cannot be opened (%s), so that scan is left as it is.", file.parent, error)
+
+    def new(self) -> StoredScan:
+        """It is named after the time, and after nothing that a client says."""
+        for number in count(1):
+            with suppress(FileExistsError):
+                (path := self.path / f"scan-{time.strftime('%Y%m%d-%H%M%S')}-{number:02}").mkdir(0o700)
+                break
+        return StoredScan(path, {})
+
+    def accept(self, scan: StoredScan, reception: Reception) -> None:
+        """Note a stream that has come whole as ``noise``, ``queued``, or ``failed`` if the disk is full."""
+        if scan not in self.scans:
+            self.scans.append(scan)
         try:
-            with self.stream.open("rb") as file:
-                reception.read(lambda: _exactly(file), len, float("inf"))
-        except (EOFError, ReconError, FileNotFoundError):
-            self.broken_off(reception, "The server was stopped before the scan's end.")
+            flush(scan.stream)
+            protocol = scan.protocol(reception)
+            facts = {"measurement_id": protocol.measurement_id, "digest": reception.digest.hexdigest()}
+            if _is_noise_scan(reception, protocol):
+                scan.note("noise", **facts)
+                return
+            name, warnings = reception.name if reception.name in self._experiments else "", []
+            if name != reception.name and reception.name != "default":
+                warnings.append(
+                    "The configuration that was asked for is none of this server's experiments "
+                    f"({', '.join(filter(None, self._experiments))}), so its own settings are used."
+                )
+            settings = self._experiments[name]
+            if not settings.noise_file and (noise := self._noise_for(scan, protocol, reception)):
+                settings = replace(settings, noise_file=str(noise.stream))
+            write_config(scan.config, asdict(settings))
+            flush(scan.config)
+            scan.note("queued", experiment=name or None, warnings=warnings, **facts)
+        except OSError as error:
+            log.warning("%s cannot be queued: %s. Its stream is kept.", scan.path.name, error.strerror)
+            scan.status |= {"digest": None, "warnings": []}
+            scan.note_on_a_full_disk("failed", f"{error.strerror}.")
+
+    def _noise_for(self, scan: StoredScan, protocol: Protocol, reception: Reception) -> StoredScan | None:
+        """The latest stream that the header names as its noise scan, and that has noise of its coils."""
+        if not protocol.noise_id:
+            return None
+        ((coils, _),) = reception.coils.most_common(1)
+        for other in reversed(self.scans):
+            if other is not scan and other.status.get("measurement_id") == protocol.noise_id:
+                try:
+                    read_noise_file(str(other.stream), coils, 0)
+                except ReconError:
+                    log.warning("%s has no usable noise for %s.", other.path.name, scan.path.name)
+                else:
+                    return other
+        return None
+
+    def unfinished(self) -> list[StoredScan]:
+        """The scans that an earlier server left to be reconstructed."""
+        for scan in self.scans:
+            if scan.is_unfinished and not scan.status.get("digest"):
+                self._read_again(scan)
+        return [scan for scan in self.scans if scan.is_unfinished and scan.status.get("digest")]
+
+    def _read_again(self, scan: StoredScan) -> None:
+        def take(count: int) -> bytes:
+            if len(content := file.read(count)) < count:
+                raise EOFError
+            return content
+
+        reception, is_whole = Reception(), False
+        with suppress(EOFError, ReconError, FileNotFoundError), scan.stream.open("rb") as file:
+            is_whole = bool(list(reception.read(take, len, math.inf)))
+        if is_whole:
+            self.accept(scan, reception)
         else:
-            self.received(reception, experiments)
+            scan.broken_off(reception, "The server was stopped before the scan's end.")
 
 
-def stored_scans(folder: Path) -> list[StoredScan]:
-    """In the order of their arrival."""
-    scans = []
-    for path in sorted(folder.glob(f"scan-*/{_STATUS}")):
-        try:
-            status = json.loads(path.read_bytes())
-            readable_version("served", status["format_version"], path)
-            scans.append(StoredScan(path.parent, status | {"state": str(status["state"])}))
-        except (ReconError, OSError, ValueError, KeyError, TypeError) as error:
-            log.warning("%s cannot be read (%s), so that scan is left as it is.", path, error)
-    return scans
-
-
-def _exactly(file: IO[bytes]) -> Callable[[int], bytes]:
-    def take(count: int) -> bytes:
-        if len(content := file.read(count)) < count:
-            raise EOFError
-        return content
-
-    return take
+def _is_noise_scan(reception: Reception, protocol: Protocol) -> bool:
+    """Siemens' noise scan comes with a Cartesian survey of the coils. Imaging readouts may carry its flag."""
+    survey = reception.coil_survey_readouts if protocol.trajectory == "cartesian" else 0
+    return reception.noise_readouts > 0 and reception.noise_readouts + survey == reception.readouts

@@ -2,29 +2,30 @@
 
 import logging
 import queue
-import shutil
-import subprocess
-import sys
 import threading
 from contextlib import suppress
 
 from recon.errors import ReconError
-from recon.jobs.folder import is_in_use
-from recon.workflows.server.stored import StoredScan
+from recon.jobs.child import Child
+from recon.jobs.digests import holds_users_code
+from recon.jobs.folder import link, owned, wait_until_free
+from recon.jobs.record import OWN_FOLDER
+from recon.settings import RunSettings
+from recon.workflows.config.composing import load_settings
+from recon.workflows.run.job import code_of, identity_of
+from recon.workflows.server.stored import ScanFolders, StoredScan
 
 log = logging.getLogger(__name__)
 
-_TAIL_BYTES = 4096
-
 
 class Worker:
-    """``done`` are the scans with a result, which serves again if one of them is sent again."""
+    """``config_dir`` is the user's own, from which the settings may name classes."""
 
-    def __init__(self, done: list[StoredScan]) -> None:
-        self._done = {scan.status.get("digest"): scan for scan in done}
+    def __init__(self, folders: ScanFolders, config_dir: str | None) -> None:
+        self._folders, self._config_dir = folders, config_dir
         self._waiting: queue.Queue[StoredScan | None] = queue.Queue()
         self._stopping, self._starting = threading.Event(), threading.Lock()
-        self._process: subprocess.Popen | None = None
+        self._child: Child | None = None
         self._thread = threading.Thread(target=self._work, name="worker", daemon=True)
         self._thread.start()
 
@@ -38,8 +39,8 @@ class Worker:
         """A run that is cut short stays queued, and goes on from its checkpoint at the next start."""
         with self._starting:
             self._stopping.set()
-            if self._process:
-                self._process.terminate()
+            if self._child:
+                self._child.stop()
         self._waiting.put(None)
         self._thread.join()
 
@@ -55,38 +56,45 @@ class Worker:
                 log.warning("%s failed, and its stream is kept. %s", scan.path.name, failure)
             else:
                 log.info("%s is done.", scan.path.name)
-                self._done[scan.status.get("digest")] = scan
-            with suppress(OSError):  # on a full disk, the client is still told
+            # On a full disk the scan stays queued for the next start, and the client is still told.
+            with suppress(OSError):
                 scan.note("failed" if failure else "done", message=failure)
             self._waiting.task_done()
             scan.ended.set()
 
     def _reconstruct(self, scan: StoredScan) -> str:
         """Returns why it failed, if it did."""
-        # A server that was killed leaves its run going.
-        while is_in_use(scan.run) and not self._stopping.wait(1):
-            pass
-        if (scan.run / "run.json").exists():
-            return ""
-        if (
-            (same := self._done.get(scan.status.get("digest")))
-            and (same.run / "run.json").exists()
-            and not scan.run.exists()
-        ):
-            shutil.copytree(same.run, draft := scan.path / "run.partial", dirs_exist_ok=True)
-            draft.rename(scan.run)
-            return ""
+        wait_until_free(scan.run)
+        with owned(scan.run, "run") as folder:
+            if folder.listed("run.json"):
+                return ""
+        for earlier in reversed(self._folders.scans):
+            if earlier.state == "done" and earlier.status.get("digest") == scan.status["digest"]:
+                with suppress(ReconError):
+                    if self._take_over(earlier, scan):
+                        return ""
         words = ["run", str(scan.stream), "-o", str(scan.run), "--config", str(scan.config)]
-        with scan.log.open("ab+") as file:
-            with self._starting:
-                if self._stopping.is_set():
-                    return "The server was stopped."
-                # In a session of its own, Ctrl-C reaches it only through ``stop``, and so is no failure.
-                self._process = subprocess.Popen(
-                    [sys.executable, "-m", "recon", *words], stdout=file, stderr=file, start_new_session=True
-                )
-            if (status := self._process.wait()) <= 0:
-                return f"The run was killed by signal {-status}, perhaps for want of memory." * bool(status)
-            file.seek(max(0, file.seek(0, 2) - _TAIL_BYTES))
-            last = file.read().decode("utf-8", "replace").strip().rpartition("\n")[2]
-        return last.removeprefix("recon: error: ") or f"The run ended with status {status}."
+        if self._config_dir:
+            words += ["--config-dir", self._config_dir]
+        with self._starting:
+            if self._stopping.is_set():
+                return "The server was stopped."
+            self._child = Child(words, scan.log)
+        return self._child.wait()
+
+    def _take_over(self, earlier: StoredScan, scan: StoredScan) -> bool:
+        """Give a scan the run of one with the same readouts, unless a setting or another input differs."""
+        settings = load_settings(RunSettings, [], scan.config, self._config_dir)
+        # The server imported the user's code at its start, and would not see that it was edited since.
+        if code_of(settings) or holds_users_code(type(settings.regularizer)):
+            return False
+        job = identity_of(earlier.stream, settings, None)
+        with owned(earlier.run, "run") as source:
+            names = [name for name in source.listed() if not name.startswith(OWN_FOLDER)]
+            is_intact = {"run.json", "image.nii.gz"} <= set(names) and not any(map(source.is_edited, names))
+            if not is_intact or source.job is None or job.differences(source.job):
+                return False
+            with owned(scan.run, "run") as target, target.publishing(job=job) as temporary:
+                for name in names:
+                    link(earlier.run / name, temporary / name)
+        return True

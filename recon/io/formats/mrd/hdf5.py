@@ -80,7 +80,7 @@ def _measurement(file: h5py.File, name: str, path: Path, first: int) -> Measurem
 
 
 def _limit_cache(file: h5py.File) -> None:
-    """HDF5 takes the samples for metadata, and would grow that cache to 90 MB of what is read only once."""
+    """HDF5 keeps variable-length samples in its metadata cache, which would grow to 90 MB to no use."""
     cache = file.id.get_mdc_config()
     cache.min_size = cache.max_size = cache.initial_size = _CACHE_BYTES
     file.id.set_mdc_config(cache)
@@ -137,7 +137,7 @@ class _Reader:
         self._latest = rows.copy(), points.reshape(len(rows), length, columns)
 
     def _block(self, rows: np.ndarray) -> np.ndarray:
-        """The records at these positions. HDF5 finds points sooner than the slabs that an index makes."""
+        """The records at these positions. HDF5 reads a point selection faster than h5py's hyperslabs."""
         block, chosen = np.zeros(len(rows), self._records.dtype), self._records.id.get_space()
         chosen.select_elements(rows[:, None])
         self._records.id.read(h5py.h5s.create_simple(block.shape), chosen, block, self._in_memory)

@@ -64,13 +64,18 @@ def parse_header(text: bytes) -> list[Protocol]:
 
 def protocols_of(root: ElementTree.Element) -> list[Protocol]:
     check_count("coils", _count(root, "acquisitionSystemInformation/receiverChannels") or 0, MAX_COILS)
-    is_siemens = "siemens" in _find(root, "acquisitionSystemInformation/systemVendor").lower()
-    dependencies = root.iterfind("{*}measurementInformation/{*}measurementDependency")
-    needs_noise = any(_find(each, "dependencyType").lower() == "noise" for each in dependencies)
+    noise_ids = (
+        _find(each, "measurementID")
+        for each in root.iterfind("{*}measurementInformation/{*}measurementDependency")
+        if _find(each, "dependencyType").lower() == "noise"
+    )
     table_mm = tuple(_signed(root, f"measurementInformation/relativeTablePosition/{axis}") for axis in "xyz")
-    patient_id = _find(root, "subjectInformation/patientID")
     shared = Protocol(
-        is_siemens=is_siemens, table_mm=table_mm, needs_noise=needs_noise, patient_id=patient_id
+        is_siemens="siemens" in _find(root, "acquisitionSystemInformation/systemVendor").lower(),
+        table_mm=table_mm,
+        measurement_id=_find(root, "measurementInformation/measurementID"),
+        noise_id=next(noise_ids, None),
+        patient_id=_find(root, "subjectInformation/patientID"),
     )
     protocols = []
     for encoding in root.iterfind("{*}encoding"):

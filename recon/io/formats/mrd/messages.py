@@ -7,29 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from recon.io.formats.mrd import waveforms
-from recon.io.formats.mrd.records import HEAD
+from recon.io.formats.mrd.records import HEAD, refuse_compressed
 
 CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT = 1, 2, 3, 4, 5
 ACQUISITION, IMAGE, WAVEFORM, ARRAY = 1008, 1022, 1026, 1030
-IMAGE_HEAD = np.dtype(
-    [
-        *((name, "<u2") for name in ("version", "data_type")),
-        ("flags", "<u8"),
-        ("measurement_uid", "<u4"),
-        ("matrix_size", "<u2", 3),
-        ("field_of_view", "<f4", 3),
-        ("channels", "<u2"),
-        *((name, "<f4", 3) for name in ("position", "read_dir", "phase_dir", "slice_dir")),
-        ("patient_table_position", "<f4", 3),
-        *((name, "<u2") for name in ("average", "slice", "contrast", "phase", "repetition", "set")),
-        ("acquisition_time_stamp", "<u4"),
-        ("physiology_time_stamp", "<u4", 3),
-        *((name, "<u2") for name in ("image_type", "image_index", "image_series_index")),
-        ("user_int", "<i4", 8),
-        ("user_float", "<f4", 8),
-        ("attribute_string_len", "<u4"),
-    ]
-)
+# Of an image's header: the type of its values, its matrix and its channels. Then its attributes' length.
+_IMAGE_SIZES = struct.Struct("<2xH12x3H12xH162xQ")
 _VALUE_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}
 
 
@@ -41,15 +24,14 @@ def content_length(kind: int, take: Callable[[int], bytes]) -> int | None:
         return int.from_bytes(take(4), "little")
     if kind == ACQUISITION:
         head = np.frombuffer(take(HEAD.itemsize), HEAD)[0]
+        refuse_compressed(head["flags"])
         per_sample = 8 * int(head["active_channels"]) + 4 * int(head["trajectory_dimensions"])
         return per_sample * int(head["number_of_samples"])
     if kind == WAVEFORM:
         head = np.frombuffer(take(waveforms.HEAD.itemsize), waveforms.HEAD)[0]
         return 4 * int(head["channels"]) * int(head["number_of_samples"])
     if kind == IMAGE:
-        head = np.frombuffer(take(IMAGE_HEAD.itemsize), IMAGE_HEAD)[0]
-        value_type, sizes = int(head["data_type"]), [*head["matrix_size"].tolist(), int(head["channels"])]
-        attributes = int.from_bytes(take(8), "little")
+        value_type, *sizes, attributes = _IMAGE_SIZES.unpack(take(_IMAGE_SIZES.size))
     elif kind == ARRAY:
         value_type, _, axes = struct.unpack("<3H", take(6))
         sizes, attributes = list(struct.unpack(f"<{axes}Q", take(8 * axes)))[:32], 0

@@ -50,8 +50,16 @@ def _mask(*bits: int) -> np.uint64:
 
 
 NOISE, _CALIBRATION, _ALSO_IMAGING, _REVERSE, NAVIGATOR = map(_mask, range(19, 24))
-LAST, _DUMMY, _COIL_CORRECTION = _mask(25), _mask(27), _mask(29)
+LAST, _DUMMY, COIL_CORRECTION = _mask(25), _mask(27), _mask(29)
 _FEEDBACK_OR_PHASE_CORRECTION, _COMPRESSED = _mask(24, 26, 28, 30, 31), _mask(53, 54, 55, 56)
+
+
+def refuse_compressed(flags: np.uint64) -> None:
+    if flags & _COMPRESSED:
+        raise ReconError(
+            "The readouts are flagged as compressed, and recon cannot unpack them. Send or export the scan "
+            "again without compression."
+        )
 
 
 def tabulate(
@@ -72,8 +80,7 @@ def tabulate(
     coils = np.where(table["coils"] > 0, table["coils"], data_sizes // np.maximum(2 * samples, 1))
     check_count("coils", int(coils.max()), MAX_COILS)
     table["coils"] = coils
-    if (head["flags"] & _COMPRESSED).any():
-        raise ReconError(f"The readouts of {path} are compressed. Export it again without compression.")
+    refuse_compressed(np.bitwise_or.reduce(head["flags"]))
     # Some writers declare a trajectory for every readout, also for noise that has none.
     sizes = {"data": data_sizes, "traj": np.array([len(points) for points in trajectories])}
     table["columns"][sizes["traj"] == 0] = 0
@@ -110,6 +117,6 @@ def _roles(flags: np.ndarray, table: np.ndarray) -> np.ndarray:
     )
     # Siemens' converter also sets this flag for "raw data correction", which a whole scan may carry.
     imaging = roles == Role.IMAGING
-    if (imaging & ~has(_COIL_CORRECTION)).any():
-        roles[imaging & has(_COIL_CORRECTION)] = Role.OTHER
+    if (imaging & ~has(COIL_CORRECTION)).any():
+        roles[imaging & has(COIL_CORRECTION)] = Role.OTHER
     return roles

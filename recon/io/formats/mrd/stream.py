@@ -1,4 +1,4 @@
-"""The streaming form of ISMRMRD (MRD version 1): a row of messages, each behind a 16-bit identifier."""
+"""The streaming form of ISMRMRD (MRD version 1): a sequence of messages, each behind a 16-bit identifier."""
 
 import logging
 import re
@@ -17,7 +17,7 @@ from recon.io.formats import Format
 from recon.io.formats.mrd import messages as mrd
 from recon.io.formats.mrd import waveforms
 from recon.io.formats.mrd.header import parse_header
-from recon.io.formats.mrd.records import HEAD, RECORDS_PER_READ, apply_flags, tabulate
+from recon.io.formats.mrd.records import HEAD, RECORDS_PER_READ, apply_flags, refuse_compressed, tabulate
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
 
 log = logging.getLogger(__name__)
@@ -104,11 +104,11 @@ def open_stream(path: Path) -> ScannerFile:
                 protocols = parse_header(messages.take(length))
         elif kind == mrd.WAVEFORM:
             waveform_offsets.append(messages.position)
-            head = np.frombuffer(messages.take(waveforms.HEAD.itemsize), waveforms.HEAD)[0]
-            messages.skip(4 * int(head["channels"]) * int(head["number_of_samples"]))
+            messages.skip(mrd.content_length(kind, messages.take) or 0)
         else:
             heads += (stored := messages.take(HEAD.itemsize))
             head = np.frombuffer(stored, HEAD)[0]
+            refuse_compressed(head["flags"])
             samples, coils = int(head["number_of_samples"]), int(head["active_channels"])
             check_count("coils", coils, MAX_COILS)
             check_count("trajectory columns", int(head["trajectory_dimensions"]), _MAX_COLUMNS)
@@ -132,13 +132,13 @@ def open_stream(path: Path) -> ScannerFile:
 def _read_rows(
     source: Source, table: np.ndarray, offsets: np.ndarray, data: bool, rows: np.ndarray
 ) -> np.ndarray:
-    """The data of readouts, or else the trajectories that precede them."""
+    """The samples of readouts if ``data``, and otherwise their trajectories, which precede them."""
     coils, length, columns = table[["coils", "samples", "columns"]][rows[0]].item()
     values = (
         np.empty((len(rows), coils, length), "<c8") if data else np.empty((len(rows), length, columns), "<f4")
     )
     for readout, offset in zip(values, offsets[rows].tolist(), strict=True):
-        source.read_into(readout, offset + data * 4 * length * columns)
+        source.read_into(readout, offset + (4 * length * columns if data else 0))
     return values
 
 

@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from recon.errors import ReconError
-from recon.io.acquisitions import READOUT, TICK_S, Measurement, ScannerFile
+from recon.io.acquisitions import READOUT, Measurement, ScannerFile
 from recon.io.disk_array import Source
 from recon.io.files import open_hdf5, reading
 from recon.io.formats import Format
@@ -29,10 +29,9 @@ _LONGEST_LINE = 256 << 20
 _HEADER_NAMES = {"fieldOfViewMm": "fieldOfView_mm", "tR": "TR", "patientId": "patientID"}
 _HEADER_NAMES |= {f"kspaceEncodingStep{step}": f"kspace_encoding_step_{step}" for step in range(3)}
 _TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
-# Later releases count nanoseconds: each such field's earlier name, and how many are in its unit.
-_NANOSECONDS = {f"{name}_ns": (name, 1e9 * TICK_S) for name in ("acquisition_time_stamp", "time_stamp")}
-_NANOSECONDS |= {"physiology_time_stamp_ns": ("physiology_time_stamp", 1e9 * TICK_S)}
-_NANOSECONDS |= {"sample_time_ns": ("sample_time_us", 1e3)}
+# MRD 2.2 counts nanoseconds. Its stamps are kept in milliseconds, so that they fit version 1's 32 bits.
+_STAMPS = ("acquisition_time_stamp", "physiology_time_stamp", "time_stamp")
+_NANOSECONDS = {f"{name}_ns": (name, 10**6) for name in _STAMPS} | {"sample_time_ns": ("sample_time_us", 1e3)}
 
 
 def _recognises(path: Path, start: bytes) -> bool:
@@ -53,15 +52,19 @@ def open_mrd2(path: Path) -> ScannerFile:
         )
     source, header, recorded = Source(path), dict[str, Any](), list[waveforms.Waveform]()
     arrays, tables, flags = list[tuple[Any, Any]](), [np.zeros(0, READOUT)], [np.zeros(0, np.uint64)]
-    in_nanoseconds = False
+    stamps_ns = list[int]()
 
     def values(array: Span | np.ndarray) -> np.ndarray:
         if not isinstance(array, Span):
             return array
         return source.read(array.offset, np.dtype(array.dtype), math.prod(array.shape)).reshape(array.shape)
 
+    def trajectory(row: int) -> np.ndarray:
+        """(samples, columns). The schema asks for the transpose, but MRD's Python converter writes this."""
+        data, points = arrays[row]
+        return values(points).T if points.shape[1] == data.shape[1] else values(points)
+
     def readouts(file: IO[bytes]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        nonlocal in_nanoseconds
         is_binary = file.read(5) == b"yardl"
         file.seek(0)
         for step, item in Decoder(file, path.stat().st_size) if is_binary else _json_steps(file):
@@ -73,15 +76,18 @@ def open_mrd2(path: Path) -> ScannerFile:
                 head["channels"], head["number_of_samples"] = each["data"]["shape"]
                 recorded.append((head.ravel()[0], content))
             elif each := item.get("Acquisition") or item.get("acquisition"):
-                head, data, points = _record(each.get("head", each), HEAD), each["data"], each["trajectory"]
-                in_nanoseconds |= "acquisitionTimeStampNs" in each.get("head", each)
+                fields, data, points = each.get("head", each), each["data"], each["trajectory"]
+                head = _record(fields, HEAD)
+                if stamp_ns := fields.get("acquisitionTimeStampNs"):
+                    stamps_ns.append(stamp_ns)
                 check_count("readouts", len(arrays) + 1, MAX_READOUTS)
                 check_count("coils", data.shape[0], MAX_COILS)
                 check_count("samples in a readout", data.shape[1], 2**16 - 1)
                 head["version"], (head["active_channels"], head["number_of_samples"]) = 1, data.shape
-                head["trajectory_dimensions"] = points.shape[0]
                 arrays.append((data, points))
-                yield head, values(points).T.ravel()
+                stored = trajectory(-1)
+                head["trajectory_dimensions"] = stored.shape[1]
+                yield head, stored.ravel()
 
     with reading(path), path.open("rb") as file:
         found = readouts(file)
@@ -91,13 +97,17 @@ def open_mrd2(path: Path) -> ScannerFile:
             tables.append(tabulate(heads, [points for _, points in block], sizes, path))
             flags.append(heads["flags"])
         protocols = protocols_of(_as_xml("ismrmrdHeader", header))
+        # MRD's converters take version 1's ticks for milliseconds, although Siemens' last 2.5 ms.
+        is_converted = protocols[0].is_siemens and not any(stamp % 10**6 for stamp in stamps_ns)
+    if stamps_ns and not is_converted:
+        protocols = [replace(each, tick_ms=1.0) for each in protocols]
     table = np.concatenate(tables)
     apply_flags(table, np.concatenate(flags))
     measurement = Measurement(
         table,
-        [replace(each, tick_ms=1e3 * TICK_S) for each in protocols] if in_nanoseconds else protocols,
+        protocols,
         lambda rows: np.stack([values(arrays[row][0]) for row in rows]),
-        lambda rows: np.stack([values(arrays[row][1]).T for row in rows]),
+        lambda rows: np.stack([trajectory(row) for row in rows]),
     )
     return ScannerFile(FORMAT.name, [waveforms.with_waveforms(measurement, lambda: recorded)])
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # which loads scipy.signal on first use, as that takes half a second
 from scipy.ndimage import gaussian_filter1d
 
-from recon.io.acquisitions import Measurement
+from recon.io.acquisitions import TICK_S, Measurement
 from recon.io.limits import check_count
 from recon.io.scan.series import band
 
@@ -34,8 +34,9 @@ HEAD = np.dtype(
 #: A header, and its values, channel after channel.
 Waveform = tuple[np.void, np.ndarray]
 
-_ECG, _SIEMENS_PILOT_TONE = 0, 16
-_SIEMENS_ECG_BIT = 1 << 14
+# The standard names the first two. The others are Siemens', as are the bits that mark a sensor's triggers.
+_ECG, _EXTERNAL_TRIGGER, _RESPIRATORY_TONE, _RAW_TONE = 0, 3, 12, 16
+_TRIGGER_BIT = {_ECG: 1 << 14, _EXTERNAL_TRIGGER: 1 << 11}
 _MAX_VALUES = 50_000_000
 
 
@@ -54,21 +55,23 @@ def r_waves(leads: np.ndarray, step_s: float) -> np.ndarray:
 
 def with_waveforms(measurement: Measurement, waveforms: Callable[[], Iterable[Waveform]]) -> Measurement:
     return replace(
-        measurement, ecg=partial(ecg_stamps, waveforms), pilot_tone=partial(_pilot_tone, waveforms)
+        measurement,
+        ecg=partial(_trigger_stamps, waveforms),
+        pilot_tone=lambda: _raw_tone(waveforms) or _respiratory_tone(waveforms),
     )
 
 
-def _pilot_tone(waveforms: Callable[[], Iterable[Waveform]]) -> tuple[np.ndarray, np.ndarray] | None:
+def _raw_tone(waveforms: Callable[[], Iterable[Waveform]]) -> tuple[np.ndarray, np.ndarray] | None:
     """One value for each coil from each packet, which lasts a few milliseconds.
 
-    A coil's channel holds the bits of real and imaginary floats in turn, and a last one marks those that
-    count.
+    A coil's channel holds the bits of real and imaginary floats in turn. The last channel marks the valid
+    samples.
     """
     stamps, means = list[int](), list[np.ndarray]()
     for head, values in waveforms():
         channels, count = int(head["channels"]), int(head["number_of_samples"])
         is_sound = channels > 1 and count % 2 == 0 < len(values) == channels * count
-        if head["waveform_id"] != _SIEMENS_PILOT_TONE or not is_sound:
+        if head["waveform_id"] != _RAW_TONE or not is_sound:
             continue
         rows = np.ascontiguousarray(values, "<u4").reshape(channels, count)
         with np.errstate(invalid="ignore"):
@@ -80,34 +83,64 @@ def _pilot_tone(waveforms: Callable[[], Iterable[Waveform]]) -> tuple[np.ndarray
     return (np.array(stamps), np.array(means, np.complex64)) if means else None
 
 
-def ecg_stamps(waveforms: Callable[[], Iterable[Waveform]], tick_s: float) -> np.ndarray:
+def _respiratory_tone(waveforms: Callable[[], Iterable[Waveform]]) -> tuple[np.ndarray, np.ndarray] | None:
+    """The breathing signal that the scanner derives from its Pilot Tone."""
+    stamps, signals = _recording(waveforms, _RESPIRATORY_TONE, TICK_S)
+    if not len(stamps) or (signals[0] == signals[0, 0]).all():
+        return None
+    return stamps, signals[0, :, None].astype(float)
+
+
+def _trigger_stamps(waveforms: Callable[[], Iterable[Waveform]], tick_s: float) -> np.ndarray:
+    """From the ECG, or else from the external input, which a scanner without an ECG of its own uses."""
+    ecg_stamps, ecg = _recording(waveforms, _ECG, tick_s)
+    if not (len(ecg) and _is_trigger_channel(ecg[-1]) and (ecg[-1] & _TRIGGER_BIT[_ECG]).any()):
+        stamps, signals = _recording(waveforms, _EXTERNAL_TRIGGER, tick_s)
+        # The scanner's marks come last, after the input's own level.
+        for channel in filter(_is_trigger_channel, signals[::-1]):
+            if (rises := _rises(channel, _EXTERNAL_TRIGGER)).sum() > 2:
+                log.info("The file's triggers are those of the scanner's external input.")
+                return stamps[rises]
+    return _ecg_stamps(ecg_stamps, ecg, tick_s)
+
+
+def _ecg_stamps(stamps: np.ndarray, signals: np.ndarray, tick_s: float) -> np.ndarray:
     """The time stamps of the scanner's triggers, or of the R waves if it recorded only the leads."""
-    stamps: list[np.ndarray] = []
-    parts: list[np.ndarray] = []
-    total = 0
+    if len(stamps) < 2 or not signals.any():
+        return np.zeros(0)
+    if _is_trigger_channel(signals[-1]):
+        if (rises := _rises(signals[-1], _ECG)).sum() > 2 or len(signals) == 1:
+            return stamps[rises]
+        signals = signals[:-1]
+    beats = r_waves(signals.T.astype(float), float(np.median(np.diff(stamps))) * tick_s)
+    if len(beats):
+        log.warning("The file's ECG has no trigger channel. Its triggers are the R waves found in its leads.")
+    return stamps[beats]
+
+
+def _recording(
+    waveforms: Callable[[], Iterable[Waveform]], waveform_id: int, tick_s: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The time stamp of each sample of one sensor, and its (channels, samples) values."""
+    stamps, parts, total = list[np.ndarray](), list[np.ndarray](), 0
     for head, values in waveforms():
         channels, count = int(head["channels"]), int(head["number_of_samples"])
         step_s = 1e-6 * float(head["sample_time_us"])
         is_sound = 0 < len(values) == channels * count and 1e-5 < step_s < 0.1
-        if head["waveform_id"] == _ECG and is_sound and (not parts or channels == len(parts[0])):
-            check_count("ECG values", total := total + len(values), _MAX_VALUES)
+        if head["waveform_id"] == waveform_id and is_sound and (not parts or channels == len(parts[0])):
+            check_count("values in a waveform", total := total + len(values), _MAX_VALUES)
             stamps.append(int(head["time_stamp"]) + np.arange(count) * step_s / tick_s)
             parts.append(np.asarray(values, np.uint32).reshape(channels, count))
-    if total < 2 or not (signals := np.concatenate(parts, 1)).any():
-        return np.zeros(0)
-    ticks = np.concatenate(stamps)
-    if _is_trigger_channel(marks := signals[-1]):
-        raised = (marks & _SIEMENS_ECG_BIT if (marks & _SIEMENS_ECG_BIT).any() else marks) > 0
-        if (rises := raised & ~np.append(False, raised[:-1])).sum() > 2 or len(signals) == 1:
-            return ticks[rises]
-        signals = signals[:-1]
-
-    step_s = float(np.median(np.diff(ticks))) * tick_s if len(ticks) > 1 else 0
+    if not parts:
+        return np.zeros(0), np.zeros((0, 0), np.int32)
     # The format has no signed type, so negative voltages arrive wrapped.
-    beats = r_waves(signals.view(np.int32).T.astype(float), step_s)
-    if len(beats):
-        log.warning("The file's ECG has no trigger channel. Its triggers are the R waves found in its leads.")
-    return ticks[beats]
+    return np.concatenate(stamps), np.concatenate(parts, 1).view(np.int32)
+
+
+def _rises(marks: np.ndarray, waveform_id: int) -> np.ndarray:
+    own = marks & _TRIGGER_BIT[waveform_id]
+    raised = (own if own.any() else marks) != 0
+    return raised & ~np.append(False, raised[:-1])
 
 
 def _is_trigger_channel(values: np.ndarray) -> bool:

@@ -1,6 +1,6 @@
 """yardl's compact binary encoding, read by the schema that each file begins with.
 
-The ``mrd`` package reads only files of its own release's schema, and believes any length in them.
+The ``mrd`` package reads only files of its own release's schema, and does not check the lengths in them.
 """
 
 import json

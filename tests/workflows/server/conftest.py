@@ -1,0 +1,79 @@
+import shutil
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import recon
+from recon.jobs.folder import owned
+from recon.workflows.cli.serve import experiments_of
+from recon.workflows.config.composing import load_settings
+from recon.workflows.run.job import identity_of
+from recon.workflows.server.listening import opened
+from recon.workflows.server.receiving import Limits
+from tests.workflows.server.client import SCAN, WORDS
+
+
+@pytest.fixture(scope="package")
+def experiments():
+    return experiments_of(WORDS, None)
+
+
+@pytest.fixture(scope="package")
+def finished(tmp_path_factory, experiments):
+    """The folder of the scan's run, made without a server."""
+    folder = tmp_path_factory.mktemp("finished")
+    (folder / "scan.mrd").write_bytes(SCAN)
+    recon.run(folder / "scan.mrd", folder / "run", experiments[""])
+    return folder / "run"
+
+
+_LOADED = {}
+
+
+def loaded_once(kind, words, file, folder=None):
+    """Hydra takes longer to load the settings than the server takes for all else."""
+    if (text := Path(file).read_text()) not in _LOADED:
+        _LOADED[text] = load_settings(kind, words, file, folder)
+    return _LOADED[text]
+
+
+@pytest.fixture
+def runs(monkeypatch, finished):
+    """Stands in for the runs' processes, which take seconds to start.
+
+    Each run waits for ``free``, and then ends with ``failure``, or else with the files of ``finished``.
+    """
+    runs = SimpleNamespace(free=threading.Event(), failure="", started=[])
+    runs.free.set()
+
+    def child(words, log):
+        _, stream, _, out, _, config = words
+        runs.started.append(stream)
+
+        def wait():
+            if runs.free.wait(60) and runs.failure:
+                return runs.failure.format(stream=stream)
+            job = identity_of(stream, loaded_once(recon.RunSettings, [], config), None)
+            with owned(out, "run") as folder, folder.publishing(job=job) as temporary:
+                shutil.copytree(finished, temporary, ignore=shutil.ignore_patterns(".*"), dirs_exist_ok=True)
+            return ""
+
+        return SimpleNamespace(wait=wait, stop=runs.free.set)
+
+    monkeypatch.setattr("recon.workflows.server.worker.Child", child)
+    monkeypatch.setattr("recon.workflows.server.worker.load_settings", loaded_once)
+    return runs
+
+
+@pytest.fixture
+def serving(tmp_path, experiments):
+    @contextmanager
+    def serve(folder=tmp_path, experiments=experiments, max_gb=1, idle_s=60, **limits):
+        with opened(folder, "127.0.0.1", 0, experiments, Limits(max_gb, idle_s, **limits)) as server:
+            threading.Thread(target=server.serve, daemon=True).start()
+            yield server.address[1]
+
+    return serve
