@@ -1,7 +1,6 @@
 import gc
 import logging
 import os
-import subprocess
 import sys
 import zlib
 from contextlib import redirect_stdout

@@ -16,7 +16,7 @@ from unittest.mock import patch
 STAGES = {
     "read": [
         "workflows.run.job:read_scan",
-        "workflows.run.ledger:digests",
+        "workflows.run.job:inputs_of",
         "calibration.spoke_store:SpokeStore.__init__",
     ],
     "screen": ["workflows.run.job:screened_scan"],
