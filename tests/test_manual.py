@@ -10,7 +10,9 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
+from nbclient.util import run_sync
 
 import recon
 from recon.io.formats.mrd.hdf5 import write_scan
@@ -25,11 +27,23 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, so that torch is loaded once."""
+    manager = AsyncKernelManager()
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
+def test_a_notebook_runs_and_draws(path, kernel, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=300).execute(cwd=tmp_path)
+    notebook = nbformat.read(path, 4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"%reset -f\n%cd -q {tmp_path}"))
+    client = NotebookClient(notebook, kernel, timeout=300)
+    client.execute()
+    client.kc.stop_channels()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
@@ -77,7 +91,10 @@ def test_a_notebook_shows_its_pictures_when_opened(path):
 @pytest.mark.parametrize(("page", "made"), [("tutorial", "smoother"), ("model", "shared")])
 def test_a_pages_examples_run(page, made, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_scan("scan.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=2)).scan)
+    # A quick heart has few cardiac frames.
+    write_scan(
+        "scan.h5", simulate_scan(SimulationSettings(matrix=16, shots=377, coils=2, heart_rate=150)).scan
+    )
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)), {})
     assert recon.open_run(made).record["model"]["roi"]
 

@@ -21,7 +21,7 @@ STAGES = {
     ],
     "screen": ["workflows.run.job:screened_scan"],
     "bulk motion, gating": ["workflows.run.job:gated_scan"],
-    "delays, first look": ["model.assembly:lay_out"],
+    "delays, survey of the chest": ["model.assembly:lay_out"],
     "outer volume": ["model.spokes:fit_outer_volume", "calibration.outer_volume:OuterVolume.remove_from"],
     "coil maps, gridding": ["model.assembly:coarse_problem"],
     "static images": ["model.assembly:static_images"],
