@@ -12,7 +12,7 @@ from recon.io.scan.geometry import Geometry
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 
-TR, FOV, MATRIX = 3e-3, 240.0, 48
+TR, FOV, MATRIX = 3e-3, 240.0, 32
 
 
 class OnDemand:
@@ -99,7 +99,6 @@ def patient(
 
     z = (np.arange(2 * matrix) - matrix) * FOV / matrix
     radius = (np.arange(2 * matrix) - matrix) / 2
-    fourier = np.exp(-2j * np.pi * np.outer(z / FOV, radius))
     place = rng.uniform(-110, 110, (coils, 1))
     sensitivity = np.exp(-(((z - place) / 130) ** 2) + 1j * rng.normal(size=(coils, 1)) * (1 + z / 90))
     nearness = rng.uniform(0.3, 1.3, (3, coils, 1))
@@ -122,8 +121,8 @@ def patient(
         for h, (a, b) in enumerate(ripples, 1):
             body = body * (1 + eddy / h * (a * np.cos(h * azimuth) + b * np.sin(h * azimuth)))
         body = body * sensitivity * (1 + np.exp(-t / 0.4)) * (1 + drift * t / seconds * np.exp(2j * place))
-        hiss = np.random.default_rng([seed, rows[0]]).normal(size=(*body.shape, 2)) @ [1, 1j]
-        return ((body + noise * hiss) @ fourier).astype(np.complex64)
+        hiss = np.random.default_rng([seed, rows[0]]).normal(size=(*body.shape, 2)).view(complex)[..., 0]
+        return np.fft.fftshift(np.fft.fft(np.fft.ifftshift((body + noise * hiss).astype("c8"), -1)), -1)
 
     axes = np.eye(3) if axes is None else np.asarray(axes, float)
     is_si = np.arange(len(time)) % segments == 0

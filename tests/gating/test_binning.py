@@ -5,7 +5,7 @@ import pytest
 
 from recon.errors import ReconError
 from recon.gating import GatingSettings, gate
-from tests.gating.patient import OnDemand, breathing_correlation, patient, spokes
+from tests.gating.patient import MATRIX, OnDemand, breathing_correlation, patient, spokes
 
 
 @pytest.fixture(scope="module")
@@ -14,7 +14,7 @@ def subject():
 
 
 def without_si(scan):
-    unit, radius = spokes(scan.readouts // 12, 12, si=False), np.arange(-48, 48)[:, None] / 2
+    unit, radius = spokes(scan.readouts // 12, 12, si=False), np.arange(-MATRIX, MATRIX)[:, None] / 2
     trajectory = OnDemand(scan.trajectory.shape, lambda rows: unit[rows, None] * radius)
     return replace(scan, trajectory=trajectory, navigator=np.zeros(scan.readouts, bool))
 

@@ -1,9 +1,8 @@
-"""Gating by a Pilot Tone that another's tool adds to its phantom, against that phantom's truth."""
+"""Gating by a Pilot Tone that an independent tool adds to its phantom, against that phantom's truth."""
 
 import json
+import runpy
 import struct
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -25,11 +24,12 @@ SMALL = "--matrix", 16, "--coils", 4, "--shots", 610
 
 @pytest.fixture(scope="module")
 def toned(reference_scan, tmp_path_factory):
-    path, tool = (
-        tmp_path_factory.mktemp("tone") / "scan.h5",
-        Path(__file__).parents[1] / "phantoms/pilot_tone.py",
-    )
-    subprocess.run([sys.executable, tool, reference_scan(*SMALL), path, "--no-si"], check=True)
+    path = tmp_path_factory.mktemp("tone") / "scan.h5"
+    tool = Path(__file__).parents[1] / "phantoms/pilot_tone.py"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(tool.parent)
+        patch.setattr("sys.argv", [tool.name, str(reference_scan(*SMALL)), str(path), "--no-si"])
+        runpy.run_path(tool, run_name="__main__")
     return path
 
 

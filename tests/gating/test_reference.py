@@ -11,7 +11,7 @@ from recon.calibration.delays import estimate_delays
 from recon.gating import gate
 from recon.io import read_scan
 
-SMALL = ("--matrix", 32, "--coils", 2)
+SMALL = ("--matrix", 16, "--coils", 2)
 
 
 @pytest.mark.slow

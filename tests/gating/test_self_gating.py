@@ -153,7 +153,7 @@ def test_a_sigh_is_left_out_unless_wanted():
 def test_a_dead_coil_spikes_and_lost_readouts(screened):
     def spoil(samples, rows):
         samples[:, 2] = 0
-        samples[rows % 1164 == 0, :, 40] += 30 * np.abs(samples).max()
+        samples[rows % 1164 == 0, :, 24] += 30 * np.abs(samples).max()
         samples[rows == 6000] = 0
         samples[rows == 7200] = np.nan
         return samples

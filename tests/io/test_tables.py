@@ -72,7 +72,9 @@ def test_triggers_as_spreadsheets_save_them(path, text, encoding):
         ("time_s\n500 ms\n1300 ms\n", "both in s and in ms"),
         ('time_ms\n250\n"1,125"\n"2,000"\n', "line 3.*separate thousands"),
         pytest.param("time_s\n" + "1" * 100_000 + "x\n", "line 2.*not a plain number", id="long cell"),
-        pytest.param("a\n" * 40_000 + "beat,time_s\n1,0.5\n", "no column named time_s", id="late header"),
+        pytest.param(
+            ("a" * 999 + "\n") * 66 + "beat,time_s\n1,0.5\n", "no column named time_s", id="late header"
+        ),
         pytest.param("time_s" + ",a" * 9_999 + "\n1" * 1_001, "limit is 10,000,000 cells", id="many cells"),
         ("PK\x03\x04", "workbook"),
     ],

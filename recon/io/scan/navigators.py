@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads scipy.spatial on first use
 
 from recon.io.scan.raw import RawScan, Readouts
 
@@ -81,7 +82,8 @@ def _matches(ends: np.ndarray, line: np.ndarray) -> np.ndarray:
 def _most_repeated(trajectory: Readouts, rows: np.ndarray) -> np.ndarray:
     """Those of ``rows`` that share one line, unless other lines recur too, as in a repeated set of spokes."""
     ends = _ends(trajectory, rows)
-    counts = np.array([_matches(ends, line).sum() for line in ends])
+    apart = scipy.spatial.distance.cdist(ends, ends, "chebyshev")
+    counts = (apart < _SAME_LINE * np.linalg.norm(ends[:, 3:] - ends[:, :3], axis=1)).sum(0)
     if not counts.any():
         return rows[:0]
     same = _matches(ends, ends[counts.argmax()])
