@@ -8,8 +8,8 @@ from scipy.ndimage import median_filter
 from recon.gating.beats import Beats
 from recon.gating.projections import centre_samples
 from recon.gating.result import MotionSignals
-from recon.gating.settings import MAX_BINS, GatingSettings
-from recon.io.scan.raw import RawScan
+from recon.gating.settings import GatingSettings
+from recon.io.scan.raw import MAX_BINS, RawScan
 from recon.io.scan.series import fit
 
 _NEIGHBOURS = 31  # beats that set the normal length: several breaths' worth, yet following a drifting rate

@@ -3,8 +3,7 @@
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.settings import MAX_BINS
-from recon.io.scan.raw import RawScan
+from recon.io.scan.raw import MAX_BINS, RawScan
 
 _SHORTEST_BEAT_S, _LONGEST_BEAT_S = 0.06, 3.0  # from a mouse to far below any patient
 _LONGEST_STEP_S = 1.5  # between two values of a signal that can follow a breath

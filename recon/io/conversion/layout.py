@@ -15,6 +15,7 @@ from recon.io.disk_array import DiskArray, blocks, random_rows, require_finite
 log = logging.getLogger(__name__)
 
 _COMPARED_READOUTS, _CENTRAL_SAMPLES = 300, 7
+_MAX_AXES = 7
 _NAME_AXES = "Name its axes in order, such as arrays.axes=[coil,cardiac,respiratory,readout,sample]."
 
 
@@ -77,7 +78,7 @@ def roles_of_stack(kspace: DiskArray, points: DiskArray, depth: int) -> list[str
 def find_layout(kspace: DiskArray, views: list[DiskArray], roles: list[str] | None) -> Layout:
     """Match the axes of k-space with those of a trajectory, given as its views (points..., columns)."""
     kspace = kspace.squeeze()
-    if len(kspace.shape) > 7:
+    if len(kspace.shape) > _MAX_AXES:
         raise ReconError(f"k-space of {kspace} has too many axes. Merge those that count readouts.")
     for orders in itertools.chain(([view] for view in views), (_regrouped(kspace, view) for view in views)):
         found = [(points, matches) for points in orders if (matches := _matches(kspace, points, roles))]
