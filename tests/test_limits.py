@@ -41,7 +41,10 @@ def refusing_conditions(tree):
 def test_every_limit_that_refuses_input_has_a_row():
     found = set()
     for path in (ROOT / "recon").rglob("*.py"):
-        tree = ast.parse(path.read_bytes())
+        source = path.read_text("utf-8")
+        if not LIMIT.search(source):
+            continue
+        tree = ast.parse(source)
         used = {name for each in refusing_conditions(tree) for name in re.findall(r"\w+", ast.unparse(each))}
         own = ".".join(path.relative_to(ROOT).with_suffix("").parts)
         imports = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))

@@ -94,7 +94,7 @@ def check_size(image: nib.Nifti1Pair) -> None:
     if file.suffix.lower() == ".gz":  # whose length shows only once all of it is unpacked
         fits = needed <= MAX_COMPRESSION * file.stat().st_size
     else:
-        with reading(file), nib.openers.ImageOpener(file) as stream:
+        with reading(file), nib.openers.ImageOpener(str(file)) as stream:
             stream.seek(min(needed, 1 << 40) - 1)
             fits = bool(stream.read(1))
     if not fits:
