@@ -141,8 +141,8 @@ def _installed_folders() -> set[Path]:
         for line in file.read_bytes().splitlines()
         if not line.startswith((b"#", b"import"))
     ]
-    named = filter(None, [sysconfig.get_path("stdlib"), *os.environ.get("PYTHONPATH", "").split(os.pathsep)])
-    return {Path(each).resolve() for each in (*sites, *editable, *named)}
+    named = [Path(each) for each in os.environ.get("PYTHONPATH", "").split(os.pathsep) if each]
+    return {each.resolve() for each in (Path(sysconfig.get_path("stdlib")), *sites, *editable, *named)}
 
 
 def _public_name(base: type) -> str:

@@ -193,8 +193,10 @@ def _typed(kind: type[Settings], config: DictConfig | dict[str, Any]) -> Setting
     values: Any = deepcopy(config) if isinstance(config, dict) else OmegaConf.to_container(config)
     classes = chosen_classes(values) if issubclass(kind, RunSettings) else {}
     values = with_defaults(values, kind, classes, _groups_in(files("recon.conf")) if classes else [])
-    resolved = OmegaConf.to_container(OmegaConf.create(values), resolve=True, throw_on_missing=True)
-    return cast(Settings, built(kind, resolved, classes))
+    # OmegaConf is slow, and needed only for its references and missing values.
+    if re.search(r"\$\{|\?\?\?", repr(values)):
+        values = OmegaConf.to_container(OmegaConf.create(values), resolve=True, throw_on_missing=True)
+    return cast(Settings, built(kind, values, classes))
 
 
 def _words(

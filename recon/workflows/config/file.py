@@ -56,7 +56,7 @@ def read_yaml(path: Path) -> list[Any]:
         where = f" in line {mark.line + 1}" if mark else ""
         raise ReconError(
             f"Cannot read the configuration {path}{where}: {' '.join(problem.split())[:200]}. Write plain "
-            "YAML, with spaces and no tabs."
+            "YAML, with ordinary spaces and no tabs."
         ) from error
 
 

@@ -13,7 +13,7 @@ from recon.learning.weights import WeightModel
 from recon.plain_data import dotted
 from recon.solvers import Regularizer
 from recon.workflows.config.composing import load_settings
-from recon.workflows.study import runner
+from recon.workflows.study import runner, solving
 from recon.workflows.study.settings import StudySettings
 from tests.workflows.study.small import BRIEF, ONE_ARM, TINY, image, results, study, table
 
@@ -102,8 +102,8 @@ def changed(settings, key, value):
     )
 
 
-class Warned(Exception):
-    pass
+class Settled(Exception):
+    """The key has drawn a warning or changed the solution, so the rest of its study is not needed."""
 
 
 @pytest.mark.slow
@@ -118,12 +118,19 @@ def test_every_key_acts_or_is_warned_of(tmp_path, no_figures, capsys, caplog, mo
         return (
             f"{key} has no effect" in caplog.text
             or f"under {key.split('.')[0]} have no effect" in caplog.text
+            or (key == "output.measure" and "not its measures" in caplog.text)
         )
 
     def unless_warned(*arguments):
         if is_warned():
-            raise Warned
+            raise Settled
         return subject(*arguments)
+
+    def unless_changed(folder, model, solution, *arguments):
+        found = solution.image.numpy().tobytes()
+        if solutions.setdefault(folder.name, found) != found and key not in (*REFUSED, "output.overwrite"):
+            raise Settled
+        return save(folder, model, solution, *arguments)
 
     def outcome(out, settings):
         runner.run_study(out, settings, usual=usual)
@@ -138,9 +145,12 @@ def test_every_key_acts_or_is_warned_of(tmp_path, no_figures, capsys, caplog, mo
         ]
 
     monkeypatch.setattr(runner, "_subject", unless_warned)
+    solutions, save = {}, solving.save_solution
+    monkeypatch.setattr(solving, "save_solution", unless_changed)
     key, silent = "study.reading_seed", []
     before = outcome(tmp_path / "usual", usual)
     assert "no effect" not in caplog.text
+    assert outcome(tmp_path / "again", usual) == before
     for key, value in (
         dotted(asdict(replace(usual, study=replace(usual.study, arms={}))))
         | {"study.arms": {}, "study.anatomies": {}}
@@ -156,7 +166,7 @@ def test_every_key_acts_or_is_warned_of(tmp_path, no_figures, capsys, caplog, mo
                 outcome(tmp_path / "usual", other)
             assert outcome(tmp_path / "usual", changed(other, key, True))[0] != before[0]
         else:
-            with suppress(Warned):
+            with suppress(Settled):
                 after = outcome(out, changed(usual, key, other_value(key, value)))
                 if (
                     all(new == old or new is False for new, old in zip(after, before, strict=True))
