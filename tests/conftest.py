@@ -11,6 +11,10 @@ from io import StringIO
 from pathlib import Path
 from types import SimpleNamespace
 
+# The workers already fill the cores. OpenBLAS and OpenMP read this once, when NumPy and torch load them.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import pytest
 import torch
 from filelock import FileLock
@@ -19,10 +23,6 @@ from hydra.core.singleton import Singleton
 from hypothesis import settings
 
 from tests.device.plugging import plugged_in
-
-if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

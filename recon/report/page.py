@@ -14,6 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLUE, ORANGE, RED, GREY = "#2a6fb0", "#e8910c", "#d63a3a", "#6b7480"
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("recon.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 
 @dataclass(frozen=True)
@@ -66,14 +73,7 @@ def write_pdf(path: Path, figure: "Figure", title: str, caption: str) -> None:
 
 def render(template: str, **values: Any) -> str:
     """Fill in a template of this package. Every value is escaped."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("recon.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    return environment.get_template(template).render(values)
+    return _TEMPLATES.get_template(template).render(values)
 
 
 def write_page(path: Path, template: str, **values: Any) -> Path:

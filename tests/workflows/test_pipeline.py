@@ -64,6 +64,7 @@ def test_a_computed_trajectory_gives_the_stored_ones_image(reference_scan):
     small = "--matrix", 16, "--shots", 377, "--coils", 2
     stored, computed = (read_scan(reference_scan(*small, *more)) for more in ((), ("--trajectory", "none")))
     plain = {
+        "gating": GatingSettings(cardiac_bins=4, respiratory_bins=2),
         "heart": HeartSettings(find=False),
         "corrections": CorrectionSettings(outside=False, motion=False),
     }
