@@ -28,6 +28,7 @@ from recon.workflows.config.composing import load_settings
 from recon.workflows.train import training
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
+from tests.jobs.test_contract import result
 from tests.learning import mine
 from tests.learning.test_training import frames
 from tests.migrations.test_releases import SCAN, WORDS
@@ -313,7 +314,7 @@ def test_a_weights_file_calls_only_a_torch_module_and_says_when_its_code_has_cha
     stored = json.loads(path.read_text())
     for network, named in (
         ({"_target_": "tests.learning.mine.NoModule"}, "not a subclass"),
-        ({"_target_": "nowhere.Small"}, "needs the code of its network"),
+        ({"_target_": "nowhere.Small"}, "cannot be built"),
         ({"_target_": "tests.learning.mine.Small", "width": 5}, "has changed since"),
     ):
         path.write_text(json.dumps(stored | {"network": network}))
@@ -347,3 +348,23 @@ def test_a_denoisers_run_is_the_same_in_two_processes_under_a_budget_and_after_a
     finish(process)
     for other in ("ranks", "parts"):
         assert relative_error(image(tmp_path / other), image(tmp_path / "whole")) < 1e-4
+
+
+def test_a_training_that_is_extended_and_stopped_is_still_the_shorter_one(trained, tmp_path, monkeypatch):
+    words, out = ["training.iterations=1", "training.keep=last"], tmp_path / "out"
+    trained(*words, "training.epochs=1")
+    before, end_epoch, ended = result(out), training.end_epoch, []
+
+    def stopping(*arguments):
+        end_epoch(*arguments)
+        if (ended.append(1) or len(ended)) == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(training, "end_epoch", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        trained(*words, "training.epochs=3")
+    assert result(out) == before
+    steps, step = [], training.step
+    monkeypatch.setattr(training, "step", lambda *arguments: steps.append(1) or step(*arguments))
+    assert len(trained(*words, "training.epochs=3")["epochs"]) == 4
+    assert len(steps) == 2 and len(list(out.glob("tensorboard/*"))) == 4

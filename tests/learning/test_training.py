@@ -1,6 +1,8 @@
+import base64
 import json
 
 import pytest
+import safetensors.torch
 import torch
 
 import recon
@@ -8,6 +10,7 @@ from recon.io.formats.mrd.hdf5 import write_scan
 from recon.learning import TrainSettings, train
 from recon.learning.features import features
 from recon.learning.subjects import find_scans
+from recon.learning.tensors import from_bytes, to_bytes
 from recon.learning.weights import WeightModel
 from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames
@@ -95,7 +98,7 @@ def test_the_features_follow_the_noise_and_the_sampling():
     [
         ("regularizer: {}", "no learned weights"),
         ("[]", "no learned weights"),
-        ('{"format_version": 4}', "later"),
+        ('{"format_version": 5}', "later"),
     ],
 )
 def test_a_file_that_holds_no_weights_is_named(text, named, tmp_path):
@@ -132,3 +135,27 @@ def test_a_matrix_for_each_axis_must_be_a_cube_to_be_simulated():
     assert find_scans(settings, None)[0].load()[0].scan.geometry.matrix == (8, 8, 8)
     with pytest.raises(recon.ReconError, match="Give one number"):
         find_scans(load_settings(TrainSettings, ["matrix=[8,8,12]"]), None)
+
+
+def test_a_file_that_declares_a_huge_network_is_refused_before_it_is_built(tmp_path, monkeypatch):
+    network = {"_target_": "recon.learning.CineDenoiser", "channels": 3000, "layers": 100}
+    WeightModel("penalty", Regularizer()).save(path := tmp_path / "w.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"network": network}))
+    filled = []
+    monkeypatch.setattr(torch.nn.init, "kaiming_uniform_", lambda x, **_: filled.append(x.numel()))
+    with pytest.raises(recon.ReconError, match="far larger network"):
+        WeightModel.load(path)
+    assert sum(filled) < 2e6
+
+
+def test_large_and_complex_parameters_come_back_bit_for_bit(tmp_path):
+    config = {"_target_": "torch.nn.Linear", "in_features": 100, "out_features": 50}
+    WeightModel("denoiser", Regularizer(), config).save(path := tmp_path / "w.json")
+    stored = safetensors.torch.load(base64.b64decode(json.loads(path.read_text())["safetensors"]))
+    assert torch.equal(stored["network.weight"], WeightModel.load(path).network.weight)
+    tensors = {
+        "a": torch.randn(3, 2, dtype=torch.complex128).T.conj(),
+        "b": torch.tensor(3),
+        "c": torch.ones(0),
+    }
+    torch.testing.assert_close(from_bytes(to_bytes(tensors)), tensors, rtol=0, atol=0)

@@ -2,8 +2,10 @@ import csv
 import json
 import shutil
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import nibabel
 import numpy as np
@@ -13,6 +15,7 @@ from submitit.core.utils import UncompletedJobError
 
 from recon import ReconError, RunSettings, reconstruct
 from recon.io.formats.mrd.hdf5 import write_scan
+from recon.jobs.folder import owned
 from recon.migrations.jobs import doubt_about_run
 from recon.workflows.config.composing import load_settings, register_schemas
 from recon.workflows.sweep import jobs, running
@@ -159,3 +162,25 @@ def test_a_job_that_the_first_release_finished_is_not_repeated(tmp_path):
     for other in ("heart.box=false", "regularizer=huber", "solver=admm"):
         settings = load_settings(RunSettings, [*words, other])
         assert doubt_about_run(job, settings, [stored / "scan.npz"], None) is None
+
+
+def test_a_cohorts_table_keeps_the_rows_of_scans_that_were_moved_away(tmp_path, jobs_in_this_process):
+    (scans := tmp_path / "scans").mkdir()
+    words = "run", scans, "-o", tmp_path / "out", *QUICK, *BRIEF, *UNJUDGED
+    write_scan(scans / "=a.h5", ball_scan(spokes=200))
+    assert recon(*words) == 0
+    (first,) = table(tmp_path / "out")
+    (scans / "=a.h5").rename(scans / "b.h5")
+    assert recon(*words) == 0
+    rows = table(tmp_path / "out")
+    assert rows[0] == first and [(row["job"], row["status"]) for row in rows[1:]] == [("b", "done")]
+
+
+def test_a_job_waits_for_one_that_an_earlier_command_left_running(
+    scan, tmp_path, monkeypatch, jobs_in_this_process
+):
+    with ExitStack() as earlier:
+        earlier.enter_context(owned(tmp_path / "out/0", "run"))
+        monkeypatch.setattr("recon.jobs.folder.time", SimpleNamespace(sleep=lambda _: earlier.close()))
+        run_sweep([scan], tmp_path / "out", [*QUICK, *BRIEF, *UNJUDGED])
+    assert [row["status"] for row in table(tmp_path / "out")] == ["done"]

@@ -196,3 +196,14 @@ def test_measures_of_the_second_release_open_and_are_not_called_reliable(folder)
     assert main(["report", str(folder)]) == 0
     page = (folder / "report.html").read_text("utf-8")
     assert page.index("did not judge them") < page.index("<dd>62 %</dd>")
+
+
+def test_measures_of_the_third_release_open(folder):
+    shutil.copy(Path(__file__).parents[2] / "fixtures/release_3/measures.json", folder)
+    measures = read_run_folder(folder).measures
+    assert measures.record["reliable"] and measures.phases == {"end-diastole": 0, "end-systole": 2}
+
+
+def test_a_record_that_is_nested_without_end_is_called_damaged(folder, capsys):
+    (folder / "run.json").write_text("[" * 100_000)
+    assert main(["report", str(folder)]) == 1 and "nested too deeply" in capsys.readouterr().err

@@ -134,3 +134,16 @@ def test_bad_requests_get_one_message_and_leave_nothing(cine, make_run, capsys):
         (line,) = capsys.readouterr().err.splitlines()
         assert message in line
     assert not out.exists() and content(run) == before
+
+
+def test_a_folder_names_its_cine_and_takes_no_others_measures(cine, capsys):
+    labels = save(cine.with_name("reader.nii"), CAVITIES, AFFINE)
+    record = measure(cine, "--labels", labels)
+    assert (record["input"], record["labels"]) == (cine.name, "reader.nii")
+    other = save(cine.with_name("other.nii"), FRAMES[::-1], AFFINE)
+    words = ["measure", str(other), "-o", str(cine.with_name("out")), "--labels", str(labels)]
+    assert main(words) == 1 and f"{cine.name} was an input" in capsys.readouterr().err
+    # Without its job, as an earlier release left it.
+    cine.with_name("out").joinpath(".recon/measurement-job.json").unlink()
+    assert main(words) == 1 and "of which cine" in capsys.readouterr().err
+    assert measure(other, "--labels", labels, "output.overwrite=true")["input"] == "other.nii"

@@ -132,6 +132,7 @@ def test_a_scans_ventricle_is_found_as_recon_measure_finds_it_or_is_the_readers(
     own, readers = results(out)
     assert (own["outline"], readers["outline"]) == ("found", "mask")
     assert float(readers["end_diastolic_ml"]) == pytest.approx(masks.sum((0, 1, 2)).max() * 6**3 / 1e3, 1e-4)
+    assert study(out, *words) == 0 and results(out) == [own, readers]
     shutil.copytree(scans, others := tmp_path / "others")
     assert study(tmp_path / "of_others", "--config", out / "config.yaml", "--scans", others) == 0
     assert {row["outline"] for row in results(tmp_path / "of_others")} == {"found"}
