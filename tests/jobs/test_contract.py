@@ -61,7 +61,7 @@ def with_scans(inputs, *words, more="regularizer.spatial=0.1"):
 
 def with_folders(inputs, *words, more):
     def on(folder, *others):
-        return called(*words, "--scans", inputs / folder, "matrix=8", *RUN, *others, "-o")
+        return called(*words, "--scans", inputs / folder, *RUN, *others, "-o")
 
     return Command(on("a"), on("a", more, OVERWRITE), on("b"))
 
@@ -197,14 +197,16 @@ def test_no_command_that_writes_is_forgotten():
 
 
 def test_the_contract(command, tmp_path, capsys):
-    assert command.first(old := tmp_path / "old") == 0
+    old = tmp_path / "old"
+    assert command.first(old) == 0
     earlier = result(old)
 
     def copy(name):
         return Path(shutil.copytree(old, tmp_path / name))
 
     if command.changed:
-        assert command.changed(out := copy("changed")) == 1
+        out = copy("changed")
+        assert command.changed(out) == 1
         assert result(out) == earlier
 
     new, kills, twins, writes = copy("new"), [], [], []
@@ -246,7 +248,8 @@ def test_the_contract(command, tmp_path, capsys):
         with before_each(out, fill, *WRITES):
             assert command.second(out) == 1
         assert "Traceback" not in capsys.readouterr().err
-        assert result(out) in (earlier, later)
+        if result(out) != earlier:
+            assert_same_result(out, new)
     assert command.second(out) == 0
     assert_same_result(out, new)
     assert not list(out.glob("**/unfinished")) and not list(out.glob("**/temporary-*"))

@@ -1,6 +1,7 @@
 import errno
 import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import nibabel as nib
@@ -11,9 +12,12 @@ from pydicom.data import get_charset_files, get_testdata_file
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+import recon
 from recon.io.nifti import write_image
 from recon.io.scan.geometry import Geometry
+from recon.io.scan.patient import digest_of_patient
 from recon.workflows.cli import main
+from tests.ball import ball_scan, quick_settings
 
 OBLIQUE = Rotation.from_euler("zxy", [35, 20, -15], degrees=True).as_matrix()
 SAGITTAL_LEFT_HANDED = np.array([[0.0, 0, 1], [0, -1, 0], [-1, 0, 0]])
@@ -223,3 +227,17 @@ def test_an_alarm_goes_with_the_image(marked, capsys):
     assert export(folder, "--dicom") == 0
     assert "mirrored" in capsys.readouterr().err
     assert "MAY BE WRONG" in pydicom.dcmread(files(folder)[0]).ImageComments
+
+
+def test_like_takes_only_the_scans_own_patient_and_only_the_owner_reads_the_series(tmp_path, capsys):
+    own_id, out = str(pydicom.dcmread(SCANNERS_OWN).PatientID), tmp_path / "out"
+    scan = replace(ball_scan(spokes=200), patient_digest=digest_of_patient(own_id, b"salt"))
+    recon.run(scan, out, quick_settings(1))
+    assert not any(own_id.encode() in path.read_bytes() for path in (out / "run.json", out / "config.yaml"))
+    other = pydicom.dcmread(SCANNERS_OWN)
+    other.PatientID = "another"
+    other.save_as(tmp_path / "other.dcm")
+    assert export(out, "--like", tmp_path / "other.dcm") == 1
+    assert "patient ID" in capsys.readouterr().err and not (out / "dicom").exists()
+    assert export(out, "--like", SCANNERS_OWN) == 0
+    assert {path.stat().st_mode & 0o077 for path in out.glob("dicom/**/*")} == {0}

@@ -21,7 +21,7 @@ def test_a_run_writes_cine_and_dicom_and_an_overwrite_leaves_nothing_stale(refer
         np.reshape(stored, (16, 3, 16, 16)), 4095 * image.transpose(2, 3, 1, 0) / image.max(), atol=0.51
     )
 
-    with owned(tmp_path, "run") as folder, folder.drafts() as drafts:
-        (drafts / "measures.json").write_text("{}")
+    with owned(tmp_path, "run") as folder, folder.publishing() as new:
+        (new / "measures.json").write_text("{}")
     assert main([*words, "gating=none"]) == 0
     assert not any((tmp_path / name).exists() for name in ("dicom", "measures.json", "cine.nii.gz"))

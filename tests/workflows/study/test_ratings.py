@@ -16,7 +16,8 @@ def test_ratings_outlast_a_repeat_and_a_second_reader_adds_to_them(tmp_path, no_
         )
         return study(out, *TINY, ONE_ARM, "--ratings", sheet)
 
-    assert study(out := tmp_path / "out", *TINY, ONE_ARM) == 0
+    out = tmp_path / "out"
+    assert study(out, *TINY, ONE_ARM) == 0
     code = table(out / "reading_key.csv")[0]["code"]
     assert rated("first.csv", 4) == 0
     assert rated("second.csv", 1) == 1 and "name no reader" in capsys.readouterr().err
