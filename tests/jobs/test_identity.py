@@ -12,6 +12,7 @@ import recon
 from recon import RunSettings
 from recon.jobs.digests import digest_of_code
 from recon.jobs.identity import Identity
+from recon.learning.weights import WeightModel
 from recon.operators import SpatialDifference
 from recon.solvers import ADMMSettings, Penalty, Regularizer, Term
 from recon.solvers.checkpoint import Checkpoint
@@ -106,3 +107,14 @@ def test_a_run_is_another_once_the_code_of_its_regularizer_is_edited(tmp_path, m
 
     assert not job(1).differences(job(1))
     assert job(2).differences(job(1)) == ["the code of the solver or of the terms has changed"]
+
+
+def test_a_run_is_another_once_the_code_of_its_trained_network_is_edited(tmp_path, monkeypatch):
+    WeightModel("denoiser", Regularizer(), {"_target_": "tests.learning.mine.Small"}).save(
+        tmp_path / "w.json"
+    )
+    arguments = write_ball(tmp_path / "scan.npz"), RunSettings(weights_file=str(tmp_path / "w.json")), None
+    earlier = identity_of(*arguments)
+    assert not identity_of(*arguments).differences(earlier)
+    monkeypatch.setattr("tests.learning.mine.Small.forward", lambda self, x: x)
+    assert identity_of(*arguments).differences(earlier)

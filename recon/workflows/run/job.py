@@ -18,7 +18,7 @@ from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
 from recon.jobs.folder import OutputFolder
 from recon.jobs.identity import Identity, Input, fingerprint, inputs_of
 from recon.jobs.ranks import from_the_leader, sharing
-from recon.learning.weights import with_learned_weights
+from recon.learning.weights import WeightModel, with_learned_weights
 from recon.migrations import checkpoints
 from recon.model import memory
 from recon.model.assembly import assemble
@@ -173,9 +173,11 @@ def files_of(source: Source, settings: RunSettings, trajectory_file: str | Path 
 
 
 def code_of(settings: RunSettings) -> list[Input]:
-    """The solver and the terms, where they hold code of the user's, or what no plain setting can."""
+    """The solver, the terms and a trained network, where they hold code of the user's, or what no plain setting can."""
     terms = settings.regularizer.terms()
     code = [type(make_solver(settings.solver, terms)), terms]
+    if settings.weights_file:
+        code.append([type(each) for each in WeightModel.load(settings.weights_file).modules()])
     if holds_users_code(code) or plain_settings(settings)[1]:
         return [("the code of the solver or of the terms", digest_of_code(code))]
     return []

@@ -42,7 +42,10 @@ DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 @dataclass(frozen=True)
 class RunWriter:
-    """``name`` and ``digest`` are those of the input, and ``warnings`` grows while it writes."""
+    """``name`` and ``digest`` are those of the input, and ``warnings`` grows while it writes.
+
+    ``replaces`` says whether the run is to take the place of a finished one.
+    """
 
     result: Reconstruction
     settings: RunSettings
@@ -50,6 +53,7 @@ class RunWriter:
     name: str
     digest: str | None
     warnings: list[str]
+    replaces: bool
 
     def write(self, folder: Path) -> None:
         output = self.settings.output
@@ -75,13 +79,13 @@ class RunWriter:
     def _optional(self, folder: Path, what: str, command: str = "") -> Iterator[None]:
         """The image has taken the whole solve, and no fault after it may cost it.
 
-        A full disk does stop the run: its checkpoint stays, and so does any result that it would replace.
+        But a full disk must not cost an earlier run its report. That run and the checkpoint then stay.
         """
         before = set(folder.iterdir())
         try:
             yield
         except Exception as error:
-            if getattr(error, "errno", None) in DISK_IS_FULL:
+            if self.replaces and getattr(error, "errno", None) in DISK_IS_FULL:
                 raise
             for path in set(folder.iterdir()) - before:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -10,10 +10,12 @@ from typing import Any
 from recon.errors import ReconError
 from recon.io import ReadSettings
 from recon.io.files import read_json
+from recon.io.nifti import Image, read_image, write_image
 from recon.jobs.folder import START_AGAIN, OutputFolder
 from recon.jobs.identity import Identity, without_paths
 from recon.migrations.formats import upgraded
 from recon.report.run_folder import blaming
+from recon.simulation.frames import FrameTruth
 from recon.versions import VERSIONS
 from recon.workflows.run.job import code_of
 from recon.workflows.study.inputs import Digests
@@ -89,6 +91,12 @@ class SubjectRecord:
             self.require_same(arm, settings)
         except ReconError:
             self.solves[arm] = {"finished": False}
+
+    def keep_truth(self, truth: FrameTruth) -> Image:
+        with self._out.publishing() as root:
+            (new := root / self.within).mkdir(parents=True)
+            write_image(new / TRUTH, truth.frame, truth.shape, truth.geometry, 0.0)
+        return read_image(self.folder / TRUTH)
 
     @contextmanager
     def publishing(self) -> Iterator[Path]:

@@ -23,7 +23,7 @@ from recon.workflows.study.ratings import StoredRatings
 from recon.workflows.study.record import LEDGER, TRUTH, SubjectRecord
 from recon.workflows.study.results import Results, results_of
 from recon.workflows.study.settings import StudySettings
-from recon.workflows.study.solving import claim_runs, kept_truth, solve_arms
+from recon.workflows.study.solving import claim_runs, solve_arms
 from recon.workflows.study.subjects import Labels, find_labels, find_subjects, shown_among
 
 log = logging.getLogger(__name__)
@@ -132,7 +132,7 @@ def _check(folder: OutputFolder, records: list[SubjectRecord], arms: Arms) -> No
 
 def _subject(record: SubjectRecord, settings: StudySettings, arms: Arms, labels: Labels) -> Results:
     truth = record.subject.truth(settings)
-    image = kept_truth(record, truth) if truth else None
+    image = record.keep_truth(truth) if truth else None
     solve_arms(record, arms, image)
     log.info("Measuring %s", record.subject.name)
     return results_of(record, list(arms), labels, truth, image)

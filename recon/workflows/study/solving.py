@@ -8,7 +8,7 @@ from typing import Any
 
 from recon.evaluation.statistics import PROTOCOLS
 from recon.io import ReadSettings
-from recon.io.nifti import Image, read_image, write_image
+from recon.io.nifti import Image
 from recon.io.scan.raw import RawScan
 from recon.jobs.folder import link
 from recon.jobs.identity import fingerprint
@@ -18,14 +18,13 @@ from recon.model.gated import gated_scan
 from recon.model.model import Model
 from recon.runtime import machine
 from recon.runtime.machine import Stopwatch, collected_warnings
-from recon.simulation.frames import FrameTruth
 from recon.solvers import Solution
 from recon.workflows.run.folder import new_run
 from recon.workflows.run.saving import save_solution
 from recon.workflows.study.arms import Arms
 from recon.workflows.study.idle_keys import idle_in_model
 from recon.workflows.study.protocols import run_protocols
-from recon.workflows.study.record import TRUTH, SubjectRecord
+from recon.workflows.study.record import SubjectRecord
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.study.subjects import Subject
 
@@ -39,12 +38,6 @@ def claim_runs(record: SubjectRecord, arms: Arms) -> None:
         for protocol in () if record.is_finished(arm) else PROTOCOLS:
             with new_run(record.run(arm, protocol), output):
                 pass
-
-
-def kept_truth(record: SubjectRecord, truth: FrameTruth) -> Image:
-    with record.publishing() as new:
-        write_image(new / TRUTH, truth.frame, truth.shape, truth.geometry, 0.0)
-    return read_image(record.folder / TRUTH)
 
 
 def solve_arms(record: SubjectRecord, arms: Arms, truth: Image | None) -> None:

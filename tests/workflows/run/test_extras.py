@@ -25,7 +25,7 @@ def test_no_failure_after_the_solve_costs_the_image(tmp_path, monkeypatch, caplo
     with monkeypatch.context() as broken:
         broken.setattr("recon.workflows.run.writing.draw_report", half_a_report)
         broken.setattr("recon.workflows.run.writing.write_dicom", half_a_series)
-        broken.setattr("recon.workflows.run.measuring.measure_in", lambda _: 1 / 0)
+        broken.setattr("recon.workflows.run.writing.measure_new_run", lambda _: 1 / 0)
         result = recon.run(ball_scan(), tmp_path, settings)
     np.testing.assert_allclose(
         read_image(tmp_path / "image.nii.gz").frame(0, 0), abs(result.frame(0, 0)), rtol=1e-6
