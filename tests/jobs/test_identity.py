@@ -38,7 +38,7 @@ class Masked(Regularizer):
     mask_file: str | None = None
 
 
-@pytest.mark.parametrize("key", ["triggers_file", "weights_file", "a class of one's own"])
+@pytest.mark.parametrize("key", ["triggers_file", "respiratory_file", "a class of one's own"])
 def test_a_file_that_a_key_names_counts_by_its_content_and_its_path_is_not_kept(key, tmp_path):
     scan = write_ball(tmp_path / "scan.npz")
 

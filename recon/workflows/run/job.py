@@ -74,9 +74,8 @@ class Job:
         if self.folder and self.preview:
             with replacing_the_run(self.folder, self.identity) as new:
                 self.preview.write(new)
-                RunWriter(result, self.settings, self.stopwatch, self.name, self.digest, self.warnings).write(
-                    new
-                )
+                about = self.name, self.digest, self.warnings, bool(self.folder.listed("run.json"))
+                RunWriter(result, self.settings, self.stopwatch, *about).write(new)
                 if write_more:
                     write_more(new)
         return result
@@ -173,7 +172,7 @@ def files_of(source: Source, settings: RunSettings, trajectory_file: str | Path 
 
 
 def code_of(settings: RunSettings) -> list[Input]:
-    """The solver, the terms and a trained network, where they hold code of the user's, or what no plain setting can."""
+    """The solver, the terms and a trained network, where those are the user's or no plain settings."""
     terms = settings.regularizer.terms()
     code = [type(make_solver(settings.solver, terms)), terms]
     if settings.weights_file:

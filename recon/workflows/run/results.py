@@ -16,11 +16,9 @@ from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.model.consistency import check_fit
 from recon.model.model import Model
-from recon.model.prepare import Prepared
 from recon.plain_data import plain_settings
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Computed
-from recon.settings import RunSettings
 from recon.solvers import Solution
 
 
@@ -50,14 +48,6 @@ class Reconstruction:
     facts: dict[str, Any]
     # How many frames may be put together at once.
     _workers: int = 1
-
-    @staticmethod
-    def collect(
-        scan: RawScan, prepared: Prepared, solution: Solution, settings: RunSettings
-    ) -> Reconstruction:
-        """Of a problem on the header's grid, with all frames brought to the leading process."""
-        model = replace(prepared.model, scan=scan, settings=settings, regularizer=settings.regularizer)
-        return Reconstruction.of(model, solution)
 
     @staticmethod
     def of(model: Model, solution: Solution) -> Reconstruction:

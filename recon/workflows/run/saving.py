@@ -59,7 +59,8 @@ def save_solution(
         if model.data.frames.leads:
             settings = replace(settings, solver=solution.settings or settings.solver)
             with new_run(out, output) as folder, replacing_the_run(folder) as new:
-                RunWriter(saved, settings, stopwatch, name, digest, warnings).write(new)
+                replaces = bool(folder.listed("run.json"))
+                RunWriter(saved, settings, stopwatch, name, digest, warnings, replaces).write(new)
     return saved
 
 

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import recon
 from recon.io import read_image
@@ -11,7 +12,7 @@ from tests.ball import ball_scan, quick_settings
 
 
 def test_no_failure_after_the_solve_costs_the_image(tmp_path, monkeypatch, caplog):
-    def half_a_report(_, path):
+    def half_a_report(_, __, path):
         path.write_text("<html>")
         raise MemoryError
 
@@ -27,6 +28,10 @@ def test_no_failure_after_the_solve_costs_the_image(tmp_path, monkeypatch, caplo
         broken.setattr("recon.workflows.run.writing.write_dicom", half_a_series)
         broken.setattr("recon.workflows.run.writing.measure_new_run", lambda _: 1 / 0)
         result = recon.run(ball_scan(), tmp_path, settings)
+        before, settings.output.overwrite = (tmp_path / "run.json").read_bytes(), True
+        with pytest.raises(OSError, match="No space left"):
+            recon.run(ball_scan(radius=30), tmp_path, settings)
+    assert (tmp_path / "run.json").read_bytes() == before
     np.testing.assert_allclose(
         read_image(tmp_path / "image.nii.gz").frame(0, 0), abs(result.frame(0, 0)), rtol=1e-6
     )
