@@ -1,10 +1,10 @@
 """What a setting may be. The limits stand in the annotations of the dataclasses, and pydantic checks them."""
 
+import os
 import reprlib
 from collections.abc import Callable
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
 from functools import cache
-from pathlib import PurePath
 from typing import Annotated, Any, ClassVar, Literal, get_type_hints
 
 from annotated_types import Ge, Gt, Interval
@@ -79,8 +79,9 @@ def converted(value: Any, hint: Any, key: str, finite: bool = True) -> Any:
         return value
     from pydantic import ValidationError
 
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
     try:
-        result = _adapter(hint, finite).validate_python(str(value) if isinstance(value, PurePath) else value)
+        result = _adapter(hint, finite).validate_python(value)
     except ValidationError as error:
         told = [each.allowed for each in getattr(hint, "__metadata__", ()) if getattr(each, "allowed", "")]
         first = error.errors()[0]

@@ -278,7 +278,7 @@ class RunSettings(ReadSettings):
     output: OutputSettings = field(default_factory=OutputSettings)
     triggers_file: str | None = None
     weights_file: str | None = None
-    device: str = "auto"
+    device: Annotated[str, CheckedAs(str, before=str)] = "auto"
     memory_gb: Positive | None = None
     device_memory_gb: Positive | None = None
     heart: HeartSettings = field(default_factory=HeartSettings, kw_only=True)

@@ -37,7 +37,7 @@ from recon.targets import allow_modules
 from recon.versions import readable_version
 from recon.workflows.config.arms import SOLVER_KEYS, of_stored_study, with_checked_arms
 from recon.workflows.config.file import MAX_BYTES, read_config, read_yaml, with_plain_keywords
-from recon.workflows.config.schema import built, chosen_classes, defaults_of, with_defaults
+from recon.workflows.config.schema import built, chosen_classes, lists_in, with_defaults
 from recon.workflows.study.settings import StudySettings
 
 log = logging.getLogger(__name__)
@@ -101,7 +101,8 @@ def _study(config: DictConfig, config_dir: str | Path | None) -> StudySettings:
         register_schemas(RunSettings)
         with _explained():
             chosen = compose("run", _words([f"{group}={_quoted(str(name))}"], None, config_dir))[group]
-            return cast(dict[str, Any], OmegaConf.to_container(chosen, resolve=True))
+            keys = cast(dict[str, Any], OmegaConf.to_container(chosen, resolve=True))
+        return keys if group in ("solver", "regularizer") else asdict(RunSettings())[group] | keys
 
     return with_checked_arms(_typed(StudySettings, values), given, typed, option)
 
@@ -156,15 +157,14 @@ def _call_job(job: Job, kind: type, config_dir: str | Path | None, config: DictC
 
 
 def register_schemas(kind: type = RunSettings) -> None:
-    """Tell Hydra the keys and defaults of these settings, and the paper's values."""
-    ConfigStore.instance().store(f"{SCHEMAS[kind]}_schema", defaults := defaults_of(kind))
+    """Tell Hydra the paper's values, and the default lists, so that an override can set one entry.
+
+    Hydra copies what it is given many times over, so ``_typed`` fills in the other defaults.
+    """
+    ConfigStore.instance().store(f"{SCHEMAS[kind]}_schema", lists := lists_in(asdict(kind())))
     # What a sweep's table compares its runs by.
-    results = (
-        {"output": defaults["output"] | {"measure": True, "held_out_loss": True}}
-        if kind is RunSettings
-        else {}
-    )
-    ConfigStore.instance().store("sweep_schema", defaults | results | {"scan": 0})
+    results = {"output": {"measure": True, "held_out_loss": True}} if kind is RunSettings else {}
+    ConfigStore.instance().store("sweep_schema", lists | results | {"scan": 0})
     published = vars(PAPER_WEIGHTS) | {"rho": PAPER_RHO}
     OmegaConf.register_new_resolver("paper", lambda name: published[name], replace=True)
 

@@ -33,9 +33,10 @@ def chosen_classes(values: dict[str, Any]) -> dict[str, type]:
     return {"solver": kind.Settings, "regularizer": penalties}
 
 
-def defaults_of(kind: type) -> dict[str, Any]:
-    """Every key with its default, but for the sections whose keys depend on a ``_target_``."""
-    return {key: {} if key in ("solver", "regularizer") else value for key, value in asdict(kind()).items()}
+def lists_in(values: dict[str, Any]) -> dict[str, Any]:
+    """Only the keys whose values are lists, in their sections."""
+    found = {key: lists_in(each) if isinstance(each, dict) else each for key, each in values.items()}
+    return {key: each for key, each in found.items() if each and isinstance(each, list | dict)}
 
 
 def with_defaults(

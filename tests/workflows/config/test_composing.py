@@ -14,7 +14,7 @@ from recon.solvers import ADMMSettings, Learnable, PaperVPALSettings, Regularize
 from recon.solvers.choice import make_solver
 from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.workflows.cli import main
-from recon.workflows.config.composing import load_settings
+from recon.workflows.config.composing import load_settings, multirun
 from recon.workflows.run.writing import write_config
 from recon.workflows.study.settings import StudySettings
 from tests.test_idle import idle
@@ -214,6 +214,20 @@ def test_a_wrong_target_is_refused_before_it_is_called(own):
         load_settings(RunSettings, config_dir=own / "missing")
 
 
+def test_one_entry_of_a_list_can_be_set():
+    assert load_settings(RunSettings, ["trajectory.signs.1=-1"]).trajectory.signs == [1, -1, 1]
+
+
+def test_a_sweep_finds_ones_own_classes_and_fills_in_the_defaults(own, tmp_path):
+    found = []
+    words = ["solver=mine", "solver.boldness=3,4"]
+    multirun(lambda *job: found.append(job[2]), RunSettings, 1, tmp_path / "out", words, None, own, print)
+    usual = load_settings(
+        RunSettings, ["solver=mine", "output.measure=1", "output.held_out_loss=1"], None, own
+    )
+    assert found == [replace(usual, solver=replace(usual.solver, boldness=each)) for each in (3, 4)]
+
+
 def test_one_key_may_refer_to_anothers_default():
     settings = load_settings(RunSettings, ["regularizer.cardiac=${regularizer.spatial}"])
     assert settings.regularizer.cardiac == Regularizer().spatial
@@ -268,8 +282,8 @@ def test_python_may_give_objects_that_a_file_cannot():
     weights = {"spatial": torch.ones(4, 4, 4), "cardiac": Learnable(0.1), "strength": Learnable(0.2)}
     assert all(getattr(Own(**weights), name) is each for name, each in weights.items())
     assert VPALSettings(rho=(rho := torch.tensor(0.1))).rho is rho
-    given = RunSettings(matrix=np.array([8, 8, 4]), triggers_file=Path("a.csv"))
-    assert given == RunSettings(matrix=[8, 8, 4], triggers_file="a.csv")
+    given = RunSettings(matrix=np.array([8, 8, 4]), triggers_file=Path("a.csv"), device=torch.device("cpu"))
+    assert given == RunSettings(matrix=[8, 8, 4], triggers_file="a.csv", device="cpu")
 
 
 @pytest.mark.parametrize(

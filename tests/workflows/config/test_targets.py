@@ -12,6 +12,7 @@ from torch import nn
 import recon
 from recon import ReconError, RunSettings
 from recon.learning import TrainSettings
+from recon.plain_data import settings_from
 from recon.targets import instance_of
 from recon.workflows.config.composing import load_settings, multirun
 from recon.workflows.study.settings import StudySettings
@@ -60,6 +61,7 @@ def test_the_working_folder_is_not_searched(file, target):
     for load in (
         lambda: regularizer_of(target),
         lambda: regularizer_of(target, config_dir="."),
+        lambda: settings_from(RunSettings, {"regularizer": {"_target_": target}}),  # as in a model file
         lambda: load_settings(StudySettings, [], "study.yaml"),
         lambda: instance_of({"_target_": "torch.nn.Sequential", "x": [{"_target_": target}]}, nn.Module, "a"),
     ):
