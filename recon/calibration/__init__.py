@@ -1,1 +1,1 @@
-"""Estimates from the samples: noise, delays, coils and their maps, the heart's region, the outer volume."""
+"""Estimates from the samples: noise, delays, coil maps, the region of interest, the outer volume, motion."""

@@ -36,7 +36,7 @@ def whitening_matrix(noise: np.ndarray) -> np.ndarray:
     return (directions[:, live] / np.sqrt(variances[live])).conj().T
 
 
-def coils_to_keep(energies: np.ndarray, settings: CoilSettings) -> int:
+def _coils_to_keep(energies: np.ndarray, settings: CoilSettings) -> int:
     """Of principal components with these descending energies."""
     held = np.cumsum(energies) / energies.sum()
     return min(int(np.searchsorted(held, settings.energy)) + 1, settings.max_virtual, len(held))
@@ -46,7 +46,7 @@ def compression_matrix(samples: np.ndarray, settings: CoilSettings, keep_all: bo
     """(virtual coils, coils) principal components of the (coils, samples) data, the strongest first."""
     samples = samples.astype(np.complex128)
     energies, directions = np.linalg.eigh(samples @ samples.conj().T)
-    count = len(energies) if keep_all else coils_to_keep(energies[::-1], settings)
+    count = len(energies) if keep_all else _coils_to_keep(energies[::-1], settings)
     kept = directions[:, ::-1][:, :count]
     # An eigenvector's phase is arbitrary; fixing it makes the complex image repeatable.
     largest = kept[abs(kept).argmax(0), np.arange(count)]
@@ -98,7 +98,7 @@ def choose_channels(scan: RawScan, used: np.ndarray, settings: CoilSettings) -> 
     kept = np.setdiff1d(np.arange(scan.coils), scan.screening.channels if scan.screening else [])
     noise = None if scan.noise is None else scan.noise[kept]
     matrix = virtual_coil_matrix(weighted[kept], noise, settings, keep_all=True) @ np.eye(scan.coils)[kept]
-    count = coils_to_keep(np.linalg.norm(matrix @ weighted, axis=1) ** 2, settings)
+    count = _coils_to_keep(np.linalg.norm(matrix @ weighted, axis=1) ** 2, settings)
     gain = 1 / float(abs(weighted).max())
     matrix = (gain * matrix).astype(np.complex64)
     return Channels(matrix, gain), Channels(matrix[:count], gain)

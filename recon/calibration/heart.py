@@ -1,4 +1,4 @@
-"""Where the heart is: the place whose signal follows the cardiac phase."""
+"""A coarse image of the beat, and the heart in it: the place whose signal follows the cardiac phase."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter, label, map_coordinates
 from torch import Tensor
 
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, support_of
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.io.scan.geometry import Geometry
 from recon.io.scan.grids import Grid, Voxels
 from recon.operators import NUFFT
@@ -30,13 +30,13 @@ _FAINTEST, _BELOW = 0.04, 1.0
 
 
 class CoarseBeat:
-    """Of spokes, and their (coils, x, y, z) mean image on a grid.
+    """The part of some spokes that follows the cardiac phase, given their (coils, x, y, z) mean image.
 
     Each spoke has a cardiac ``phase`` in turns, and a ``depth`` of inspiration in any unit.
     """
 
     def __init__(
-        self, spokes: Spokes, phase: np.ndarray, depth: np.ndarray, grid: Grid, static: Tensor
+        self, spokes: SpokeSet, phase: np.ndarray, depth: np.ndarray, grid: Grid, static: Tensor
     ) -> None:
         self.grid, self.static, self._phase, self._rows = grid, static, phase, spokes.rows
         trajectory, samples, weights = spokes.measurements(grid)
@@ -154,7 +154,7 @@ def find_heart(coarse: CoarseBeat, geometry: Geometry) -> BeatingHeart | None:
     # Against chance, which is shaded alike, the back of the heart stands out as its front does.
     contrast = gaussian_filter(power, 0.7) / gaussian_filter(chance, width).clip(1e-3 * least) * in_view
     spread = np.sqrt(np.array(variance) / weights.sum())
-    # The aorta pulses on into the belly, and would take the region with it.
+    # The aorta pulses on into the belly, and would take the region of interest with it.
     up = geometry.voxel_mm * geometry.axes[2]
     height = axes[0] * up[0] + axes[1] * up[1] + axes[2] * up[2]
     in_chest = height >= height[beating].min() - _BELOW * np.mean(spread * geometry.voxel_mm)

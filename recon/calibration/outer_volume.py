@@ -1,4 +1,4 @@
-"""The outer volume: signal from beyond the solver's grid: fitted coil by coil, and taken out of the data."""
+"""The outer volume, or signal from beyond the solver's grid. It is fitted coil by coil, and subtracted."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, power_of, support_of
 from recon.calibration.spoke_store import Batch, SpokeStore
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
 from recon.io.scan.grids import Grid, fast_size, interpolate, separable, smoothed
 from recon.operators import NUFFT, Toeplitz
@@ -34,7 +34,7 @@ class OuterVolume:
     images: list[Tensor]
     state_of: np.ndarray
 
-    def removed(self, spokes: Spokes) -> Spokes:
+    def removed(self, spokes: SpokeSet) -> SpokeSet:
         """The spokes of one frame, used or held out, without this signal."""
         state = int(np.bincount(self.state_of[spokes.rows], minlength=1).argmax())
         Batch([spokes], self.grid).subtract(self.images[state])

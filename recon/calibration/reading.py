@@ -9,7 +9,7 @@ import torch
 
 from recon.calibration.channels import Channels
 from recon.calibration.delays import GradientDelays
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.io.scan.raw import RawScan
 
 # Raw values, over all coils, that are held at once.
@@ -32,11 +32,11 @@ class FrameReader:
         self._scan, self._channels, self.delays = scan, channels, delays
         self._weights, self._file = weights, threading.Lock()
 
-    def read(self, rows: np.ndarray) -> Spokes:
+    def read(self, rows: np.ndarray) -> SpokeSet:
         """The readouts at these ascending positions, less any of no weight."""
         block = max(1, _BLOCK_VALUES // math.prod(self._scan.samples.shape[1:]))
         parts = (self._read_block(rows[start : start + block]) for start in range(0, len(rows) or 1, block))
-        spokes = Spokes.joined(parts)
+        spokes = SpokeSet.joined(parts)
         if self._weights is not None:
             spokes = spokes.weighted(self._weights[spokes.rows])
         if self._scan.density is None or not len(spokes.rows):
@@ -44,15 +44,15 @@ class FrameReader:
         with self._file:
             return replace(spokes, density=self._scan.density[spokes.rows])
 
-    def _read_block(self, rows: np.ndarray) -> Spokes:
+    def _read_block(self, rows: np.ndarray) -> SpokeSet:
         scan, mixing = self._scan, torch.from_numpy(self._channels.matrix)
         if not len(rows):
             length = scan.samples.shape[2]
-            return Spokes(rows, torch.zeros(0, length, 3), mixing.new_zeros(len(mixing), 0, length))
+            return SpokeSet(rows, torch.zeros(0, length, 3), mixing.new_zeros(len(mixing), 0, length))
         with self._file:
             raw = scan.samples[rows]
             trajectory = np.array(self.delays.correct(scan.trajectory[rows], rows), np.float32)
         samples = mixing @ torch.from_numpy(np.require(raw, np.complex64, ["C", "W"]))
         if (phase := self.delays.phase(trajectory, rows)) is not None:
             samples *= torch.from_numpy(np.exp(-1j * phase).astype(np.complex64))[:, None, None]
-        return Spokes(rows, torch.from_numpy(trajectory), samples.transpose(0, 1))
+        return SpokeSet(rows, torch.from_numpy(trajectory), samples.transpose(0, 1))

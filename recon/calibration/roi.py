@@ -1,4 +1,4 @@
-"""The region of interest: the box round the heart in which fine motion is solved."""
+"""The region of interest: the block of voxels round the heart in which fine motion is solved."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _FEWEST_VOXELS, _LEAST_MARGIN_VOXELS = 6, 3
 
 @dataclass(frozen=True, eq=False)
 class RegionOfInterest:
-    """The box in which fine motion is solved. The rest of the chest is taken out of the data.
+    """The voxels in which fine motion is solved. The rest of the chest is taken out of the data.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class RegionOfInterest:
 
 
 def region_round(heart: BeatingHeart, geometry: Geometry, outer: Grid) -> RegionOfInterest:
-    """A box of fast sizes for all that beats, within a grid."""
+    """One that holds all that beats, lies within a grid, and has sizes at which an FFT is fast."""
     region, spread_mm = [], float(np.mean(heart.spread * geometry.voxel_mm))
     for axis, (low, high) in enumerate(heart.span()):
         mm, length = geometry.voxel_mm[axis], outer.matrix[axis]
@@ -52,11 +52,12 @@ def region_round(heart: BeatingHeart, geometry: Geometry, outer: Grid) -> Region
 
 
 def as_region(given: RegionOfInterest | Sequence[slice] | np.ndarray, matrix: Shape) -> RegionOfInterest:
-    """From the user's own: three slices, three pairs of a start and a stop, or a mask whose box is taken."""
+    """From the user's own: three slices, three pairs of a start and a stop, or the bounds of a mask."""
     heart, spans = (given.heart, given.voxels) if isinstance(given, RegionOfInterest) else (None, given)
     if heart is not None and heart.grid.header != matrix:
         raise ReconError(
-            f"The region was found at a matrix of {heart.grid.header}, but this scan has {matrix}."
+            f"The region of interest was found at a matrix of {heart.grid.header}, "
+            f"but this scan has {matrix}."
         )
     try:
         if getattr(spans, "shape", None) == matrix:
@@ -70,8 +71,8 @@ def as_region(given: RegionOfInterest | Sequence[slice] | np.ndarray, matrix: Sh
             raise ValueError
     except (TypeError, ValueError) as error:
         raise ReconError(
-            f"A region is three slices of whole voxels without a step, or a mask of shape {matrix} that is "
-            "not empty."
+            "A region of interest is three slices of whole voxels without a step, "
+            f"or a mask of shape {matrix} that is not empty."
         ) from error
     x, y, z = (slice(int(start), int(stop)) for start, stop in ends)
     return RegionOfInterest((x, y, z), heart)
@@ -86,7 +87,7 @@ def clipped(roi: RegionOfInterest, outer: Grid) -> RegionOfInterest:
     # One that was estimated on a very coarse grid may be smaller.
     if min(each.stop - each.start for each in (x, y, z)) < (2 if roi.heart else _FEWEST_VOXELS):
         raise ReconError(
-            f"The region {[(each.start, each.stop) for each in roi.voxels]} must hold at least "
+            f"The region of interest {[(each.start, each.stop) for each in roi.voxels]} must hold at least "
             f"{_FEWEST_VOXELS} voxels of the image {outer.header} along each axis. Give it in voxels, and "
             "not in millimetres."
         )
@@ -99,9 +100,9 @@ def holds(roi: RegionOfInterest, heart: BeatingHeart) -> bool:
 
 
 def middle_of(roi: RegionOfInterest, grid: Grid) -> BeatingHeart:
-    """Where nothing in a region is seen to beat, its middle takes the heart's place."""
-    box = grid.covering(roi.voxels)
-    offsets = np.ix_(*(grid.positions(axis).numpy() - box.offset[axis] for axis in range(3)))
-    radius = np.sqrt(sum((each / size) ** 2 for each, size in zip(offsets, box.matrix, strict=True)))
+    """Where nothing in a region of interest is seen to beat, its middle takes the heart's place."""
+    region = grid.covering(roi.voxels)
+    offsets = np.ix_(*(grid.positions(axis).numpy() - region.offset[axis] for axis in range(3)))
+    radius = np.sqrt(sum((each / size) ** 2 for each, size in zip(offsets, region.matrix, strict=True)))
     middle = radius <= max(0.3, radius.min())
-    return BeatingHeart(grid, middle, np.array(box.offset, float), np.array(box.matrix) / 7, middle)
+    return BeatingHeart(grid, middle, np.array(region.offset, float), np.array(region.matrix) / 7, middle)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from recon.calibration.coil_fit import TOLERANCE
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.io.scan.density import in_band, sample_spacing, weights_among
 from recon.io.scan.grids import Grid
 from recon.operators import NUFFT
@@ -18,7 +18,7 @@ from recon.runtime.frames import FrameSet, Result
 class Batch:
     """What some spokes have within a grid's band, in the units of that grid, and their one ``nufft``."""
 
-    def __init__(self, parts: Sequence[Spokes], grid: Grid) -> None:
+    def __init__(self, parts: Sequence[SpokeSet], grid: Grid) -> None:
         self._parts = [(part, part.band(grid)) for part in parts]
         trajectory = torch.cat([part.points(band) for part, band in self._parts])
         self._factor, self.trajectory = grid.factor(trajectory), grid.trajectory(trajectory)
@@ -48,7 +48,7 @@ class SpokeStore:
     def __init__(
         self,
         frames: FrameSet,
-        read: Callable[[int], Spokes],
+        read: Callable[[int], SpokeSet],
         example: Tensor,
         batch: float,
         device: torch.device,
@@ -61,13 +61,13 @@ class SpokeStore:
         if device.type != "cpu":
             frames.workers = 1
 
-    def __getitem__(self, frame: int) -> Spokes:
+    def __getitem__(self, frame: int) -> SpokeSet:
         density = self._densities[frame].numpy() if frame in self._densities else None
-        return Spokes(
+        return SpokeSet(
             self._rows[frame], self._trajectories[frame], self._samples[frame], density, self._weights[frame]
         ).to(self.device)
 
-    def __setitem__(self, frame: int, spokes: Spokes) -> None:
+    def __setitem__(self, frame: int, spokes: SpokeSet) -> None:
         self._rows[frame], self._weights[frame] = spokes.rows, spokes.weights
         if spokes.density is not None:
             self._densities[frame] = torch.from_numpy(np.array(spokes.density, np.float32))

@@ -18,7 +18,7 @@ _STRAIGHT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Spokes:
+class SpokeSet:
     """Some readouts of a scan, on any device.
 
     Attributes
@@ -40,13 +40,13 @@ class Spokes:
     weights: np.ndarray | None = None
 
     @staticmethod
-    def joined(parts: Iterable[Spokes]) -> Spokes:
+    def joined(parts: Iterable[SpokeSet]) -> SpokeSet:
         if len(parts := list(parts)) == 1 and parts[0].samples.is_contiguous():
             return parts[0]
         rows, trajectory = np.concatenate([p.rows for p in parts]), torch.cat([p.trajectory for p in parts])
         densities = [p.density for p in parts if p.density is not None]
         weighted = any(p.weights is not None for p in parts)
-        return Spokes(
+        return SpokeSet(
             rows,
             trajectory,
             torch.cat([p.samples for p in parts], 1).contiguous(),
@@ -54,20 +54,20 @@ class Spokes:
             np.concatenate([p.counts for p in parts]) if weighted else None,
         )
 
-    def to(self, device: torch.device) -> Spokes:
+    def to(self, device: torch.device) -> SpokeSet:
         return replace(self, trajectory=self.trajectory.to(device), samples=self.samples.to(device))
 
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self.rows), np.float32) if self.weights is None else self.weights
 
-    def weighted(self, factors: np.ndarray) -> Spokes:
+    def weighted(self, factors: np.ndarray) -> SpokeSet:
         """Counting so many times as much, without the readouts that then count for nothing."""
         if (factors == 1).all():
             return self
         kept = factors > 0
         weights = (self.counts * factors)[kept].astype(np.float32)
-        return Spokes(
+        return SpokeSet(
             self.rows[kept],
             self.trajectory[torch.from_numpy(kept)],
             self.samples[:, torch.from_numpy(kept)].contiguous(),
@@ -102,8 +102,8 @@ class Spokes:
         kept = self.in_band(grid).any(0).nonzero()
         return slice(int(kept[0]), int(kept[-1]) + 1) if len(kept) else slice(None)
 
-    def cut(self, part: slice) -> Spokes:
-        return Spokes(
+    def cut(self, part: slice) -> SpokeSet:
+        return SpokeSet(
             self.rows, self.trajectory[:, part].clone(), self.samples[..., part].clone(), None, self.weights
         )
 
@@ -125,24 +125,20 @@ class Spokes:
         samples = torch.stack([coil.flatten().index_select(0, band) for coil in self.samples])
         return grid.trajectory(trajectory), samples.mul_(grid.factor(trajectory))
 
-    def narrowed(self, grid: Grid, length: int) -> Spokes:
+    def narrowed(self, grid: Grid, length: int) -> SpokeSet:
         """Straight, even readouts cut to the ``length`` voxels of their projections round a grid's centre."""
         if length >= (count := self.samples.shape[2]) or not len(self.rows):
             return self
         spectrum = torch.fft.ifft(self.samples * grid.factor(self.trajectory))
         kept = torch.cat([spectrum[..., : length // 2], spectrum[..., length // 2 - length :]], -1)
         first, last = self.trajectory[:, :1], self.trajectory[:, -1:]
-        trajectory = (
-            first
-            + (last - first) * (torch.arange(length).to(first) * (count / length / (count - 1)))[:, None]
-        )
+        along = torch.arange(length).to(first) * (count / length / (count - 1))
+        trajectory = first + (last - first) * along[:, None]
         samples, density = torch.fft.fft(kept).mul_(1 / grid.factor(trajectory)), self.density
         if density is not None:
             # The mean over the stretch of each new sample, as a ramp's own value is zero at the centre.
-            places = np.arange(length) * (count / length)
-            density = uniform_filter1d(density, 2 * round(count / length / 2) + 1)[
-                :, np.rint(places).astype(int)
-            ]
+            places = np.rint(np.arange(length) * (count / length)).astype(int)
+            density = uniform_filter1d(density, 2 * round(count / length / 2) + 1)[:, places]
         return replace(self, trajectory=trajectory, samples=samples, density=density)
 
 

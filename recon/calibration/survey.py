@@ -12,7 +12,7 @@ from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, su
 from recon.calibration.heart import BeatingHeart, CoarseBeat, find_heart, taper
 from recon.calibration.reading import FrameReader
 from recon.calibration.roi import RegionOfInterest, holds, middle_of
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
 from recon.gating.respiration import breathing_signal
 from recon.io.scan.density import sample_spacing
@@ -30,7 +30,7 @@ _OVER_AIR, _OF_BRIGHT = 10, 0.003
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the look found.
+    """What the coarse image of the whole body shows.
 
     Attributes
     ----------
@@ -42,7 +42,7 @@ class Survey:
         If a heart was sought and found: it, (coils, voxels) what each coil sees of it, and the magnitude of
         the whole body; and the coarse grid of the look.
     beats
-        False if the middle of the user's region stands in for the heart.
+        False if the middle of the user's region of interest stands in for the heart.
     cine
         If a heart was sought: (phases, x, y, z) the beat in the voxels of ``grid`` within the field of view.
     """
@@ -89,7 +89,7 @@ def survey(
     grid = wide.coarsened(np.minimum(header, size) * (wide.matrix // header))
     central = reader.read(rows[:: len(rows) // 64 + 1]).central_part(grid)
     blocks = np.array_split(rows, -(-len(rows) // _PER_READ))
-    spokes = Spokes.joined(reader.read(block).cut(central) for block in blocks)
+    spokes = SpokeSet.joined(reader.read(block).cut(central) for block in blocks)
     strongest = replace(spokes, samples=spokes.samples[:_COILS])
     equations = NormalEquations.of(*strongest.measurements(grid), grid.matrix)
     static = equations.solve(_ITERATIONS, support_of(equations.gridded))

@@ -1,4 +1,4 @@
-"""The region follows the heart through the breath, so that all states show it in one place and share data."""
+"""The region of interest follows the breathing heart, so that all respiratory states show it in one place."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from recon.calibration.motion.respiratory import RespiratoryMotion
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.io.scan.grids import Grid, fade, fast_size, separable
@@ -27,7 +27,7 @@ class Alignment:
     Attributes
     ----------
     roi, around
-        The region, and that with as much round it as the heart travels.
+        The region of interest, and that with as much round it as the heart travels.
     readouts, states
         (readouts, 3) and (states, 3).
     moving
@@ -57,11 +57,11 @@ class Alignment:
         """From the region at the state's place to ``around``, where tissue moves with the heart."""
         return self._following(state).adjoint(inside) * self.moving
 
-    def undone(self, spokes: Spokes) -> Spokes:
+    def undone(self, spokes: SpokeSet) -> SpokeSet:
         """Each readout as if it had been taken at end-expiration."""
         return replace(spokes, samples=self._ramp(spokes, self.readouts[spokes.rows]).adjoint(spokes.samples))
 
-    def within_state(self, spokes: Spokes, state: int) -> Tensor:
+    def within_state(self, spokes: SpokeSet, state: int) -> Tensor:
         """(readouts, samples) what ``undone`` does to an image that stands at the state's mean place."""
         ramp = self._ramp(spokes, self.readouts[spokes.rows] - self.states[state])
         return ramp.adjoint(torch.ones(ramp.output_shape, device=spokes.samples.device))
@@ -69,7 +69,7 @@ class Alignment:
     def _following(self, state: int) -> LinearOperator:
         return self.roi.crop_from(self.around) @ Resample(self.around.matrix, shift=-self.states[state])
 
-    def _ramp(self, spokes: Spokes, voxels: np.ndarray) -> PhaseRamp:
+    def _ramp(self, spokes: SpokeSet, voxels: np.ndarray) -> PhaseRamp:
         return PhaseRamp(spokes.trajectory, voxels / self.roi.header)
 
 

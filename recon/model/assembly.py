@@ -59,7 +59,7 @@ def assemble(
     data, region = posed.data, posed.region
     alignment = region.alignment if region else None
     if brightness is None:
-        brightness = Brightness(obstacle="off")
+        brightness = Brightness(reason="off")
         if not on_header:
             brightness = even_out(layout, static := posed.gridded.cpu(), posed.sensing.gain, settings)
             data.tolerance_share = _heart_share(layout, static)
@@ -114,7 +114,7 @@ def measure_breathing(layout: ModelLayout, magnitudes: list[Tensor]) -> Respirat
     )
 
 
-def measure_beat(layout: ModelLayout, region: Region) -> CardiacMotion | Unsupported:
+def _measure_beat(layout: ModelLayout, region: Region) -> CardiacMotion | Unsupported:
     """From the background's coarse motion, unless it is given."""
     if layout.no_cardiac_motion:
         return Unsupported(layout.no_cardiac_motion)
@@ -133,13 +133,13 @@ def follow_heart(
     breathing: RespiratoryMotion | Unsupported,
     background: Background,
 ) -> tuple[Region, CardiacMotion | Unsupported]:
-    """The region, with the breathing and the beat that it undoes."""
+    """The region of interest, with the breathing and the beat that it undoes."""
     assert layout.roi is not None
     grid, voxel_mm, alignment = layout.grid.covering(layout.roi.voxels), layout.scan.geometry.voxel_mm, None
     if isinstance(breathing, RespiratoryMotion):
         alignment = align(breathing, grid, voxel_mm, layout.states, layout.gated.used.shape[1])
     region = Region(grid, background, alignment)
-    if isinstance(beat := measure_beat(layout, region), CardiacMotion):
+    if isinstance(beat := _measure_beat(layout, region), CardiacMotion):
         region = replace(region, beat=beat.knots(grid, voxel_mm))
     return region, beat
 
@@ -147,7 +147,7 @@ def follow_heart(
 def _pose(
     layout: ModelLayout, settings: RunSettings, scratch: Path | None, checkpoint: Checkpoint | None
 ) -> tuple[Posed, RespiratoryMotion | Unsupported, CardiacMotion | Unsupported, Brightness | None]:
-    """With a region, also the brightness."""
+    """The problem, the breathing and the beat; and with a region of interest, the brightness."""
     no_beat = Unsupported(layout.no_cardiac_motion or "no_heart")
     if layout.roi is None or not layout.wants_region(moves=not layout.no_motion):
         no_breathing = Unsupported(layout.no_motion or "no_heart")
@@ -186,7 +186,7 @@ def _weighting(posed: Posed, settings: RunSettings) -> Weighting:
     if posed.region is None or posed.noise is None:
         for key, usual in (("weighting", WeightingSettings()), ("background", BackgroundSettings())):
             if getattr(settings, key) != usual:
-                log.warning("The keys under %s have no effect, as no region round a heart is solved.", key)
+                log.warning("The keys under %s have no effect, as there is no region of interest.", key)
         return Weighting()
     log.info("Round the heart, the noise is %.1f%% of the blood's signal.", 100 * posed.noise)
     aligned = posed.region.states if posed.region.alignment else 1

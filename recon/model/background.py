@@ -75,13 +75,13 @@ def coarse_problem(
         [min(n, max(_SMALLEST_SIZE, min(_LARGEST_SIZE, fast_size(n / 3)))) for n in grid.matrix]
     )
     size = _size(layout, store).on(coarse.voxels, (coarse.voxels / grid.voxels) ** (1 / 3))
-    rough = replace(
+    loose = replace(
         settings,
         nufft=replace(settings.nufft, tolerance=max(settings.nufft.tolerance, TOLERANCE)),
         regularizer=settings.background.regularizer(),
         weights_file=None,
     )
-    data, _ = memory.empty_measurements(coarse.matrix, layout.states.shape, size, rough, scratch, quiet=True)
+    data, _ = memory.empty_measurements(coarse.matrix, layout.states.shape, size, loose, scratch, quiet=True)
     data.frames.each(lambda frame: data.set_frame(frame, *store[frame].measurements(coarse)))
     sensing, _ = calibrate(data, coarse, layout, unit_norm=True)
 

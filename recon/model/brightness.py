@@ -43,7 +43,54 @@ _SIZE = 64
 
 
 @dataclass(frozen=True, eq=False)
-class BiasField:
+class Brightness:
+    """``gain`` is (x, y, z) on the header's grid.
+
+    Attributes
+    ----------
+    reason
+        Why no bias field was estimated: ``off``, ``one_channel`` or ``no_heart``.
+    limits, air_share
+        The bias field's lowest and highest gain, and the share of the volume that is faded out.
+    """
+
+    gain: Tensor | None = None
+    reason: str | None = None
+    limits: tuple[float, float] = (1.0, 1.0)
+    air_share: float = 0.0
+
+
+def even_out(
+    layout: ModelLayout, static: Tensor, of_maps: Tensor | None, settings: RunSettings
+) -> Brightness:
+    """From the time-averaged image on the layout's grid, and the gain that the user's maps ask for."""
+    header, heart, survey = Grid.of(layout.grid.header), layout.heart, layout.survey
+    view = header.within(layout.grid)
+    static, of_maps = static[view], None if of_maps is None else of_maps[view]
+    if not settings.corrections.shading:
+        return Brightness(of_maps, "off")
+    if layout.scan.coils == 1:
+        return Brightness(of_maps, "one_channel")
+    if heart is None:
+        return Brightness(of_maps, "no_heart")
+    if of_maps is not None:
+        # The estimate expects blood of about 1.
+        static = static * (of_maps / of_maps[heart.mask(header)].mean().nan_to_num(1).clamp(min=1))
+    small = header.coarsened([min(size, _SIZE) for size in header.matrix])
+    image = fourier_resize(static, small.matrix).abs().numpy()
+    masks = (heart.mask(small, whole).numpy() for whole in (True, False))
+    gain = estimate_bias_field(image, *masks).gain(header.matrix)
+    limits, air_share = (float(gain.min()), float(gain.max())), 0.0
+    # Only oversampled spokes show where the body ends.
+    if survey.body is not None and survey.grid and layout.outer_volume not in ("off", "not_oversampled"):
+        near = near_body(survey.body, survey.grid, heart, small, layout.scan.geometry.voxel_mm)
+        gain *= interpolate(near, header.matrix)
+        air_share = float((near < 0.5).float().mean())
+    return Brightness(gain if of_maps is None else gain * of_maps, None, limits, air_share)
+
+
+@dataclass(frozen=True, eq=False)
+class _BiasField:
     """A log brightness, as the (knots, knots, knots) coefficients of smooth bumps over a field of view."""
 
     coefficients: np.ndarray
@@ -61,7 +108,7 @@ class BiasField:
 
 def estimate_bias_field(
     image: np.ndarray, heart: np.ndarray, ventricles: np.ndarray | None = None
-) -> BiasField:
+) -> _BiasField:
     """From an (x, y, z) magnitude image, and masks of the whole heart and of the part whose level is kept.
 
     Blood is about 1 in that part. Two voxels close to each other often hold the same tissue, and then differ
@@ -93,7 +140,26 @@ def estimate_bias_field(
     level = field[ventricles].mean() if ventricles.any() else 0
     needed = np.exp(level - np.percentile(field[heart], 5)) if heart.any() else 1
     limit = float(np.clip(_HEADROOM * needed, _LEAST_LIMIT, _HIGHEST_LIMIT))
-    return BiasField((coefficients - level).reshape(knots), limit)
+    return _BiasField((coefficients - level).reshape(knots), limit)
+
+
+def near_body(body: Tensor, own: Grid, heart: BeatingHeart, grid: Grid, voxel_mm: np.ndarray) -> Tensor:
+    """On ``grid``: 1 in and near the convex hull of all tissue, lungs included, and 0 far from it.
+
+    ``body`` is a magnitude on its ``own`` grid, which reaches beyond the field of view where it can.
+    """
+
+    def places(of: Grid) -> Tensor:
+        return torch.cartesian_prod(*(of.positions(axis) * float(mm) for axis, mm in enumerate(voxel_mm)))
+
+    nearby = torch.from_numpy(maximum_filter(body.numpy(), _NEIGHBOURS))
+    tissue = body > _TISSUE_SHARE * nearby.clamp(min=body[heart.mask(own)].median())
+    try:
+        planes = torch.from_numpy(ConvexHull(places(own)[tissue.flatten()]).equations).float()
+    except QhullError:  # a single slice
+        return torch.ones(grid.matrix)
+    beyond = torch.cat([(part @ planes[:, :3].T + planes[:, 3]).amax(1) for part in places(grid).split(4096)])
+    return ((_FAR_MM - beyond) / (_FAR_MM - _NEAR_MM)).clamp(0, 1).view(grid.matrix)
 
 
 def _pairs(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,69 +199,3 @@ def _bending(knots: list[int]) -> np.ndarray:
         x, y, z = (along if i == axis else np.eye(n) for i, n in enumerate(knots))
         total += np.kron(np.kron(x, y), z)
     return total / 10
-
-
-def near_body(body: Tensor, own: Grid, heart: BeatingHeart, grid: Grid, voxel_mm: np.ndarray) -> Tensor:
-    """On ``grid``: 1 in and near the convex hull of all tissue, lungs included, and 0 far from it.
-
-    ``body`` is a magnitude on its ``own`` grid, which reaches beyond the field of view where it can.
-    """
-
-    def places(of: Grid) -> Tensor:
-        return torch.cartesian_prod(*(of.positions(axis) * float(mm) for axis, mm in enumerate(voxel_mm)))
-
-    nearby = torch.from_numpy(maximum_filter(body.numpy(), _NEIGHBOURS))
-    tissue = body > _TISSUE_SHARE * nearby.clamp(min=body[heart.mask(own)].median())
-    try:
-        planes = torch.from_numpy(ConvexHull(places(own)[tissue.flatten()]).equations).float()
-    except QhullError:  # a single slice
-        return torch.ones(grid.matrix)
-    beyond = torch.cat([(part @ planes[:, :3].T + planes[:, 3]).amax(1) for part in places(grid).split(4096)])
-    return ((_FAR_MM - beyond) / (_FAR_MM - _NEAR_MM)).clamp(0, 1).view(grid.matrix)
-
-
-@dataclass(frozen=True, eq=False)
-class Brightness:
-    """``gain`` is (x, y, z) on the header's grid.
-
-    Attributes
-    ----------
-    obstacle
-        Why no bias field was estimated: ``off``, ``one_channel`` or ``no_heart``.
-    limits, air_share
-        The bias field's lowest and highest gain, and the share of the volume that is faded out.
-    """
-
-    gain: Tensor | None = None
-    obstacle: str | None = None
-    limits: tuple[float, float] = (1.0, 1.0)
-    air_share: float = 0.0
-
-
-def even_out(
-    layout: ModelLayout, static: Tensor, of_maps: Tensor | None, settings: RunSettings
-) -> Brightness:
-    """From the time-averaged image on the layout's grid, and the gain that the user's maps ask for."""
-    header, heart, survey = Grid.of(layout.grid.header), layout.heart, layout.survey
-    view = header.within(layout.grid)
-    static, of_maps = static[view], None if of_maps is None else of_maps[view]
-    if not settings.corrections.shading:
-        return Brightness(of_maps, "off")
-    if layout.scan.coils == 1:
-        return Brightness(of_maps, "one_channel")
-    if heart is None:
-        return Brightness(of_maps, "no_heart")
-    if of_maps is not None:
-        # The estimate expects blood of about 1.
-        static = static * (of_maps / of_maps[heart.mask(header)].mean().nan_to_num(1).clamp(min=1))
-    small = header.coarsened([min(size, _SIZE) for size in header.matrix])
-    image = fourier_resize(static, small.matrix).abs().numpy()
-    masks = (heart.mask(small, whole).numpy() for whole in (True, False))
-    gain = estimate_bias_field(image, *masks).gain(header.matrix)
-    limits, air_share = (float(gain.min()), float(gain.max())), 0.0
-    # Only oversampled spokes show where the body ends.
-    if survey.body is not None and survey.grid and layout.outer_volume not in ("off", "not_oversampled"):
-        near = near_body(survey.body, survey.grid, heart, small, layout.scan.geometry.voxel_mm)
-        gain *= interpolate(near, header.matrix)
-        air_share = float((near < 0.5).float().mean())
-    return Brightness(gain if of_maps is None else gain * of_maps, None, limits, air_share)

@@ -23,7 +23,7 @@ from recon.settings import RunSettings
 def estimate_roi(
     scan: RawScan, gating: Gating | None = None, settings: RunSettings | None = None
 ) -> RegionOfInterest | None:
-    """The box round whatever follows the cardiac phase in a coarse image; None if there is no heart.
+    """The region of interest round what follows the cardiac phase in a coarse image; None if nothing does.
 
     Without a ``gating``, this and the other estimators gate the scan as a run would.
     """

@@ -84,9 +84,11 @@ def checked(
     if coil_maps is not None and scan.coil_maps is not None:
         raise ReconError("The scan has coil maps of its own, and coil_maps are given too. Leave one out.")
     if roi is not None and not (settings.heart.find and settings.heart.box):
-        raise ReconError("A region is given, but heart.find or heart.box is false. Leave one out.")
+        raise ReconError(
+            "A region of interest is given, but heart.find or heart.box is false. Leave one out."
+        )
     if roi is not None and min(scan.geometry.matrix) == 1:
-        raise ReconError("A region is given, but a single slice is solved whole. Leave it out.")
+        raise ReconError("A region of interest is given, but a single slice is solved whole. Leave it out.")
     if first_image is not None and (settings.start.image_file or settings.start.image != "coarse"):
         raise ReconError(
             "first_image and the settings under start both choose the first image. Leave one out."

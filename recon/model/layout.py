@@ -1,4 +1,4 @@
-"""From a coarse look at a gated scan: its virtual coils, its grid, and the region round its heart."""
+"""From a coarse look at a gated scan: its virtual coils, its grid, and its region of interest."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _LEAST_OUTER_SHARE = 0.02
 _SMALL_JOB = 2**22
 # The rim that takes up what the model of the outer volume misses, as a share of the matrix.
 _MARGIN = 0.1
-# A region with more than this share of the voxels saves too little to pay for the background.
+# A region of interest with more than this share of the voxels saves too little to pay for the background.
 _LARGEST_REGION = 0.5
 _STATES_OF_ONE = 4
 
@@ -53,7 +53,7 @@ class ModelLayout:
     outer_volume
         ``doubled_grid`` or ``subtracted``; or why it is left alone: ``off``, ``not_oversampled`` or ``fits``.
     roi
-        The region round the heart, if there is one and it is wanted.
+        The region of interest, if there is a heart and it is wanted.
     signal
         (readouts,) the depth of inspiration, along which the breathing is undone.
     no_heart, no_motion, no_cardiac_motion
@@ -92,7 +92,7 @@ class ModelLayout:
         return torch.from_numpy(np.array(self.scan.trajectory[used[:: len(used) // 64 + 1]], np.float32))
 
     def wants_region(self, moves: bool) -> bool:
-        """Whether to solve in the region: it was given, saves time, or follows a beat or what ``moves``."""
+        """Whether to solve in ``roi``: it was given, saves time, or follows a beat or what ``moves``."""
         if self.roi is None:
             return False
         saves_time = self.grid.covering(self.roi.voxels).voxels <= _LARGEST_REGION * self.grid.voxels
@@ -130,7 +130,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
         no_roi = no_roi or "reference"
     if no_roi and (given.respiratory or given.cardiac):
         raise ReconError(
-            "The heart's motion is undone in a region round it, and this model has none. Give roi "
+            "The heart's motion is undone in a region of interest, and this model has none. Give roi "
             "too, and leave heart.find and heart.box at auto."
         )
     no_motion = "off" if not corrections.motion else no_roi
@@ -161,9 +161,9 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     reader = FrameReader(scan, channels, delays, weights)
     size = memory.Size.of(scan, [len(used)], len(channels.matrix)).on(grid.voxels, 1)
     device = memory.preparing_device(replace(size, states=states.shape[1]), settings)
-    obstacles = no_heart, no_motion, no_cardiac_motion
+    reasons = no_heart, no_motion, no_cardiac_motion
     return ModelLayout(
-        gated, states, channels, reader, found, grid, outer_volume, roi, maps, signal, *obstacles, device
+        gated, states, channels, reader, found, grid, outer_volume, roi, maps, signal, *reasons, device
     )
 
 

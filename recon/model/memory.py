@@ -18,10 +18,10 @@ from recon.operators.backends import choose_backend, remedy_for_slow_path
 from recon.runtime import devices, fusion, machine, processes
 from recon.runtime.frames import available_workers
 from recon.runtime.storage import Storage
-from recon.runtime.transfers import Window
+from recon.runtime.transfers import FetchedFrames
 from recon.settings import RunSettings
 from recon.solvers import Measurements, Term
-from recon.solvers.problem.footprint import Footprint, footprint, wants_lean_state
+from recon.solvers.problem.footprint import Footprint, footprint, wants_mixed_precision
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +29,9 @@ GB = 1e9
 _COMPLEX, _HOST = 8, torch.device("cpu")
 # Compiled kernels, FFT plans and the report, which load after the plan is made.
 _LATE_BYTES = 0.13 * GB
-# Above this many samples per voxel in a frame, the convolution beats interpolation, and a rough one.
-_TOEPLITZ_SAMPLES_PER_VOXEL, _IF_ROUGH, _ROUGH_TOLERANCE = 0.5, 3.0, 1e-2
+# Above this many samples per voxel in a frame, the convolution beats interpolation: at the usual tolerance,
+# and at a loose one.
+_TOEPLITZ_SAMPLES_PER_VOXEL, _IF_LOOSE, _LOOSE_TOLERANCE = 0.5, 3.0, 1e-2
 _TYPICAL_FRAMES, _LEAST_SLACK, _SLACK_SHARE = 17, 0.1 * GB, 0.04
 _SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 6e6
 # A batch's points in their several forms, and one coil's samples.
@@ -71,9 +72,9 @@ class Size:
         samples, largest = math.ceil(share * self.samples), math.ceil(share * self.largest_frame)
         return replace(self, voxels=voxels, samples=samples, largest_frame=largest)
 
-    def shared_by(self, processes: int) -> "Size":
+    def shared_by(self, ranks: int) -> "Size":
         """One process's part."""
-        return replace(self, frames=math.ceil(self.frames / processes), samples=self.samples // processes)
+        return replace(self, frames=math.ceil(self.frames / ranks), samples=self.samples // ranks)
 
     @staticmethod
     def guess(scan: RawScan, settings: RunSettings) -> "Size":
@@ -124,7 +125,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Plan:
+class MemoryPlan:
     storage: Storage
     workers: int
     toeplitz: bool
@@ -144,19 +145,21 @@ def estimate(
     By default the terms are the settings' own, and what is in use now counts as ``held``.
     """
     frame, held = _COMPLEX * size.voxels, _in_use(device) if held is None else held
-    lean = _is_lean(size, settings)
+    mixed_precision = _is_mixed_precision(size, settings)
     if terms is None:
         frames = (2, 2) if size.frames > 1 else (1, 1)
-        terms = footprint(settings.regularizer.terms(), (*frames, _EDGE, _EDGE, _EDGE), device, lean)
+        terms = footprint(
+            settings.regularizer.terms(), (*frames, _EDGE, _EDGE, _EDGE), device, mixed_precision
+        )
         # Learned weights may be maps, which the fused kernels do not take.
         terms = terms._replace(fused=terms.fused and not settings.weights_file)
-    # x, d and the gradient; then the kernel, residual and probe of a convolution, or those of k-space.
-    pair = 1 if lean else 2
+    # x, d and the gradient; then the kernel, residual and A^H A d of a convolution, or those of k-space.
+    pair = 1 if mixed_precision else 2
     images = 1 + pair + terms.multipliers + (4 + pair if toeplitz else 0)
     per_sample = 16 + _COMPLEX * size.coils * (1 if toeplitz else 1 + pair)
     fused = terms.fused and settings.solver.gradient != "autograd"
     fused = fused and (device == _HOST or fusion.has_compiler(device))
-    scratch_frames = (14 if fused else 45) + 30 * toeplitz
+    scratch_frames = (14 if fused else 45) + (30 if toeplitz else 0)
     scratch_per_sample = 60 + 3 * _COMPLEX * size.coils
     if settings.nufft.backend == "torchkbnufft":
         scratch_frames, scratch_per_sample = scratch_frames + 30, scratch_per_sample + 200
@@ -164,10 +167,9 @@ def estimate(
         fetched = _FETCHED_FRAMES * frame
     else:
         # The image, the direction and a temporal multiplier are read among neighbours, and the rest are not.
-        wide, narrow = Window.size(size.states), Window.size(0)
-        fetched = (
-            2.5 * wide + narrow * max(1, images - 2)
-        ) * frame + narrow * per_sample * size.largest_frame
+        wide, narrow = FetchedFrames.size(size.states), FetchedFrames.size(0)
+        fetched_frames = 2.5 * wide + narrow * max(1, images - 2)
+        fetched = fetched_frames * frame + narrow * per_sample * size.largest_frame
     return Need(
         state=size.frames * images * frame + size.samples * per_sample,
         fixed=held + (size.coils + 2 + terms.whole * size.frames) * frame,
@@ -176,9 +178,9 @@ def estimate(
     )
 
 
-def _is_lean(size: Size, settings: RunSettings) -> bool:
+def _is_mixed_precision(size: Size, settings: RunSettings) -> bool:
     voxels = size.voxels * size.frames * processes.count()
-    return settings.solver.name == "vpal" and wants_lean_state(voxels, settings.nufft.tolerance)
+    return settings.solver.name == "vpal" and wants_mixed_precision(voxels, settings.nufft.tolerance)
 
 
 def _in_use(device: torch.device) -> float:
@@ -187,10 +189,10 @@ def _in_use(device: torch.device) -> float:
 
 def is_dense(samples: float, voxels: int, tolerance: float) -> bool:
     """Whether the convolution is the faster way to apply A^H A."""
-    return samples > (_IF_ROUGH if tolerance >= _ROUGH_TOLERANCE else _TOEPLITZ_SAMPLES_PER_VOXEL) * voxels
+    return samples > (_IF_LOOSE if tolerance >= _LOOSE_TOLERANCE else _TOEPLITZ_SAMPLES_PER_VOXEL) * voxels
 
 
-def budget_bytes(settings: RunSettings) -> float:
+def _budget_bytes(settings: RunSettings) -> float:
     if settings.memory_gb is not None:
         return settings.memory_gb * GB
     return machine.resident_bytes() + 0.9 * machine.free_bytes() / int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -203,24 +205,24 @@ def describe(scan: RawScan, settings: RunSettings) -> str:
         f"about {need.in_memory(min(size.frames, torch.get_num_threads())) / GB:.2f} GB for {size.frames} "
         f"frame(s) of {size.coils} coil(s),\n"
         f"or {need.least / GB:.2f} GB with {need.state / GB:.2f} GB of disk; "
-        f"{budget_bytes(settings) / GB:.2f} GB can be used"
+        f"{_budget_bytes(settings) / GB:.2f} GB can be used"
     )
 
 
 def refuse_if_hopeless(scan: RawScan, settings: RunSettings) -> None:
     """Before any heavy work: one coil of a frame without samples must fit."""
     smallest = replace(Size.guess(scan, settings), coils=1, largest_frame=0)
-    _require(estimate(smallest, settings), budget_bytes(settings), "memory_gb")
+    _require(estimate(smallest, settings), _budget_bytes(settings), "memory_gb")
 
 
-def make_plan(size: Size, settings: RunSettings, folder: Path | None, quiet: bool = False) -> Plan:
+def make_plan(size: Size, settings: RunSettings, folder: Path | None, quiet: bool = False) -> MemoryPlan:
     """Choose the operator, the workers and the stores' allowances, or refuse with the numbers."""
     # What an earlier run in this process has freed would count as held.
     machine.return_freed_memory()
     device = machine.choose_device(settings.device)
     backend, on_host = choose_backend(settings.nufft.backend, device), device.type == "cpu"
     settings = replace(settings, nufft=replace(settings.nufft, backend=backend))
-    host = budget_bytes(settings)
+    host = _budget_bytes(settings)
     near = host if on_host else device_allowance(settings, device)
     workers = min(available_workers(device, backend), size.frames)
 
@@ -240,7 +242,7 @@ def make_plan(size: Size, settings: RunSettings, folder: Path | None, quiet: boo
     )
     if backend == "torchkbnufft" and not on_host and not toeplitz:
         other = "Raise device_memory_gb" if settings.nufft.toeplitz == "auto" else "Use nufft.toeplitz=auto"
-        warn_of_slow_path(device, f"{other}, so that it can convolve.")
+        _warn_of_slow_path(device, f"{other}, so that it can convolve.")
     budget = Budget(size, settings, folder, host, near, _in_use(device))
     return replace(
         _fitted(need, workers, device, host, near, folder, quiet), toeplitz=toeplitz, budget=budget
@@ -264,10 +266,10 @@ def empty_measurements(
     toeplitz = not frames.any(not plan.toeplitz)  # processes differ in their free memory, but must agree
     motion = displacements, cardiac_displacement
     data = Measurements(matrix, frames, maps, nufft.backend, nufft.tolerance, "cpu", toeplitz, *motion)
-    # With a beat, the breathing's field is added to its slides, which need no NUFFT.
+    # With a beat, the breathing's field is added to its separable warp, which needs no NUFFT.
     interpolates = data._deforms and data.cardiac_warp is None
     if toeplitz and data.backend == "torchkbnufft" and data.device.type != "cpu" and interpolates:
-        warn_of_slow_path(data.device, "Use corrections.motion=false, as a warp cannot convolve.")
+        _warn_of_slow_path(data.device, "Use corrections.motion=false, as a warp cannot convolve.")
     assert plan.budget is not None
     return data, plan.budget
 
@@ -275,7 +277,7 @@ def empty_measurements(
 def plan_for_terms(data: Measurements, budget: Budget, terms: Sequence[Term]) -> None:
     """Before a solve, fit the workers and the stores' allowances to the terms that it really has."""
     size, device, frames = budget.size, data.device, data.frames
-    of_terms = footprint(terms, data.shape, device, _is_lean(size, budget.settings))
+    of_terms = footprint(terms, data.shape, device, _is_mixed_precision(size, budget.settings))
     need = estimate(size, budget.settings, data.toeplitz, device, of_terms, budget.held)
     workers = min(available_workers(device, data.backend), size.frames)
     plan = _fitted(need, workers, device, budget.host, budget.near, budget.folder, quiet=True)
@@ -289,7 +291,7 @@ def plan_for_terms(data: Measurements, budget: Budget, terms: Sequence[Term]) ->
             setattr(data, name, new)
 
 
-def warn_of_slow_path(device: torch.device, otherwise: str) -> None:
+def _warn_of_slow_path(device: torch.device, otherwise: str) -> None:
     log.warning(
         "torchkbnufft interpolates in every iteration, which moves about a hundred times the memory that "
         "the rest does. %s Or: %s",
@@ -316,12 +318,12 @@ def preparing_device(size: Size, settings: RunSettings) -> torch.device:
 
 def plan_for_static_images(
     size: Size, batch: float, settings: RunSettings, folder: Path | None, device: torch.device
-) -> Plan:
+) -> MemoryPlan:
     """For one image of each respiratory state, made from ``batch`` samples at a time."""
     if device != _HOST:
-        return Plan(Storage(device, spare_bytes=0), 1, False)
+        return MemoryPlan(Storage(device, spare_bytes=0), 1, False)
     machine.return_freed_memory()
-    frame, budget = _COMPLEX * size.voxels, budget_bytes(settings)
+    frame, budget = _COMPLEX * size.voxels, _budget_bytes(settings)
     need = Need(
         state=size.frames * 8 * frame,
         fixed=machine.resident_bytes() + (size.coils + 2 * size.frames + 1) * frame + 4 * size.samples,
@@ -341,7 +343,7 @@ def _fitted(
     near: float,
     folder: Path | None,
     quiet: bool = False,
-) -> Plan:
+) -> MemoryPlan:
     """As many workers and as much state as fit ``near`` bytes on the device, and ``host`` beside it."""
     on_host = device.type == "cpu"
     _require(need, near, "memory_gb" if on_host else "device_memory_gb")
@@ -363,21 +365,23 @@ def _fitted(
     slack = min(1.5 * workers * need.per_worker, _SLACK_SHARE * need.in_memory(workers))
     slack = max(_LEAST_SLACK, slack) if on_host else math.inf
     tidy = machine.Trimmer(min(0.97 * host, expected), slack)
-    return Plan(Storage(device, host_room, room, folder, tidy, max(0, room - need.state)), workers, False)
+    return MemoryPlan(
+        Storage(device, host_room, room, folder, tidy, max(0, room - need.state)), workers, False
+    )
 
 
-def plan_for_spokes(settings: RunSettings, folder: Path | None) -> Plan:
+def plan_for_spokes(settings: RunSettings, folder: Path | None) -> MemoryPlan:
     """Spokes stay on the host, and leave most of its memory to the problems that are made from them."""
     machine.return_freed_memory()
-    budget = budget_bytes(settings)
+    budget = _budget_bytes(settings)
     room = _SPOKE_SHARE * max(0, budget - machine.resident_bytes())
     storage = Storage(_HOST, room, room, folder, machine.Trimmer(0.9 * budget, math.inf))
-    return Plan(storage, available_workers(_HOST, "auto"), False)
+    return MemoryPlan(storage, available_workers(_HOST, "auto"), False)
 
 
 def samples_at_once(settings: RunSettings, device: torch.device) -> float:
     """In one transform of stored spokes: enough to outweigh its FFT, and few enough to hold."""
-    room = budget_bytes(settings) - machine.resident_bytes()
+    room = _budget_bytes(settings) - machine.resident_bytes()
     if device != _HOST:
         room = device_allowance(settings, device) - devices.allocated_bytes(device)
     # A quarter of that for all workers, who may hold copies of all coils.

@@ -61,7 +61,7 @@ _MOST_LISTED = 30
 def announce(layout: ModelLayout) -> None:
     """What the coarse look found, before the long work begins."""
     if layout.no_heart and layout.heart is not None:
-        log.warning("No beating heart was found in the given region, so its middle stands in for one.")
+        log.warning("No beating heart was found in the region of interest, so its middle stands in for one.")
     elif layout.no_heart == "no_beat":
         log.warning("No beating heart was found, so the coils and the scale go by the whole image.")
     elif layout.no_heart == "too_few_bins":
@@ -82,7 +82,7 @@ def of_heart(layout: ModelLayout, roi: Grid | None) -> Entry:
         reason = _NO_HEART[layout.no_heart or "no_beat"]
         return {"found": False, "reason": reason, "region": None, "box": box, "centre_ras_mm": None}
     centre = geometry.affine[:3] @ (*(heart.centre + np.array(geometry.matrix) // 2), 1)
-    log.info("The heart beats round RAS %.0f %.0f %.0f mm.", *centre)
+    log.info("Found the heart at (%.0f, %.0f, %.0f) mm, RAS.", *centre)
     region = listed(heart.region())
     return {
         "found": True,
@@ -107,7 +107,7 @@ def of_breathing(
     layout: ModelLayout, motion: RespiratoryMotion | Unsupported, alignment: Alignment | None
 ) -> Entry:
     if isinstance(motion, Unsupported):
-        reason = _NO_MOTION[motion.obstacle].format(motion.travel_mm)
+        reason = _NO_MOTION[motion.reason].format(motion.travel_mm)
         if not layout.no_motion:
             log.info("Breathing is not corrected. %s", reason)
         return _not_applied(reason)
@@ -127,8 +127,8 @@ def of_breathing(
     note = f"On inspiration the heart moves {words}. That was undone in each readout"
     note += f", and a deformation{f' of {size:.1f} mm' if size else ''} in each state. " if deforms else ". "
     note += (
-        f"It holds in the {share:.0%} of the heart's box that move with the heart. The chest wall, "
-        "the liver and all else outside that box keep the blur of their respiratory bin."
+        f"It holds in the {share:.0%} of the region of interest that move with the heart. The chest wall, "
+        "the liver and all else outside that region keep the blur of their respiratory bin."
     )
     return _applied(
         note,
@@ -143,8 +143,8 @@ def of_breathing(
 def of_beat(layout: ModelLayout, motion: CardiacMotion | Unsupported) -> Entry:
     if isinstance(motion, Unsupported):
         if not layout.no_cardiac_motion:
-            log.info("The beat is not compensated. %s", _NO_MOTION[motion.obstacle])
-        return _not_applied(_NO_MOTION[motion.obstacle])
+            log.info("The beat is not compensated. %s", _NO_MOTION[motion.reason])
+        return _not_applied(_NO_MOTION[motion.reason])
     assert layout.heart is not None
     grid = motion.grid or Grid.of(layout.grid.header)
     inside = layout.heart.mask(grid)
@@ -153,7 +153,7 @@ def of_beat(layout: ModelLayout, motion: CardiacMotion | Unsupported) -> Entry:
     furthest = field[field.square().sum((1, 2)).argmax()]
     by_phase = np.percentile((field - furthest).norm(dim=1).numpy(), 95, axis=1).astype(float)
     note = f"Over a beat the heart deforms by up to {by_phase.max():.1f} mm. "
-    note += "Its phases share their detail along that."
+    note += "The cardiac phases share their detail along that motion."
     return _applied(
         note,
         travel_mm=round(float(by_phase.max()), 1),
@@ -163,8 +163,8 @@ def of_beat(layout: ModelLayout, motion: CardiacMotion | Unsupported) -> Entry:
 
 
 def of_bias_field(brightness: Brightness) -> Entry:
-    if brightness.obstacle:
-        return _not_applied(_NO_BIAS_FIELD[brightness.obstacle])
+    if brightness.reason:
+        return _not_applied(_NO_BIAS_FIELD[brightness.reason])
     low, high = brightness.limits
     note = f"The image was evened out with gains from {low:.2f} to {high:.2f}, which are 1 at the heart."
     if brightness.air_share:

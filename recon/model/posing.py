@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.model import memory
 from recon.model.layout import ModelLayout
 from recon.model.memory import Budget
@@ -31,7 +31,7 @@ class Posed:
     gridded
         (x, y, z) the time-averaged image, on their grid.
     noise
-        In the region, as a share of the blood's signal.
+        In the region of interest, as a share of the blood's signal.
     """
 
     data: Measurements
@@ -54,7 +54,7 @@ def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | No
             sorting.taken(frame, spokes.stored(part) or spokes.read(sorting.rows_of[part]))
             for part in sorting.parts(frame)
         )
-        data.set_frame(frame, *Spokes.joined(parts).measurements(grid))
+        data.set_frame(frame, *SpokeSet.joined(parts).measurements(grid))
 
     data.frames.each(set_frame)
     spokes = spokes.without_store()

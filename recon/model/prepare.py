@@ -12,7 +12,6 @@ from recon.model.gated import GatedScan, screened_scan
 from recon.model.given import checked
 from recon.model.model import Model
 from recon.model.posing import Read
-from recon.model.terms import Weighting
 from recon.settings import RunSettings
 from recon.solvers import Measurements
 
@@ -44,11 +43,6 @@ class Prepared:
     read: Read
     model: Model = field(kw_only=True)
 
-    @property
-    def sharing(self) -> Weighting:
-        """Its ``terms(regularizer)`` are ``model.terms(regularizer)``."""
-        return self.model._weighting
-
     def __repr__(self) -> str:
         return f"Prepared({self.data!r}, scale={self.scale:.3g})"
 
@@ -58,9 +52,9 @@ def prepare(
 ) -> Prepared:
     """Screen, whiten, compress, correct, weight, calibrate and scale a scan, on all of the header's grid.
 
-    It is ``build_model`` without what would take a solution off that grid: the region, motion and the bias
-    field. What does not fit the memory budget goes to the folder ``scratch``, by default the system's
-    temporary one.
+    It is ``build_model`` without what would take a solution off that grid: the region of interest, motion
+    and the bias field. What does not fit the memory budget goes to the folder ``scratch``, by default the
+    system's temporary one.
     """
     settings = settings or RunSettings()
     gating = checked(scan, settings, gating).gating or gating

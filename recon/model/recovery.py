@@ -24,7 +24,7 @@ def within_device_memory(work: Callable[[RunSettings], Result], settings: RunSet
     if device.type == "cpu":
         return work(settings)
     # Processes cannot tell each other in the middle of a step.
-    attempts = 1 + _RETRIES * (processes.count() == 1)
+    attempts = 1 + _RETRIES if processes.count() == 1 else 1
     for attempt in range(1, attempts + 1):
         try:
             return work(settings)

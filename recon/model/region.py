@@ -1,4 +1,4 @@
-"""The heart's region within its background, and the way from a solution to the image and back."""
+"""The region of interest within its background, and the way from a solution to the image and back."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _FADED = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """With an alignment, it follows the heart from state to state.
+    """The region of interest in a problem. With an alignment, it follows the heart from state to state.
 
     It has all the background's respiratory states, or just the first for the readouts of them all.
     ``beat`` is the displacement of the ``CardiacWarp`` that makes its solution beat.
@@ -49,9 +49,8 @@ class Region:
     @cached_property
     def mean(self) -> Tensor:
         """Of the static images, as at end-expiration."""
-        return torch.stack([self._undeformed(image, state) for state, image in enumerate(self.static)]).mean(
-            0
-        )
+        images = [self._undeformed(image, state) for state, image in enumerate(self.static)]
+        return torch.stack(images).mean(0)
 
     def held(self, static: Tensor, state: int) -> Tensor:
         """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""

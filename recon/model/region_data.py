@@ -1,4 +1,4 @@
-"""The problem in the heart's region, from data that the rest of the chest has been taken out of."""
+"""The problem in the region of interest, from data that the rest of the chest has been taken out of."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from torch import Tensor
 from recon.calibration.gridding import mean_sampling
 from recon.calibration.noise import noise_level, streak_weights
 from recon.calibration.spoke_store import Batch
-from recon.calibration.spokes import Spokes, even_step
+from recon.calibration.spokes import SpokeSet, even_step
 from recon.io.scan.grids import Grid
 from recon.model import memory
 from recon.model.layout import ModelLayout
@@ -48,8 +48,7 @@ def in_region(
     subtracted.cache_clear()
     noise = noise_level(spokes.store, grid, length)
 
-    maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone()
-    maps = None if maps is None else maps.to(device)
+    maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone().to(device)
     coils = coil_sensing(maps, grid.matrix)
     size = memory.Size.of(layout.scan, sorting.counts(), spokes.store.coils)
     size = size.on(grid.voxels, length / layout.scan.samples.shape[2])
@@ -62,24 +61,24 @@ def in_region(
         grid.matrix, sorting.shape, size, settings, scratch, maps, fields, region.beat
     )
 
-    def residual(rows: np.ndarray, state: int) -> Spokes:
+    def residual(rows: np.ndarray, state: int) -> SpokeSet:
         read = spokes.read(rows)
         read.samples.div_(sensing.bright)
         Batch([read], outer).subtract(coil_images(state))
         return read
 
-    def signal_put_back(part: Spokes, state: int) -> Tensor:
+    def signal_put_back(part: SpokeSet, state: int) -> Tensor:
         band = part.band(grid)
         nufft = NUFFT(grid.trajectory(part.points(band)), grid.matrix, tolerance=settings.nufft.tolerance)
         signal = (nufft @ coils)(put_back[state])
         return signal.mul_(alignment.within_state(part, state).flatten()[band]) if alignment else signal
 
-    def measurements(parts: list[tuple[Spokes, int]]) -> tuple[Tensor, Tensor, Tensor]:
+    def measurements(parts: list[tuple[SpokeSet, int]]) -> tuple[Tensor, Tensor, Tensor]:
         """Of one frame, from its residual spokes in each state."""
         parts = [
             ((alignment.undone(each) if alignment else each).narrowed(grid, length), s) for each, s in parts
         ]
-        joined = Spokes.joined(each for each, _ in parts)
+        joined = SpokeSet.joined(each for each, _ in parts)
         trajectory, samples, weights = joined.measurements(grid)
         weights *= streak_weights(joined.samples).flatten()[joined.band(grid)]
         samples += torch.cat([signal_put_back(*part) for part in parts], 1)

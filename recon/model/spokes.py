@@ -10,7 +10,7 @@ import numpy as np
 
 from recon.calibration.outer_volume import OuterVolume, fit_outer_volume, nearest_states
 from recon.calibration.spoke_store import SpokeStore
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.model import memory
 from recon.model.layout import ModelLayout
 from recon.runtime import processes
@@ -25,12 +25,12 @@ class CorrectedSpokes:
     outer_volume: OuterVolume | None = None
     store: SpokeStore | None = None
 
-    def read(self, rows: np.ndarray) -> Spokes:
+    def read(self, rows: np.ndarray) -> SpokeSet:
         """From the scan: readouts of one respiratory state, used or held out."""
         spokes = self.layout.reader.read(rows).to(self.layout.device)
         return spokes if self.outer_volume is None else self.outer_volume.removed(spokes)
 
-    def stored(self, frame: int) -> Spokes | None:
+    def stored(self, frame: int) -> SpokeSet | None:
         return self.store[frame] if self.store and frame in self.store.frames.owned else None
 
     def without_store(self) -> CorrectedSpokes:
@@ -74,7 +74,7 @@ class Sorting:
             of_phase[state]
         ]
 
-    def taken(self, frame: int, spokes: Spokes) -> Spokes:
+    def taken(self, frame: int, spokes: SpokeSet) -> SpokeSet:
         """A part's spokes as they count in a frame."""
         return spokes.weighted(self._shares[frame % self.shape[1]][spokes.rows])
 

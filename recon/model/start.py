@@ -46,7 +46,7 @@ def _from_coarse_solve(
     data: Measurements, gridded: Tensor, settings: RunSettings, finer: Checkpoint | None
 ) -> Callable[[int], Tensor]:
     x, y, z = ((size + 1) // 2 for size in data.matrix)
-    coarse, static = crop(data, (x, y, z)), fourier_resize(gridded, (x, y, z))
+    coarse, static = _cropped(data, (x, y, z)), fourier_resize(gridded, (x, y, z))
     coarse.toeplitz |= settings.nufft.toeplitz == "auto" and _is_dense(coarse)
     settings = replace(settings, regularizer=on_coarser_grid(settings.regularizer, 2))
     solver = VPAL(settings.regularizer, VPALSettings(max_iterations=settings.start.coarse_iterations))
@@ -76,7 +76,7 @@ def on_coarser_grid(weights: Regularizer, factor: float) -> Regularizer:
 
 
 @torch.no_grad()
-def crop(data: Measurements, matrix: Shape) -> Measurements:
+def _cropped(data: Measurements, matrix: Shape) -> Measurements:
     """The centre of k-space, as the measurements of an image with the same intensities on a coarser grid."""
     maps = (
         None

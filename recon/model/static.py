@@ -16,7 +16,7 @@ from recon.operators.coils import one_by_one
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
-from recon.solvers.problem.footprint import wants_lean_state
+from recon.solvers.problem.footprint import wants_mixed_precision
 
 _PASSES = 2
 _DENOISING = VPALSettings(max_iterations=6, tolerance=0, preconditioner_shift=1)
@@ -34,9 +34,9 @@ class _Noisy(Measurements):
     def adjoint(self, frame: int, samples: Tensor) -> Tensor:
         return samples.reshape(self.matrix).clone()
 
-    def _wants_lean_state(self) -> bool:
-        # Here the residual and its probe are as large as the image, and all spokes are held besides.
-        return wants_lean_state(3 * math.prod(self.shape), self.tolerance)
+    def _wants_mixed_precision(self) -> bool:
+        # Here the residual and A d are as large as the image, and all spokes are held besides.
+        return wants_mixed_precision(3 * math.prod(self.shape), self.tolerance)
 
 
 def static_states(

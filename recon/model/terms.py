@@ -26,7 +26,7 @@ class Weighting:
     Attributes
     ----------
     noise
-        In the heart's region, as a share of the blood's signal.
+        In the region of interest, as a share of the blood's signal.
     aligned_states
         How many respiratory states show the heart in one place.
     aligned_phases

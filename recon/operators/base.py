@@ -314,7 +314,7 @@ class _Scaled(Composite):
 
 
 @torch.no_grad()
-def probe(operator: LinearOperator, dtype: torch.dtype, device: torch.device) -> Tensor:
+def mean_gram_diagonal(operator: LinearOperator, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Estimate the mean of the diagonal of A^H A, and warn if the operator's adjoint is not its adjoint."""
     x = torch.randn(operator.input_shape, dtype=dtype, generator=torch.Generator().manual_seed(0)).to(device)
     y = operator(x)

@@ -1,4 +1,4 @@
-"""A box of voxels, cut from a volume."""
+"""A block of voxels, cut from a volume."""
 
 from collections.abc import Sequence
 from types import EllipsisType
@@ -10,7 +10,7 @@ from recon.operators.base import FixedOperator
 
 
 class Crop(FixedOperator):
-    """(x, y, z) -> a box of its voxels, which is zero where it reaches beyond them. The adjoint pads.
+    """(x, y, z) -> a block of its voxels, with zeros where it reaches beyond them. The adjoint pads.
 
     Parameters
     ----------
@@ -35,25 +35,25 @@ class Crop(FixedOperator):
             raise ReconError(f"The region {region} holds no voxel.")
         super().__init__(shape, [stop - start for start, stop in ends])
         self._in_volume: tuple[EllipsisType | slice, ...] = (...,)
-        self._in_box: tuple[EllipsisType | slice, ...] = (...,)
+        self._in_block: tuple[EllipsisType | slice, ...] = (...,)
         for (start, stop), size in zip(ends, shape, strict=True):
             low = max(start, 0)
             high = max(low, min(stop, size))
             self._in_volume += (slice(low, high),)
-            self._in_box += (slice(low - start, high - start),)
+            self._in_block += (slice(low - start, high - start),)
 
-    def _add_into(self, volume: Tensor, box: Tensor) -> Tensor:
-        """volume += adjoint(box), in place unless a gradient is wanted."""
-        volume = volume.clone() if box.requires_grad else volume
-        volume[self._in_volume] += box[self._in_box]
+    def _add_into(self, volume: Tensor, block: Tensor) -> Tensor:
+        """volume += adjoint(block), in place unless a gradient is wanted."""
+        volume = volume.clone() if block.requires_grad else volume
+        volume[self._in_volume] += block[self._in_block]
         return volume
 
     def _forward(self, x: Tensor) -> Tensor:
-        box = x.new_zeros((*x.shape[:-3], *self.output_shape))
-        box[self._in_box] = x[self._in_volume]
-        return box
+        block = x.new_zeros((*x.shape[:-3], *self.output_shape))
+        block[self._in_block] = x[self._in_volume]
+        return block
 
     def _adjoint(self, y: Tensor) -> Tensor:
         volume = y.new_zeros((*y.shape[:-3], *self.input_shape))
-        volume[self._in_volume] = y[self._in_box]
+        volume[self._in_volume] = y[self._in_block]
         return volume

@@ -90,7 +90,7 @@ class FiniteDifference(FixedOperator):
         return Stencil({frame: after for frame in frames if (after := self.successor(frame)) is not None})
 
 
-class TemporalDifference(FiniteDifference):
+class _TemporalDifference(FiniteDifference):
     """Along the axis that a subclass names, so that a term can build it from the image's shape alone."""
 
     image_axes = 5
@@ -103,13 +103,13 @@ class TemporalDifference(FiniteDifference):
         super().__init__(shape, self.axis, self.cyclic)
 
 
-class CardiacDifference(TemporalDifference):
+class CardiacDifference(_TemporalDifference):
     """(cardiac, respiratory, x, y, z) -> the same: x[c + 1] - x[c], which wraps round the heartbeat."""
 
     axis, cyclic = 0, True
 
 
-class RespiratoryDifference(TemporalDifference):
+class RespiratoryDifference(_TemporalDifference):
     """(cardiac, respiratory, x, y, z) -> the same: x[:, r + 1] - x[:, r], and zero at end-inspiration."""
 
     axis, cyclic = 1, False

@@ -1,4 +1,4 @@
-"""Compiled loops for ``Slides`` on a CPU. Each plane passes through all three slides while it is in cache.
+"""Compiled loops for ``SeparableWarp`` on a CPU. Each plane has all three passes while it is in cache.
 
 A vector holds four voxels that are neighbours along z. Offsets count single-precision numbers.
 """
@@ -139,7 +139,7 @@ def scratch_for(shape: tuple[int, ...], adjoint: bool) -> Scratch:
 
 
 @kernel
-def slide(
+def warp(
     image: np.ndarray, result: np.ndarray, shape: tuple[int, int, int], field: Field, at: Scratch
 ) -> None:
     (nx, ny, nz), coefficients = shape, address(field.coefficients)

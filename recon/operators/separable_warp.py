@@ -1,4 +1,4 @@
-"""A warp as three slides: along x, then y, then z. Each interpolates between eight voxels of one line."""
+"""A separable warp: one pass along each of x, y and z, which interpolates between eight voxels of a line."""
 
 from functools import cache, lru_cache
 
@@ -18,10 +18,10 @@ _BAND = 0.8
 _INVERSION_STEPS = 8
 
 
-class Slides(FixedOperator):
+class SeparableWarp(FixedOperator):
     """(x, y, z) -> the same, which is periodic. Whole steps are exact, and an edge rings for four voxels.
 
-    ``knots`` is (3, i, j, k): how far each slide reaches, as ``as_slides`` gives it.
+    ``knots`` is (3, i, j, k): the displacement of each pass, as ``as_passes`` gives it.
     """
 
     knots: Tensor
@@ -52,7 +52,7 @@ class Slides(FixedOperator):
         knots = between_knots(self.knots.detach().float(), (*self.knots.shape[1:3], matrix[2]))
         field = separable_kernels.Field(knots.contiguous().numpy(), _coefficients())
         scratch = separable_kernels.scratch_for(matrix, adjoint)
-        run = separable_kernels.add_transposed if adjoint else separable_kernels.slide
+        run = separable_kernels.add_transposed if adjoint else separable_kernels.warp
         sources = values.resolve_conj().resolve_neg().contiguous().view(-1, *matrix)
         for source, target in zip(sources, result.view(-1, *matrix), strict=True):
             run(flat(source), flat(target), matrix, field, scratch)
@@ -61,11 +61,11 @@ class Slides(FixedOperator):
     def _in_torch(self, values: Tensor, adjoint: bool) -> Tensor:
         field = between_knots(self.knots, self.input_shape).to(values.device, values.dtype.to_real())
         for axis in (-1, -2, -3) if adjoint else (-3, -2, -1):
-            values = _slid(values, field[axis], axis, adjoint)
+            values = _one_pass(values, field[axis], axis, adjoint)
         return values
 
 
-def _slid(values: Tensor, shift: Tensor, axis: int, adjoint: bool) -> Tensor:
+def _one_pass(values: Tensor, shift: Tensor, axis: int, adjoint: bool) -> Tensor:
     size, whole = values.shape[axis], shift.detach().floor()
     places = torch.arange(size + TAPS - 1, device=values.device)
     first = (whole.long() + places[:size].view(-1, *[1] * (-1 - axis))).remainder_(size).expand(values.shape)
@@ -107,12 +107,12 @@ def _coefficients() -> np.ndarray:
     return np.ascontiguousarray(np.linalg.lstsq(powers, curved.T, rcond=None)[0].T[: TAPS // 2], np.float32)
 
 
-def as_slides(knots: Tensor, matrix: tuple[int, ...]) -> Tensor:
-    """The slides that together are y(p) = x(p + u(p)), for a (3, i, j, k) u at knots, and at the same knots.
+def as_passes(knots: Tensor, matrix: tuple[int, ...]) -> Tensor:
+    """The passes that together are y(p) = x(p + u(p)), for a (3, i, j, k) u at knots, and at the same knots.
 
-    A slide is taken before the later ones have moved the voxel, so it is u at the place that they lead there.
+    A pass comes before the later ones have moved the voxel, so it takes u where they will fetch that from.
     """
-    # For the slides along x and y: the later axes, from voxels to knots.
+    # For the passes along x and y: the later axes, from voxels to knots.
     per_voxel = [(count - 1) / max(size - 1, 1) for count, size in zip(knots.shape[1:], matrix, strict=True)]
     later = [[each * (other > axis) for other, each in enumerate(per_voxel)] for axis in (0, 1)]
     unit, both = knots.new_tensor(later).view(2, 3, 1, 1, 1), knots.expand(2, *knots.shape)

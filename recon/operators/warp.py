@@ -10,12 +10,12 @@ from torch import Tensor, fft
 from recon.errors import ReconError
 from recon.operators.base import LinearOperator, keep
 from recon.operators.nufft import NUFFT
-from recon.operators.separable_warp import Slides, as_slides, at_knots, between_knots
+from recon.operators.separable_warp import SeparableWarp, as_passes, at_knots, between_knots
 
 _SPACE = (-3, -2, -1)
 
 
-# The slides bend where the field does not, so a few knots are refined to about so many.
+# The passes bend where the field does not, so a few knots are refined to about so many.
 _FEWEST_KNOTS = 16
 
 
@@ -94,7 +94,7 @@ class CardiacWarp(LinearOperator):
     """(cardiac, respiratory, x, y, z) -> the same: y(p) = x(p + u(p)), for a smooth u in each phase.
 
     If x holds the heart in one shape throughout, the result beats. So differences between the phases of x
-    are taken along the motion, and do not blur what moves. Unlike ``Warp`` it slides the image along one
+    are taken along the motion, and do not blur what moves. Unlike ``Warp`` it moves the image along one
     axis after the other, between eight voxels each time. That is several times faster, and a bright edge does
     not ring across the image; but between the voxels it rolls off the outer fifth of the band.
 
@@ -138,21 +138,21 @@ class CardiacWarp(LinearOperator):
         """The warp of one phase's (x, y, z) frames, with a ``further`` one's field added at its knots."""
         fields = [self.displacement, *([further.displacement] if further else [])]
         if any(u.is_inference() or (u.requires_grad and torch.is_grad_enabled()) for u in fields):
-            return Slides(self.input_shape[2:], self._slides(phase, *fields))
+            return SeparableWarp(self.input_shape[2:], self._passes(phase, *fields))
         # Kept for as long as the displacements stay as they are.
         key, versions = (phase, id(further)), [u._version for u in fields]
-        of, at, slides = self._kept.get(key, ([], [], fields[0]))
+        of, at, passes = self._kept.get(key, ([], [], fields[0]))
         if at != versions or any(map(is_not, of, fields)):
-            slides = self._slides(phase, *fields)
-            if not slides.is_inference():
-                self._kept[key] = fields, versions, slides
-        return Slides(self.input_shape[2:], slides)
+            passes = self._passes(phase, *fields)
+            if not passes.is_inference():
+                self._kept[key] = fields, versions, passes
+        return SeparableWarp(self.input_shape[2:], passes)
 
-    def _slides(self, phase: int, field: Tensor, further: Tensor | None = None) -> Tensor:
+    def _passes(self, phase: int, field: Tensor, further: Tensor | None = None) -> Tensor:
         matrix = self.input_shape[2:]
         counts = tuple(_refined(*pair) for pair in zip(field.shape[2:], matrix, strict=True))
         knots = between_knots(field[phase], counts)
-        return as_slides(knots if further is None else knots + at_knots(further.to(knots), counts), matrix)
+        return as_passes(knots if further is None else knots + at_knots(further.to(knots), counts), matrix)
 
     def _forward(self, x: Tensor) -> Tensor:
         return torch.stack([self.of_phase(phase)(each) for phase, each in enumerate(x.unbind(-5))], -5)

@@ -1,4 +1,4 @@
-"""The set of frames that a solver works on, and the few ways in which frames meet."""
+"""The frames that a solver works on, the sums and products over them, and the threads that share them."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,29 +23,6 @@ _SLAB_ELEMENTS = 2**20
 _SLAB_FRAMES, _SLAB_COPIES = 3, 4
 # A kernel's launch takes about as long as a pass over this much, so smaller frames are stacked up to it.
 _BATCH_BYTES, _BATCH_COPIES = 2**24, 16
-
-
-def ahead(
-    work: Callable[[Item], Result], items: Iterable[Item], pool: Executor, count: int
-) -> Iterator[Result]:
-    """``map``, with at most ``count`` results under way or waiting."""
-    begun = deque[Future[Result]]()
-    try:
-        for item in items:
-            begun.append(pool.submit(work, item))
-            if len(begun) > count:
-                yield begun.popleft().result()
-        while begun:
-            yield begun.popleft().result()
-    finally:
-        for each in begun:
-            each.cancel()
-
-
-def prefetched(read: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """``map`` in one other thread, which reads the next items while the caller works on this one."""
-    with ThreadPoolExecutor(1, "reading") as pool:
-        yield from ahead(read, items, pool, 2)
 
 
 class FrameSet:
@@ -173,6 +150,29 @@ class FrameSet:
         if self.workers == 1 or len(items) < self.workers or torch.is_grad_enabled():
             return [work(item) for item in items]
         return list(_pool(self.workers).map(work, items))
+
+
+def ahead(
+    work: Callable[[Item], Result], items: Iterable[Item], pool: Executor, count: int
+) -> Iterator[Result]:
+    """``map``, with at most ``count`` results under way or waiting."""
+    begun = deque[Future[Result]]()
+    try:
+        for item in items:
+            begun.append(pool.submit(work, item))
+            if len(begun) > count:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
+    finally:
+        for each in begun:
+            each.cancel()
+
+
+def prefetched(read: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map`` in one other thread, which reads the next items while the caller works on this one."""
+    with ThreadPoolExecutor(1, "reading") as pool:
+        yield from ahead(read, items, pool, 2)
 
 
 def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -1,4 +1,4 @@
-"""What the machine has, and what a piece of work takes of it."""
+"""The machine's devices and memory, and the time and the warnings that a piece of work leaves on record."""
 
 import ctypes
 import logging
@@ -27,28 +27,24 @@ def choose_device(name: str) -> torch.device:
     if name == "auto":
         name = "cuda" if torch.cuda.is_available() else "cpu"
     if name == "cuda" and "LOCAL_RANK" in os.environ:
-        name, gpus = f"cuda:{os.environ['LOCAL_RANK']}", torch.cuda.device_count()
-        if (
-            0
-            < gpus
-            < (ranks := max(int(os.environ["LOCAL_RANK"]) + 1, int(os.environ.get("LOCAL_WORLD_SIZE", 0))))
-        ):
+        rank, gpus = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
+        name, ranks = f"cuda:{rank}", max(rank + 1, int(os.environ.get("LOCAL_WORLD_SIZE", 0)))
+        if 0 < gpus < ranks:
             raise ReconError(
                 f"At least {ranks} ranks run on this machine, which shows {gpus} GPU(s), and each needs its "
-                "own. "
-                f"Start torchrun with --nproc-per-node={gpus}, or use device=cpu."
+                f"own. Start torchrun with --nproc-per-node={gpus}, or use device=cpu."
             )
     try:
-        probe = torch.zeros(1, device=name)
-        probe.item()
+        trial = torch.zeros(1, device=name)
+        trial.item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         if is_out_of_memory(error):
             raise ReconError(OUT_OF_MEMORY) from error
         raise ReconError(
             f"device={name} is not available to this torch. Use device=auto or device=cpu."
         ) from error
-    require_float64(probe.device)
-    return probe.device
+    require_float64(trial.device)
+    return trial.device
 
 
 def version_of(package: str) -> str | None:

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.runtime.transfers import Arrival, Courier, Window
+from recon.runtime.transfers import Arrival, FetchedFrames, Prefetcher
 from recon.runtime.vectors import fresh
 
 _HOST = torch.device("cpu")
@@ -50,7 +50,7 @@ class Storage:
     ) -> None:
         self.device, self.folder, self.tidy = device, folder, tidy
         self.spare_bytes = (inf if device_bytes == inf else 0) if spare_bytes is None else spare_bytes
-        self.courier = None if device == _HOST else Courier(device)
+        self.prefetcher = None if device == _HOST else Prefetcher(device)
         #: The frame that the current sweep has reached, and the number of frames in its cycle.
         self.place = 0, 1
         self._allowed = {device: device_bytes} | {_HOST: host_bytes}
@@ -106,7 +106,7 @@ class Store:
     """
 
     def __init__(self, storage: Storage, reach: int = 0) -> None:
-        self._storage, self._window = storage, Window(reach, storage.distance)
+        self._storage, self._fetched = storage, FetchedFrames(reach, storage.distance)
         self._frames: dict[int, Tensor | _OnDisk] = {}
         self._claims: list[tuple[torch.device, int]] = []
         self._file: IO[bytes] | None = None
@@ -122,28 +122,28 @@ class Store:
 
     def __getitem__(self, frame: int) -> Tensor:
         held = self._frames[frame]
-        if self._storage.courier is None:
+        if self._storage.prefetcher is None:
             return self._on_host(held)
         spilled = self._has_spilled(frame)
-        values = self._window.request(frame, self._fetch).awaited() if spilled else held
+        values = self._fetched.request(frame, self._fetch).awaited() if spilled else held
         following = frame + 1 if frame + 1 in self._frames else frame + 2
         if self._has_spilled(following):
-            self._window.request(following, self._fetch)
+            self._fetched.request(following, self._fetch)
         return cast(Tensor, values).to(self._storage.device)
 
     def __setitem__(self, frame: int, value: Tensor) -> None:
         held = self._frames.get(frame)
         home = self._find_home(value) if held is None else held.device if isinstance(held, Tensor) else held
-        courier, was_fetched = self._storage.courier, self._window.drop(frame)
+        prefetcher, was_fetched = self._storage.prefetcher, self._fetched.drop(frame)
         if isinstance(home, _OnDisk):
             self._write(home, 0, value)
             self._frames[frame] = home
-        elif courier and home == _HOST and not value.requires_grad:
-            self._frames[frame] = courier.housed(value, cast(Tensor | None, held))
+        elif prefetcher and home == _HOST and not value.requires_grad:
+            self._frames[frame] = prefetcher.housed(value, cast(Tensor | None, held))
         else:
             self._frames[frame] = value.to(home).contiguous()
         if was_fetched and not value.is_cpu and self._has_spilled(frame):
-            self._window.request(frame, lambda _: Arrival(value.contiguous()))
+            self._fetched.request(frame, lambda _: Arrival(value.contiguous()))
 
     def on_host(self, frame: int) -> Tensor:
         return self[frame].cpu()
@@ -163,7 +163,7 @@ class Store:
         near: list[tuple[Tensor, Tensor]] = []
         for frame, values in zip(frames, rows.unbind(), strict=True):
             held = self._frames[frame]
-            self._window.drop(frame)
+            self._fetched.drop(frame)
             if isinstance(held, _OnDisk):
                 self._write(held, start, values)
             elif (part := held.view(-1)[start : start + len(values)]).device == rows.device:
@@ -203,8 +203,8 @@ class Store:
         return self._read(held, 0, prod(held.shape)).view(held.shape) if isinstance(held, _OnDisk) else held
 
     def _fetch(self, frame: int) -> Arrival:
-        assert self._storage.courier is not None
-        return self._storage.courier.fetched(self._on_host(self._frames[frame]))
+        assert self._storage.prefetcher is not None
+        return self._storage.prefetcher.fetched(self._on_host(self._frames[frame]))
 
     def _find_home(self, value: Tensor) -> torch.device | _OnDisk:
         claim = (self._storage.device, 0) if value.requires_grad else self._storage.claim(value.nbytes)
@@ -224,14 +224,14 @@ class Store:
         values = torch.from_numpy(np.empty((stop - start) * place.dtype.itemsize, np.uint8)).view(place.dtype)
         with self._lock:
             self._file.seek(place.offset + start * place.dtype.itemsize)
-            self._file.readinto(as_bytes(values))  # type: ignore[attr-defined]
+            self._file.readinto(_as_bytes(values))  # type: ignore[attr-defined]
         return values
 
     def _write(self, place: _OnDisk, start: int, values: Tensor) -> None:
         assert self._file is not None
         with self._lock:
             self._file.seek(place.offset + start * place.dtype.itemsize)
-            self._file.write(as_bytes(values.cpu()))
+            self._file.write(_as_bytes(values.cpu()))
 
 
 class Computed(Store):
@@ -254,18 +254,8 @@ class Computed(Store):
         return self[frame].view(-1)[start:stop]
 
 
-def as_bytes(values: Tensor) -> memoryview:
-    """The memory of a CPU tensor, shared with it if it is contiguous."""
-    return values.resolve_conj().contiguous().numpy().reshape(-1).view("u1").data
-
-
-def whole_image(frames: Store | Tensor, shape: tuple[int, ...]) -> Tensor:
-    """All frames as one (cardiac, respiratory, x, y, z) tensor."""
-    return (frames if isinstance(frames, Tensor) else frames.stack()).reshape(shape)
-
-
 class Halved(Store):
-    """Frames of complex64, kept as pairs of bfloat16. Reading gives a copy."""
+    """For mixed precision: frames of complex64, kept as pairs of bfloat16. Reading gives a copy."""
 
     def __getitem__(self, frame: int) -> Tensor:
         return _widened(super().__getitem__(frame))
@@ -273,7 +263,7 @@ class Halved(Store):
     def __setitem__(self, frame: int, value: Tensor) -> None:
         # Nobody else holds a stored frame, and new memory for each write would leave gaps.
         held = self._frames.get(frame)
-        own = held if isinstance(held, Tensor) and self._storage.courier is None else None
+        own = held if isinstance(held, Tensor) and self._storage.prefetcher is None else None
         super().__setitem__(frame, _narrowed(value, own))
 
     def read_part(self, frame: int, start: int, stop: int) -> Tensor:
@@ -289,6 +279,16 @@ class Halved(Store):
 
     def dtype_of(self, frame: int) -> torch.dtype:
         return torch.complex64
+
+
+def whole_image(frames: Store | Tensor, shape: tuple[int, ...]) -> Tensor:
+    """All frames as one (cardiac, respiratory, x, y, z) tensor."""
+    return (frames if isinstance(frames, Tensor) else frames.stack()).reshape(shape)
+
+
+def _as_bytes(values: Tensor) -> memoryview:
+    """The memory of a CPU tensor, shared with it if it is contiguous."""
+    return values.resolve_conj().contiguous().numpy().reshape(-1).view("u1").data
 
 
 def _narrowed(values: Tensor, packed: Tensor | None = None) -> Tensor:

@@ -28,7 +28,7 @@ class Arrival:
         self.awaited()  # or the copy could land in memory that has been handed out again
 
 
-class Courier:
+class Prefetcher:
     """Copies between a device and pinned host memory, without making the host wait."""
 
     def __init__(self, device: torch.device) -> None:
@@ -64,7 +64,7 @@ class Courier:
             return empty
 
 
-class Window:
+class FetchedFrames:
     """The device's copies of one store's spilled frames, round the frame that a sweep has reached.
 
     Parameters

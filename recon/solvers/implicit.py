@@ -130,8 +130,8 @@ class _Linearised:
             return self._jacobians[term, owner](product) if term.form.split else product
 
         fit = self._problem.fit
-        probe = fit.probes(direction)
-        of_data = self._problem.frames.each(lambda frame: fit.gradient(frame, probe(frame)))
+        a_times_d = fit.a_times(direction)
+        of_data = self._problem.frames.each(lambda frame: fit.gradient(frame, a_times_d(frame)))
         return _add_transposed(of_data, self._terms, curved)
 
     def _hessian_product(self, term: ActiveTerm, owner: int, direction: Tensor) -> Tensor:

@@ -143,7 +143,7 @@ def iterate(
         reason = "diverged"
     elif has_converged(history, tolerance):
         reason = "converged"
-    size = sum(store.nbytes for store in (*state.arrays().values(), state.probe))
+    size = sum(store.nbytes for store in (*state.arrays().values(), state.a_times_d))
     gradient = "autograd" if problem.autograd else "analytic"
     terms = [term.describe() for term in solver.terms]  # type: ignore[operator]
     return Solution(state.image, data.shape, history, reason, gradient, size, sent, terms, settings)

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from recon.calibration.noise import streak_weights
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.io.scan.grids import Grid
 from recon.io.scan.phyllotaxis import phyllotaxis
 from recon.operators import NUFFT
@@ -21,7 +21,7 @@ def test_a_grid_anywhere_sees_the_signal_of_its_voxels(region):
     k, image = random.uniform(-0.5, 0.5, (40, 3)) * HEADER.matrix, random.normal(size=grid.matrix)
     places = np.stack(np.mgrid[region], -1).reshape(-1, 3) - np.array(HEADER.matrix) // 2
     signal = np.exp(-2j * np.pi * (k / HEADER.matrix) @ places.T) @ image.ravel() / np.sqrt(HEADER.voxels)
-    spokes = Spokes(np.arange(1), torch.tensor(k[None]).float(), torch.tensor(signal[None, None]).cfloat())
+    spokes = SpokeSet(np.arange(1), torch.tensor(k[None]).float(), torch.tensor(signal[None, None]).cfloat())
     trajectory, samples = spokes.flat(grid)
     assert relative_error(NUFFT(trajectory, grid.matrix)(torch.tensor(image).cfloat()), samples[0]) < 3e-3
     assert grid.within(HEADER) == region
@@ -36,7 +36,7 @@ def test_narrowed_spokes_keep_what_is_in_the_box_and_lose_what_is_far_from_it():
         return ball_signal(k / 32, centre, 2) * np.exp(-((k / 8) ** 2).sum(-1))
 
     samples = torch.tensor(blob(k, near) + blob(k, far))[None].cfloat()
-    narrow = Spokes(np.arange(len(k)), torch.tensor(k), samples).narrowed(box, 20)
+    narrow = SpokeSet(np.arange(len(k)), torch.tensor(k), samples).narrowed(box, 20)
     assert narrow.samples.shape == (1, len(k), 20)
     assert relative_error(narrow.samples[0], blob(narrow.trajectory.numpy(), near)) < 0.01
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from recon import ReconError, RespiratoryMotion
-from recon.calibration.spokes import Spokes
+from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
 from recon.io.scan.grids import Grid
 from recon.model.alignment import align
@@ -46,7 +46,7 @@ def test_each_readout_is_moved_back_by_its_own_shift():
             np.exp(-2j * np.pi * np.einsum("rsd,rd->rs", k, places / HEADER.matrix)).astype("c8")
         )
 
-    spokes = Spokes(np.arange(4), torch.from_numpy(k), point_at(CENTRE + READOUTS)[None])
+    spokes = SpokeSet(np.arange(4), torch.from_numpy(k), point_at(CENTRE + READOUTS)[None])
     assert relative_error(aligned().undone(spokes).samples[0], point_at(CENTRE + 0 * READOUTS)) < 1e-5
     assert relative_error(aligned().within_state(spokes, 1), point_at(SHIFT - READOUTS)) < 1e-5
 

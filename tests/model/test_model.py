@@ -129,7 +129,8 @@ class Smoothness(nn.Module):
 def test_a_loss_on_the_image_has_the_gradient_of_finite_differences(of):
     own, weight, network = copy.deepcopy(model()), Learnable(0.05), Smoothness()
     terms = own.terms(Regularizer("l2", spatial=0, cardiac=weight))
-    terms += [Term(Identity, network, 0.1)] * (of == "network")
+    if of == "network":
+        terms.append(Term(Identity, network, 0.1))
     solver = VPAL(terms, VPAL.Settings(max_iterations=2, tolerance=0))
     tensor, step = {
         "weight": (weight.logarithm, 0.1),

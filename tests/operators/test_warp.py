@@ -88,7 +88,7 @@ def test_a_bright_edge_does_not_ring_across_a_phase_and_whole_steps_are_exact():
 
 
 @pytest.mark.parametrize("shape", [(9, 7, 13), (6, 1, 4)])
-def test_the_compiled_slides_are_those_that_autograd_follows(shape):
+def test_the_compiled_passes_are_those_that_autograd_follows(shape):
     field = 3 * random_complex(2, 3, 3, 2, 4, seed=1, dtype=torch.complex64).real
     x = random_complex(2, 1, *shape, seed=2, dtype=torch.complex64)
     plain, followed = (CardiacWarp(x.shape, u) for u in (field, field.clone().requires_grad_()))
@@ -99,7 +99,7 @@ def test_the_compiled_slides_are_those_that_autograd_follows(shape):
 
 
 @torch.no_grad()
-def test_slides_follow_fields_that_are_changed_in_place():
+def test_the_warp_follows_fields_that_are_changed_in_place():
     x, further = random_complex(8, 8, 8, dtype=torch.complex64), Warp(torch.zeros(3, 8, 8, 8))
     warp = CardiacWarp((1, 1, 8, 8, 8), torch.zeros(1, 3, 2, 2, 2))
     assert relative_error(warp.of_phase(0, further)(x), x) < 1e-5

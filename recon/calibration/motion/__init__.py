@@ -1,1 +1,1 @@
-"""Estimates of motion: bulk motion and signal drift, and the heart's path through a breath."""
+"""Estimates of motion: bulk motion and signal drift, and how the heart moves as it breathes and beats."""

@@ -11,7 +11,7 @@ import torch
 from scipy.ndimage import median_filter
 from torch import Tensor
 
-from recon.calibration.motion.centres import Centres, Comparison
+from recon.calibration.motion.centres import Centres, ModelComparison
 from recon.errors import ReconError
 from recon.gating.bins import startup_readouts
 from recon.gating.inputs import scan_clock
@@ -32,82 +32,6 @@ _LEAST_SECONDS, _WORTH_A_LOOK, _SHARPENING_PASSES = 10.0, 0.4, 5
 # Windows that misfit this many times more than deep breaths do are left out, and the seconds round a shift.
 _UNFIT, _IN_MOTION_S = 3.0, 0.2
 _LEAST_DRIFT, _LARGEST_GAIN = 0.05, 2.0
-
-
-def swings(values: np.ndarray, time_s: np.ndarray, steps: list[int]) -> np.ndarray:
-    """What (n, columns) values do within a few breaths: without their drift and their jumps at the steps."""
-    values = _about_their_means(values, steps)
-    width = min(len(time_s), 2 * round(_BREATHS_S / 2 / np.mean(np.diff(time_s))) + 1)
-    quick = values - median_filter(values, (width, 1), mode="reflect")
-    quick = quick.clip(*np.percentile(quick, [2, 98], axis=0))
-    return quick - quick.mean(0)
-
-
-def find_steps(positions_mm: np.ndarray, time_s: np.ndarray, clear: float = 1.0) -> list[int]:
-    """Where the (n, 3) positions jump: the index of the first one after each jump.
-
-    With ``clear`` below 1, doubtful jumps count too.
-    """
-    least = max(_FEWEST_POSITIONS, round(_SHORTEST_POSITION_S / np.mean(np.diff(time_s))))
-    edges = [0, len(time_s)]
-    # Cut generously first: the swing is not known while jumps still count towards it.
-    for _ in range(_MOST_CUTS):
-        cuts = [(*_best_cut(positions_mm[a:b], least), a) for a, b in pairwise(edges)]
-        gain, index, start = max(cuts)
-        if not gain:
-            break
-        edges = sorted([*edges, start + index])
-    while len(edges) > 2:
-        clearness = _clearness(positions_mm, edges)
-        if clearness.min() >= clear:
-            break
-        del edges[1 + int(clearness.argmin())]
-    # A brief but large move is found as a longer one, so each cut may now go nearer to its neighbours.
-    for cut in 2 * list(range(1, len(edges) - 1)):
-        start, stop = edges[cut - 1], edges[cut + 1]
-        edges[cut] = start + _best_cut(positions_mm[start:stop], _FEWEST_POSITIONS)[1]
-    return edges[1:-1]
-
-
-def largest_steps(positions_mm: np.ndarray, steps: list[int]) -> list[int]:
-    """Those that jump at least half as far as the largest."""
-    sizes = np.linalg.norm(_jumps(positions_mm, steps), axis=1)
-    return [step for step, size in zip(steps, sizes, strict=True) if size >= sizes.max() / 2]
-
-
-def cost_of_steps(positions_mm: np.ndarray, steps: list[int]) -> float:
-    """What they leave unexplained, raised for each step. Of two accounts of a scan, the lower is better."""
-    return float(np.square(_about_their_means(positions_mm, steps)).mean()) * _PRICE_OF_A_STEP ** len(steps)
-
-
-def _jumps(positions: np.ndarray, steps: list[int]) -> np.ndarray:
-    return np.diff([span.mean(0) for span in np.split(positions, steps)], axis=0)
-
-
-def _about_their_means(values: np.ndarray, steps: list[int]) -> np.ndarray:
-    return np.concatenate([span - span.mean(0) for span in np.split(values, steps)])
-
-
-def _best_cut(positions: np.ndarray, least: int) -> tuple[float, int]:
-    """By how much a cut lowers the sum of squares at most, and where."""
-    count = len(positions)
-    if count < 2 * least:
-        return 0.0, 0
-    before = np.arange(least, count - least + 1)
-    sums = np.cumsum(positions - positions.mean(0), 0)[before - 1]
-    gains = (sums**2).sum(1) * count / (before * (count - before))
-    return float(gains.max()), int(before[gains.argmax()])
-
-
-def _clearness(positions: np.ndarray, edges: list[int]) -> np.ndarray:
-    """Of each cut; 1 is just enough."""
-    about = _about_their_means(positions, edges[1:-1])
-    size = np.linalg.norm(about, axis=1)
-    usual = about[size <= np.percentile(size, 97)]
-    precision = np.linalg.inv(usual.T @ usual / len(usual) + _LEAST_SWING_MM**2 * np.eye(3))
-    jumps = _jumps(positions, edges[1:-1])
-    over_swing = np.sqrt(np.einsum("ji,ik,jk->j", jumps, precision, jumps))
-    return np.minimum(over_swing / _OVER_SWING, np.linalg.norm(jumps, axis=1) / _LEAST_SHIFT_MM)
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,13 +113,13 @@ def estimate_bulk_motion(scan: RawScan) -> BulkMotion:
         return BulkMotion(obstacle="too_few_readouts")
 
     when = time[centres.rows].mean(1)
-    comparison = Comparison(centres, torch.zeros(3))
+    comparison = ModelComparison(centres, torch.zeros(3))
     positions = comparison.shifts(torch.zeros(3))
     motion = BulkMotion()
     if find_steps(positions.numpy(), when, _WORTH_A_LOOK):
         # The first model is a blur of all positions.
         for _ in range(_SHARPENING_PASSES):
-            comparison = Comparison(centres, positions)
+            comparison = ModelComparison(centres, positions)
             positions = comparison.shifts(positions)
         breathing, steps = _breaths_and_steps(comparison, positions, when)
         if steps:
@@ -205,7 +129,7 @@ def estimate_bulk_motion(scan: RawScan) -> BulkMotion:
 
 
 def _breaths_and_steps(
-    comparison: Comparison, positions: Tensor, when: np.ndarray
+    comparison: ModelComparison, positions: Tensor, when: np.ndarray
 ) -> tuple[Tensor, list[int]]:
     """The simplest account of the positions.
 
@@ -220,25 +144,25 @@ def _breaths_and_steps(
         return breathing, find_steps((positions - breathing).numpy(), when)
 
     doubtful = find_steps(positions.numpy(), when, _WORTH_A_LOOK)
-    accounts = [account(*guess) for guess in ([], largest_steps(positions.numpy(), doubtful), doubtful)]
+    accounts = [account(*guess) for guess in ([], _largest_steps(positions.numpy(), doubtful), doubtful)]
     accounts = [account(*steps) for _, steps in accounts] + accounts
-    return min(accounts, key=lambda each: cost_of_steps((positions - each[0]).numpy(), each[1]))
+    return min(accounts, key=lambda each: _cost_of_steps((positions - each[0]).numpy(), each[1]))
 
 
-def _breathing(comparison: Comparison, positions: Tensor, when: np.ndarray, steps: list[int]) -> Tensor:
+def _breathing(comparison: ModelComparison, positions: Tensor, when: np.ndarray, steps: list[int]) -> Tensor:
     """The part of the positions that comes with a change of shape: a breath moves only some of the body."""
-    quick = swings(positions.numpy(), when, steps)
+    quick = _swings(positions.numpy(), when, steps)
     swing = quick @ np.linalg.eigh(quick.T @ quick)[1][:, -1]
     depth = comparison.deformation(positions, torch.from_numpy(swing).float())[:, None]
     # The swing stands in for the noisy depth, which would flatten a plain regression.
-    along = float(swing @ swings(depth.numpy(), when, steps)[:, 0])
+    along = float(swing @ _swings(depth.numpy(), when, steps)[:, 0])
     return depth * torch.from_numpy(swing @ quick / along).float() if along > 0 else 0 * positions
 
 
 def _moved_back(
     scan: RawScan,
     time: np.ndarray,
-    comparison: Comparison,
+    comparison: ModelComparison,
     positions: Tensor,
     breathing: Tensor,
     steps: list[int],
@@ -259,7 +183,7 @@ def _moved_back(
     return BulkMotion(shifts, unfit=unfit)
 
 
-def _turning_point(comparison: Comparison, step: int, before: Tensor, after: Tensor) -> tuple[int, int]:
+def _turning_point(comparison: ModelComparison, step: int, before: Tensor, after: Tensor) -> tuple[int, int]:
     """Near a step, the last readout that was seen at the one place, and the first at the other."""
     near = slice(max(0, step - 3), step + 3)
     earlier = (comparison.agreement(before).abs() - comparison.agreement(after).abs())[near].flatten()
@@ -280,3 +204,79 @@ def _levelling(strengths: np.ndarray, when: np.ndarray, time: np.ndarray) -> tup
     if np.ptp(level) < max(_LEAST_DRIFT, 2 * np.std((logs - course(when))[kept]) if kept.any() else 0):
         return None, lost
     return np.exp(level.mean() - level).clip(1 / _LARGEST_GAIN, _LARGEST_GAIN).astype(np.float32), lost
+
+
+def find_steps(positions_mm: np.ndarray, time_s: np.ndarray, clear: float = 1.0) -> list[int]:
+    """Where the (n, 3) positions jump: the index of the first one after each jump.
+
+    With ``clear`` below 1, doubtful jumps count too.
+    """
+    least = max(_FEWEST_POSITIONS, round(_SHORTEST_POSITION_S / np.mean(np.diff(time_s))))
+    edges = [0, len(time_s)]
+    # Cut generously first: the swing is not known while jumps still count towards it.
+    for _ in range(_MOST_CUTS):
+        cuts = [(*_best_cut(positions_mm[a:b], least), a) for a, b in pairwise(edges)]
+        gain, index, start = max(cuts)
+        if not gain:
+            break
+        edges = sorted([*edges, start + index])
+    while len(edges) > 2:
+        clearness = _clearness(positions_mm, edges)
+        if clearness.min() >= clear:
+            break
+        del edges[1 + int(clearness.argmin())]
+    # A brief but large move is found as a longer one, so each cut may now go nearer to its neighbours.
+    for cut in 2 * list(range(1, len(edges) - 1)):
+        start, stop = edges[cut - 1], edges[cut + 1]
+        edges[cut] = start + _best_cut(positions_mm[start:stop], _FEWEST_POSITIONS)[1]
+    return edges[1:-1]
+
+
+def _swings(values: np.ndarray, time_s: np.ndarray, steps: list[int]) -> np.ndarray:
+    """What (n, columns) values do within a few breaths: without their drift and their jumps at the steps."""
+    values = _about_their_means(values, steps)
+    width = min(len(time_s), 2 * round(_BREATHS_S / 2 / np.mean(np.diff(time_s))) + 1)
+    quick = values - median_filter(values, (width, 1), mode="reflect")
+    quick = quick.clip(*np.percentile(quick, [2, 98], axis=0))
+    return quick - quick.mean(0)
+
+
+def _largest_steps(positions_mm: np.ndarray, steps: list[int]) -> list[int]:
+    """Those that jump at least half as far as the largest."""
+    sizes = np.linalg.norm(_jumps(positions_mm, steps), axis=1)
+    return [step for step, size in zip(steps, sizes, strict=True) if size >= sizes.max() / 2]
+
+
+def _cost_of_steps(positions_mm: np.ndarray, steps: list[int]) -> float:
+    """What they leave unexplained, raised for each step. Of two accounts of a scan, the lower is better."""
+    return float(np.square(_about_their_means(positions_mm, steps)).mean()) * _PRICE_OF_A_STEP ** len(steps)
+
+
+def _jumps(positions: np.ndarray, steps: list[int]) -> np.ndarray:
+    return np.diff([span.mean(0) for span in np.split(positions, steps)], axis=0)
+
+
+def _about_their_means(values: np.ndarray, steps: list[int]) -> np.ndarray:
+    return np.concatenate([span - span.mean(0) for span in np.split(values, steps)])
+
+
+def _best_cut(positions: np.ndarray, least: int) -> tuple[float, int]:
+    """By how much a cut lowers the sum of squares at most, and where."""
+    count = len(positions)
+    if count < 2 * least:
+        return 0.0, 0
+    before = np.arange(least, count - least + 1)
+    sums = np.cumsum(positions - positions.mean(0), 0)[before - 1]
+    gains = (sums**2).sum(1) * count / (before * (count - before))
+    return float(gains.max()), int(before[gains.argmax()])
+
+
+def _clearness(positions: np.ndarray, edges: list[int]) -> np.ndarray:
+    """Of each cut; 1 is just enough."""
+    about = _about_their_means(positions, edges[1:-1])
+    size = np.linalg.norm(about, axis=1)
+    usual = about[size <= np.percentile(size, 97)]
+    precision = np.linalg.inv(usual.T @ usual / len(usual) + _LEAST_SWING_MM**2 * np.eye(3))
+    jumps = _jumps(positions, edges[1:-1])
+    over_swing = np.sqrt(np.einsum("ji,ik,jk->j", jumps, precision, jumps))
+    return np.minimum(over_swing / _OVER_SWING, np.linalg.norm(jumps, axis=1) / _LEAST_SHIFT_MM)

@@ -46,7 +46,7 @@ class CardiacMotion:
     explained: float | None = None
 
     def knots(self, roi: Grid, voxel_mm: np.ndarray) -> Tensor:
-        """The displacement of a region's ``CardiacWarp``. It ends at the rim, where a warp wraps round."""
+        """The displacement for a ``CardiacWarp`` on ``roi``. It is zero at the rim, where a warp wraps."""
         grid, field = self.grid or Grid.of(roi.header), self.deformation_mm
         for axis, size in enumerate(grid.matrix):
             step, ends = grid.extent[axis] / size, roi.positions(axis)[[0, -1]]
@@ -65,9 +65,8 @@ def register_phases(cine: Tensor, grid: Grid, header_mm: np.ndarray) -> CardiacM
     that rounding errors cannot change the path.
     """
     voxel_mm, mean = header_mm * np.divide(grid.extent, grid.matrix), cine.mean(0)
-    level = smoothed(mean.square(), _SHADING_MM / voxel_mm) / smoothed(mean, _SHADING_MM / voxel_mm).clamp(
-        1e-20
-    )
+    width = _SHADING_MM / voxel_mm
+    level = smoothed(mean.square(), width) / smoothed(mean, width).clamp(1e-20)
     cine = cine / level.clamp(min=_DARKEST * float(level.max()) or 1)
     # From here on, lengths are in knots, and the first knot is the first voxel.
     with_slopes = torch.stack([cine, *torch.gradient(cine, spacing=0.5, dim=(1, 2, 3))], 1)

@@ -98,8 +98,8 @@ class Centres:
         return nufft, weights, Toeplitz.kernel_of(nufft, weights)
 
 
-class Comparison:
-    """Of each window with the body that all of them show, once they are moved back by ``shifts_mm``."""
+class ModelComparison:
+    """Compares each window with the one body that all show, once they are moved back by ``shifts_mm``."""
 
     def __init__(self, centres: Centres, shifts_mm: Tensor) -> None:
         self.centres, self._model = centres, centres.fitted(centres.samples * centres.ramp(shifts_mm))
@@ -109,9 +109,8 @@ class Comparison:
     def deformation(self, shifts_mm: Tensor, swing: Tensor) -> Tensor:
         """(windows,) how much each has of the change of shape that goes with a (windows,) ``swing``."""
         centres, gains = self.centres, self.agreement(shifts_mm).sum(1) / self.power.sum((1, 2))
-        rest = (centres.samples * centres.ramp(shifts_mm) / gains[:, None, None] - self._model).nan_to_num(
-            0, 0, 0
-        )
+        levelled = centres.samples * centres.ramp(shifts_mm) / gains[:, None, None]
+        rest = (levelled - self._model).nan_to_num(0, 0, 0)
         change = centres.fitted(rest * swing[:, None, None])
         along, power = (centres.product(change, each).real.sum((1, 2)) for each in (rest, change))
         return along / power.clamp(min=1e-30)

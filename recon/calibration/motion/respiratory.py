@@ -33,69 +33,6 @@ _ROUND_HEART_MM, _WALL_MM, _NEIGHBOURHOOD_MM = 6.0, 8.0, 6.0
 _Found = TypeVar("_Found")
 
 
-def edges(magnitude: Tensor, voxel_mm: np.ndarray) -> Tensor:
-    """A band-pass, on which a change of shading moves nothing."""
-    fine = np.maximum(_FINE_MM / voxel_mm, 0.7)
-    return smoothed(magnitude, fine) - smoothed(magnitude, np.maximum(_BROAD_MM / voxel_mm, 2 * fine))
-
-
-def misfit(fixed: Tensor, moving: Tensor, weights: Tensor, displacement: Tensor) -> Tensor:
-    """One less the weighted correlation of fixed(p) with moving(p + u)."""
-    moved = sampled(moving, displacement)
-    weighted = (weights * moved).flatten()
-    energies = (weights * fixed).flatten().dot(fixed.flatten()) * weighted.dot(moved.flatten())
-    return 1 - weighted.dot(fixed.flatten()) / energies.clamp(min=1e-30).sqrt()
-
-
-def find_translation(fixed: Tensor, moving: Tensor, weights: Tensor, first: Tensor) -> Tensor:
-    """(3,) u for which moving(p + u) is most like fixed(p)."""
-    # Linear interpolation has a kink at each whole voxel.
-    return _minimised(lambda shift: misfit(fixed, moving, weights, shift), first + 0.03, 15)
-
-
-def find_deformation(
-    fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray, cautious: bool = False
-) -> Tensor:
-    """(3, x, y, z) a smooth u for which moving(p + u(p)) is most like fixed(p).
-
-    An even stretch or turn costs little. A ``cautious`` fit resists it too: less noisy, but too small.
-    """
-    free, steps = (0.0, 20) if cautious else (_EVEN_STRAIN_FREE, 50)
-    knots = [max(2, round(size * mm / _KNOT_MM) + 1) for size, mm in zip(fixed.shape, voxel_mm, strict=True)]
-    to_strain = torch.from_numpy(voxel_mm / _KNOT_MM).float().view(3, 1, 1, 1)
-
-    def field(values: Tensor) -> Tensor:
-        return between_knots(values.to(fixed.device), tuple(fixed.shape))
-
-    def cost(values: Tensor) -> Tensor:
-        strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
-        energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
-        return misfit(fixed, moving, weights, field(values)).cpu() + _STRAIN_WEIGHT * energy
-
-    return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
-
-
-def _minimised(cost: Callable[[Tensor], Tensor], first: Tensor, steps: int) -> Tensor:
-    # SciPy's, as torch's optimisers take seconds to import.
-    from scipy.optimize import minimize
-
-    def with_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        with torch.inference_mode(False), torch.enable_grad():
-            values = torch.tensor(flat, dtype=torch.float32, requires_grad=True)
-            value = 100 * cost(values.view(first.shape))
-            return float(value.detach()), torch.autograd.grad(value, values)[0].double().numpy()
-
-    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5}
-    # Taking turns this quickly, the threads of SciPy's BLAS and of torch would wait for each other.
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        found = minimize(with_gradient, first.flatten().numpy(), jac=True, method="L-BFGS-B", options=options)
-    finally:
-        torch.set_num_threads(threads)
-    return torch.from_numpy(found.x).float().view(first.shape)
-
-
 @dataclass(frozen=True, eq=False)
 class RespiratoryMotion:
     """The heart's displacement from end-expiration, in mm along the image's axes.
@@ -130,9 +67,9 @@ class RespiratoryMotion:
 
 @dataclass(frozen=True)
 class Unsupported:
-    """Why a motion of the heart is not undone. ``models/notes.py`` words each obstacle."""
+    """Why a motion of the heart is not undone. ``recon.model.notes`` has a sentence for each ``reason``."""
 
-    obstacle: str
+    reason: str
     travel_mm: float = 0.0
 
 
@@ -157,7 +94,7 @@ def register_states(
     images, outer
         The (x, y, z) magnitude of each state, and its grid.
     roi, header_mm
-        The region round the heart, and the size of the header's voxels.
+        The region of interest, and the size of the header's voxels.
     signal, states
         (readouts,) the respiratory signal, and the state; -1 for a readout that is not used. Without a
         signal, all readouts of a state get its shift.
@@ -167,18 +104,18 @@ def register_states(
     near = roi.padded(np.ceil(_REACH_MM / header_mm).tolist())
     grid = near.coarsened(np.ceil(np.minimum(1, header_mm / _VOXEL_MM) * near.matrix).tolist())
     voxel_mm, reduce = header_mm * np.divide(grid.extent, grid.matrix), Resample(near.matrix, grid.matrix)
-    outlines = [edges((reduce @ near.crop_from(outer))(image).real, voxel_mm) for image in images]
+    outlines = [_edges((reduce @ near.crop_from(outer))(image).real, voxel_mm) for image in images]
     weights = (3 * smoothed(heart.mask(grid).to(outlines[0]), _ROUND_HEART_MM / voxel_mm)).clamp(max=1)
     shifts = [torch.zeros(3)]
     for outline in outlines[1:]:
-        shifts.append(find_translation(outlines[0], outline, weights, shifts[-1]))
+        shifts.append(_find_translation(outlines[0], outline, weights, shifts[-1]))
     measured = torch.stack(shifts).numpy() * voxel_mm
     # The user's own bins need not be in the order of depth.
     deepest = -1 if signal is not None else int(np.linalg.norm(measured, axis=1).argmax())
     first, last, travel = outlines[0], outlines[deepest], float(np.linalg.norm(measured[deepest]))
     if travel < _LEAST_TRAVEL_MM:
         return Unsupported("too_small", travel)
-    left, before = (misfit(first, last, weights, each) for each in (shifts[deepest], shifts[0]))
+    left, before = (_misfit(first, last, weights, each) for each in (shifts[deepest], shifts[0]))
     if left > (1 - _LEAST_EXPLAINED) * before:
         return Unsupported("unexplained", travel)
 
@@ -233,15 +170,78 @@ def _deformation(
     def size(field: Tensor) -> float:
         return float(((heart * _in_mm(field, voxel_mm).square()).sum() / heart.sum()).sqrt())
 
-    trial = find_deformation(outlines[deepest], outlines[0], heart, voxel_mm, cautious=True)
-    left, before = (misfit(outlines[deepest], outlines[0], heart, each) for each in (trial, torch.zeros(3)))
+    trial = _find_deformation(outlines[deepest], outlines[0], heart, voxel_mm, cautious=True)
+    left, before = (_misfit(outlines[deepest], outlines[0], heart, each) for each in (trial, torch.zeros(3)))
     if size(trial) < _LEAST_DEFORMATION_MM or left > (1 - _LEAST_EXPLAINED_BY_DEFORMATION) * before:
         return None, size(trial)
     # The wall and the coronary arteries lie beyond what beats, and must be registered too.
     whole = (3 * smoothed(heart, _WALL_MM / voxel_mm)).clamp(max=1)
-    fields = [find_deformation(each, outlines[0], whole, voxel_mm) for each in outlines[1:]]
+    fields = [_find_deformation(each, outlines[0], whole, voxel_mm) for each in outlines[1:]]
     return torch.stack([0 * trial, *fields]), size([0 * trial, *fields][deepest])
 
 
 def _in_mm(field: Tensor, voxel_mm: np.ndarray) -> Tensor:
     return field * field.new_tensor(voxel_mm).view(3, 1, 1, 1)
+
+
+def _edges(magnitude: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    """A band-pass, on which a change of shading moves nothing."""
+    fine = np.maximum(_FINE_MM / voxel_mm, 0.7)
+    return smoothed(magnitude, fine) - smoothed(magnitude, np.maximum(_BROAD_MM / voxel_mm, 2 * fine))
+
+
+def _misfit(fixed: Tensor, moving: Tensor, weights: Tensor, displacement: Tensor) -> Tensor:
+    """One less the weighted correlation of fixed(p) with moving(p + u)."""
+    moved = sampled(moving, displacement)
+    weighted = (weights * moved).flatten()
+    energies = (weights * fixed).flatten().dot(fixed.flatten()) * weighted.dot(moved.flatten())
+    return 1 - weighted.dot(fixed.flatten()) / energies.clamp(min=1e-30).sqrt()
+
+
+def _find_translation(fixed: Tensor, moving: Tensor, weights: Tensor, first: Tensor) -> Tensor:
+    """(3,) u for which moving(p + u) is most like fixed(p)."""
+    # Linear interpolation has a kink at each whole voxel.
+    return _minimised(lambda shift: _misfit(fixed, moving, weights, shift), first + 0.03, 15)
+
+
+def _find_deformation(
+    fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray, cautious: bool = False
+) -> Tensor:
+    """(3, x, y, z) a smooth u for which moving(p + u(p)) is most like fixed(p).
+
+    An even stretch or turn costs little. A ``cautious`` fit resists it too: less noisy, but too small.
+    """
+    free, steps = (0.0, 20) if cautious else (_EVEN_STRAIN_FREE, 50)
+    knots = [max(2, round(size * mm / _KNOT_MM) + 1) for size, mm in zip(fixed.shape, voxel_mm, strict=True)]
+    to_strain = torch.from_numpy(voxel_mm / _KNOT_MM).float().view(3, 1, 1, 1)
+
+    def field(values: Tensor) -> Tensor:
+        return between_knots(values.to(fixed.device), tuple(fixed.shape))
+
+    def cost(values: Tensor) -> Tensor:
+        strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
+        energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
+        return _misfit(fixed, moving, weights, field(values)).cpu() + _STRAIN_WEIGHT * energy
+
+    return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
+
+
+def _minimised(cost: Callable[[Tensor], Tensor], first: Tensor, steps: int) -> Tensor:
+    # SciPy's, as torch's optimisers take seconds to import.
+    from scipy.optimize import minimize
+
+    def with_gradient(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        with torch.inference_mode(False), torch.enable_grad():
+            values = torch.tensor(flat, dtype=torch.float32, requires_grad=True)
+            value = 100 * cost(values.view(first.shape))
+            return float(value.detach()), torch.autograd.grad(value, values)[0].double().numpy()
+
+    options = {"maxiter": steps, "maxfun": 2 * steps, "ftol": 1e-5}
+    # Taking turns this quickly, the threads of SciPy's BLAS and of torch would wait for each other.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        found = minimize(with_gradient, first.flatten().numpy(), jac=True, method="L-BFGS-B", options=options)
+    finally:
+        torch.set_num_threads(threads)
+    return torch.from_numpy(found.x).float().view(first.shape)

@@ -29,7 +29,7 @@ Owners = Sequence[int | None]
 
 
 @fused
-def add_gradient(
+def _add_gradient(
     total: Tensor, x: Tensor, after: Tensor | None, u: Tensor | None,
     gain: Tensor, of_clipped: Tensor, of_multiplier: Tensor,
 ) -> Tensor:  # fmt: skip
@@ -56,13 +56,13 @@ def add_gradient(
 
 
 @fused
-def add_squares(total: Tensor, x: Tensor, after: Tensor | None, weight: Tensor) -> Tensor:
+def _add_squares(total: Tensor, x: Tensor, after: Tensor | None, weight: Tensor) -> Tensor:
     """weight |D x|^2."""
     return total + weight * _summed([real * real + imag * imag for real, imag in _differences(x, after)])
 
 
 @fused
-def add_slope(
+def _add_slope(
     total: Tensor, x: Tensor, after: Tensor | None, u: Tensor | None, gain: Tensor, weight: Tensor,
     along: Tensor, along_after: Tensor | None, step: Tensor,
 ) -> Tensor:  # fmt: skip
@@ -76,7 +76,7 @@ def add_slope(
 
 
 @fused
-def update_multipliers(
+def _update_multipliers(
     total: Tensor, x: Tensor, after: Tensor | None, u: Tensor, gain: Tensor, weight: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor]:
     """weight |D x|_1, and u + damping (clip(gain D x + u) - u)."""
@@ -166,14 +166,14 @@ class BatchedRegularization(Regularization):
     def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
         total, d = self._zero, _stacker(directions)
         for term, batch, after in self._sums(frame):
-            total = add_squares(total, d(batch), d(after), term.curvature)
+            total = _add_squares(total, d(batch), d(after), term.curvature)
         return total
 
     def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
         total, x, d = self._zero, _stacker(images), _stacker(directions)
         for term, batch, after in self._sums(frame):
             at = x(batch), x(after), _multipliers(term, batch), term.gain, term.weight
-            total = add_slope(total, *at, d(batch), d(after), self._rounded(step))
+            total = _add_slope(total, *at, d(batch), d(after), self._rounded(step))
         return total
 
     def update_multipliers(self, frame: int, images: Store, damping: float) -> Tensor:
@@ -181,10 +181,10 @@ class BatchedRegularization(Regularization):
         for term, batch, after in self._sums(frame):
             store, u = term.multipliers, _multipliers(term, batch)
             if store is None or u is None:
-                total = add_squares(total, x(batch), x(after), self._times(0.5, term.weight))
+                total = _add_squares(total, x(batch), x(after), self._times(0.5, term.weight))
                 continue
             at = x(batch), x(after), u, term.gain, term.weight
-            total, u = update_multipliers(total, *at, self._number(damping))
+            total, u = _update_multipliers(total, *at, self._number(damping))
             for owner, values in zip(
                 batch, torch.view_as_complex(u) if u.is_floating_point() else u, strict=True
             ):
@@ -221,7 +221,7 @@ class BatchedRegularization(Regularization):
             for first, second, owners, sign in _touching(term, batch):
                 u = None if linear else _multipliers(term, owners)
                 factors = self._factors(term, sign, reflected, linear)
-                total = add_gradient(total, x(first), x(second), u, *factors)
+                total = _add_gradient(total, x(first), x(second), u, *factors)
         return torch.view_as_complex(total)
 
     def _factors(self, term: ActiveTerm, sign: int, reflected: bool, linear: bool) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from recon.errors import ReconError
 from recon.operators import LinearOperator
-from recon.operators.base import Stencil, probe
+from recon.operators.base import Stencil, mean_gram_diagonal
 from recon.runtime.storage import Store, whole_image
 
 
@@ -54,7 +54,7 @@ class Blocks(ABC):
         """The (frames, frames) part of D^H D that acts within a voxel, or its mean diagonal for that."""
         if self.stencil is not None:
             return 2 * sum(size > 1 for size in self.image_shape[2:]) * identity
-        return probe(self.operator, dtype, identity.device) * identity
+        return mean_gram_diagonal(self.operator, dtype, identity.device) * identity
 
     def divide(self, values: Tensor) -> Sequence[Tensor]:
         """A weight as each frame's block takes it."""
@@ -127,7 +127,8 @@ class _BetweenFrames(FrameBlocks):
         return images[self.successor[owner]] - images[owner]
 
     def touching(self, frame: int) -> list[int]:
-        return [frame] * (frame in self.owners) + self._predecessors[frame]
+        before = self._predecessors[frame]
+        return [frame, *before] if frame in self.owners else before
 
     def read_by(self, frame: int) -> Sequence[int]:
         return [self.successor[frame]] if frame in self.owners else []

@@ -62,7 +62,7 @@ class Data(Protocol):
 
 
 class DataFit(ABC):
-    """The data term. Each frame has a *residual* that is affine in x, and a *probe* is its linear part.
+    """The data term. Each frame has a residual: A x - b, or A^H (A x - b) in image space.
 
     What may depend on several frames takes them all, and returns a function of the frame.
     """
@@ -79,16 +79,16 @@ class DataFit(ABC):
         """The residual at ``images``, and the frame's share of the term's value."""
 
     @abstractmethod
-    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
-        """What a unit step along ``directions`` adds to the residual."""
+    def a_times(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+        """What a unit step along d adds to the residual: A d, or A^H A d in image space."""
 
     @abstractmethod
-    def along(self, residual: Tensor, probe: Tensor, direction: Tensor) -> Tensor:
+    def along(self, residual: Tensor, a_times_d: Tensor, direction: Tensor) -> Tensor:
         """The term's first and second derivative along ``direction``."""
 
     @abstractmethod
     def gradient(self, frame: int, residual: Tensor) -> Tensor:
-        """A new tensor: the gradient for a residual, or the Hessian's product for a probe."""
+        """A new tensor: the gradient for a residual, or the Hessian's product with d for ``a_times(d)``."""
 
     @abstractmethod
     def value_near(self, frame: int, residual: Tensor, offset: Tensor) -> Tensor:
@@ -105,11 +105,11 @@ class KSpaceFit(DataFit):
 
         return of_frame
 
-    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+    def a_times(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
         return lambda frame: self.data.forward(frame, directions[frame])
 
-    def along(self, residual: Tensor, probe: Tensor, direction: Tensor) -> Tensor:
-        return torch.stack([dot(residual, probe), dot(probe, probe)])
+    def along(self, residual: Tensor, a_times_d: Tensor, direction: Tensor) -> Tensor:
+        return torch.stack([dot(residual, a_times_d), dot(a_times_d, a_times_d)])
 
     def gradient(self, frame: int, residual: Tensor) -> Tensor:
         return self.data.adjoint(frame, residual)
@@ -119,7 +119,7 @@ class KSpaceFit(DataFit):
         return torch.view_as_real(moved).square().sum() / 2
 
 
-class NormalFit(DataFit):
+class _NormalFit(DataFit):
     """The residual is A^H (A x - b), which has the image's frames whatever A does with them."""
 
     def residuals(self, images: Store | Tensor) -> Callable[[int], tuple[Tensor, Tensor]]:
@@ -132,8 +132,8 @@ class NormalFit(DataFit):
 
         return of_frame
 
-    def along(self, residual: Tensor, probe: Tensor, direction: Tensor) -> Tensor:
-        return torch.stack([dot(residual, direction), dot(probe, direction)])
+    def along(self, residual: Tensor, a_times_d: Tensor, direction: Tensor) -> Tensor:
+        return torch.stack([dot(residual, direction), dot(a_times_d, direction)])
 
     def gradient(self, frame: int, residual: Tensor) -> Tensor:
         return residual.clone()
@@ -142,7 +142,7 @@ class NormalFit(DataFit):
         return dot(residual, offset)
 
 
-class ToeplitzFit(NormalFit):
+class ToeplitzFit(_NormalFit):
     """A^H A is a convolution, so the cost does not depend on the samples."""
 
     def __init__(self, data: Data) -> None:
@@ -152,11 +152,11 @@ class ToeplitzFit(NormalFit):
         for frame in data.frames.owned:
             self.kernels[frame] = data.toeplitz_kernel(frame)
 
-    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+    def a_times(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
         return lambda frame: self.data.normal(self.kernels[frame], directions[frame], frame)
 
 
-class ConvolvedFit(NormalFit):
+class ConvolvedFit(_NormalFit):
     """The same for the user's own operators, each of which offers its convolution."""
 
     def __init__(self, data: Data) -> None:
@@ -167,12 +167,12 @@ class ConvolvedFit(NormalFit):
                 raise ReconError(f"The operator of frame {frame} offers no convolution. Use toeplitz=False.")
             self._normals.append(normal)
 
-    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+    def a_times(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
         dtype = self.data.samples.dtype_of(0)
         return lambda frame: own_copy(self._normals[frame](directions[frame]), dtype)
 
 
-class CoupledFit(NormalFit):
+class CoupledFit(_NormalFit):
     """A may couple frames, and so is applied to the whole image."""
 
     def back_projection(self) -> Callable[[int], Tensor]:
@@ -183,7 +183,7 @@ class CoupledFit(NormalFit):
         frames, share = self._adjoint(residual), dot(residual, residual) / (2 * self.data.frames.count)
         return lambda frame: (frames(frame), share)
 
-    def probes(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
+    def a_times(self, directions: Store | Tensor) -> Callable[[int], Tensor]:
         return self._adjoint(self._forward(directions))
 
     def _forward(self, images: Store | Tensor) -> Tensor:

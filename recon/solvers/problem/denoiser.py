@@ -1,7 +1,6 @@
 """A network as the proximal map of half-quadratic splitting, given the image in tiles of bounded size."""
 
 import math
-from functools import cached_property
 from itertools import pairwise, product
 
 import torch
@@ -36,6 +35,7 @@ class Denoiser(nn.Module):
         if not isinstance(network, nn.Module) or calls < 1:
             raise ReconError("A Denoiser takes a torch module, and calls it at least once.")
         self.network, self.calls = network, calls
+        self._measured: dict[tuple[int, ...], tuple[int, float]] = {}
 
     def extra_repr(self) -> str:
         return f"{type(self.network).__name__}, calls={self.calls}"
@@ -89,13 +89,12 @@ class Denoiser(nn.Module):
     def scratch(self, shape: tuple[int, ...]) -> float:
         """What ``renew`` holds at once, in copies of the complex image."""
         x, y, z = (max(given.stop - given.start for given, _ in axis) for axis in self._tiling(shape))
-        return (3 * x * shape[3] * shape[4] + self._probed(shape[:2])[1] / 8 * x * y * z) / math.prod(
-            shape[2:]
-        )
+        slabs, tile = 3 * x * shape[3] * shape[4], self._reach_and_bytes(shape[:2])[1] / 8 * x * y * z
+        return (slabs + tile) / math.prod(shape[2:])
 
     def _tiling(self, shape: tuple[int, ...]) -> list[list[tuple[slice, slice]]]:
         """Along each axis, what each tile is given, and which part of that is kept."""
-        reach, voxel_bytes = self._probed(shape[:2])
+        reach, voxel_bytes = self._reach_and_bytes(shape[:2])
         edge = max(
             int((_TILE_BYTES / voxel_bytes / shape[0] / shape[1]) ** (1 / 3)), 2 * reach + _SMALLEST_CORE
         )
@@ -109,15 +108,11 @@ class Denoiser(nn.Module):
             )
         return tiling
 
-    @cached_property
-    def _probes(self) -> dict[tuple[int, ...], tuple[int, float]]:
-        return {}
-
     @torch.no_grad()
-    def _probed(self, frames: tuple[int, ...]) -> tuple[int, float]:
+    def _reach_and_bytes(self, frames: tuple[int, ...]) -> tuple[int, float]:
         """How many voxels away a change shows in the result, and the bytes that a voxel of a frame takes."""
-        if frames in self._probes:
-            return self._probes[frames]
+        if frames in self._measured:
+            return self._measured[frames]
         outputs, reach, random = [0], 0, torch.Generator().manual_seed(0)
         hooks = [
             each.register_forward_hook(lambda _, __, out: outputs.append(getattr(out, "nbytes", 0)))
@@ -140,7 +135,7 @@ class Denoiser(nn.Module):
         found = reach, 3 * 8 + _LAYERS_HELD * max(outputs) / image.numel()
         # Training changes what it sees.
         if not any(each.requires_grad for each in self.network.parameters()):
-            self._probes[frames] = found
+            self._measured[frames] = found
         return found
 
 

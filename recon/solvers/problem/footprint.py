@@ -11,8 +11,8 @@ from recon.solvers.problem.terms import Term, is_off
 
 # The stacked image and direction, and the rows, shifted rows, their copy, the proximal map and its result.
 _WHOLE_IMAGE_COPIES = 9
-# Sixteen bits round by about this tolerance.
-_LEAN_FROM_BYTES, _LEAN_FROM_TOLERANCE = 5e8, 1e-3
+# Rounding to bfloat16 errs by about this tolerance.
+_MIXED_FROM_BYTES, _MIXED_FROM_TOLERANCE = 5e8, 1e-3
 
 
 class Footprint(NamedTuple):
@@ -33,13 +33,13 @@ class Footprint(NamedTuple):
     fused: bool
 
 
-def wants_lean_state(voxels: int, tolerance: float) -> bool:
-    """Whether an image of so many voxels, in all frames, is worth keeping the rest in half the bits."""
-    return 8 * voxels >= _LEAN_FROM_BYTES and tolerance >= _LEAN_FROM_TOLERANCE
+def wants_mixed_precision(voxels: int, tolerance: float) -> bool:
+    """Whether an image of so many voxels, in all frames, is large enough for a state in bfloat16."""
+    return 8 * voxels >= _MIXED_FROM_BYTES and tolerance >= _MIXED_FROM_TOLERANCE
 
 
 def footprint(
-    terms: Sequence[Term], shape: tuple[int, ...], device: torch.device, lean: bool = False
+    terms: Sequence[Term], shape: tuple[int, ...], device: torch.device, mixed_precision: bool = False
 ) -> Footprint:
     """For an image of this shape."""
     multipliers, whole, fused = 0.0, 0.0, True
@@ -48,7 +48,9 @@ def footprint(
         if is_off(term.weight) or not blocks.owners:
             continue
         rows = math.prod(blocks.shape) / math.prod(shape if blocks.whole else shape[2:])
-        multipliers += (form.split + form.denoises) * rows / ((4 if lean else 2) if form.bounded else 1)
+        multipliers += (
+            (form.split + form.denoises) * rows / ((4 if mixed_precision else 2) if form.bounded else 1)
+        )
         if isinstance(form, Denoised):
             # The first image, too, is a store of frames.
             multipliers, whole = multipliers + 1, max(whole, form.denoiser.scratch(shape))

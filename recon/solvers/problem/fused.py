@@ -16,8 +16,7 @@ from torch import Tensor
 
 from recon.runtime.storage import Store
 from recon.runtime.vectors import flat
-from recon.solvers.problem.batched import FIXED_POINT_ONE
-from recon.solvers.problem.regularization import ActiveTerm, Regularization
+from recon.solvers.problem.regularization import FIXED_POINT_ONE, ActiveTerm, Regularization
 
 _compiled: Any = numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
 _ONE: Any = np.float32(1)  # so that single precision is not promoted
@@ -49,7 +48,7 @@ def _difference_gradient(
 
 
 @_compiled
-def squared_norm(a: np.ndarray, b: np.ndarray, mask: np.ndarray) -> float:
+def _squared_norm(a: np.ndarray, b: np.ndarray, mask: np.ndarray) -> float:
     total = a.dtype.type(0)
     for i in range(len(a) // 2):
         real, imag = b[2 * i] - a[2 * i], b[2 * i + 1] - a[2 * i + 1]
@@ -58,7 +57,7 @@ def squared_norm(a: np.ndarray, b: np.ndarray, mask: np.ndarray) -> float:
 
 
 @_compiled
-def slope(
+def _slope(
     a: np.ndarray, b: np.ndarray, mask: np.ndarray, u: np.ndarray | None, unit: float, gain: float,
     along_a: np.ndarray, along_b: np.ndarray, step: float,
 ) -> float:  # fmt: skip
@@ -74,7 +73,7 @@ def slope(
 
 
 @_compiled
-def update_multipliers(
+def _update_multipliers(
     a: np.ndarray, b: np.ndarray, mask: np.ndarray, u: np.ndarray, unit: float, gain: float, damping: float
 ) -> float:
     """Returns the l1 norm of the differences."""
@@ -137,14 +136,14 @@ class FusedRegularization(Regularization):
     def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
         total, d = 0.0, _reader(directions)
         for each, low, high in self._slabs(self._differences(frame, with_multipliers=False)):
-            total += float(each.curvature) * squared_norm(*each.arguments(d, low, high)[:3])
+            total += float(each.curvature) * _squared_norm(*each.arguments(d, low, high)[:3])
         return self._zero + total
 
     def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
         total, x, d, length = 0.0, _reader(images), _reader(directions), self._real(float(step))
         for each, low, high in self._slabs(self._differences(frame)):
             along = d(each.owner)[low], d(each.after)[high]
-            total += float(each.weight) * slope(*each.arguments(x, low, high), *along, length)
+            total += float(each.weight) * _slope(*each.arguments(x, low, high), *along, length)
         return self._zero + total
 
     def update_multipliers(self, frame: int, images: Store, damping: float) -> Tensor:
@@ -155,9 +154,9 @@ class FusedRegularization(Regularization):
         for each, low, high in self._slabs(self._differences(frame, held=held)):
             arguments = each.arguments(x, low, high)
             if each.multipliers is None:
-                total += float(each.weight) * squared_norm(*arguments[:3]) / 2
+                total += float(each.weight) * _squared_norm(*arguments[:3]) / 2
             else:
-                total += float(each.weight) * update_multipliers(*arguments, self._real(damping))
+                total += float(each.weight) * _update_multipliers(*arguments, self._real(damping))
         for term, multipliers in held.items():
             term.multipliers[frame] = multipliers  # type: ignore[index]
         return self._zero + total

@@ -22,7 +22,7 @@ from recon.operators import (
     Warp,
 )
 from recon.operators.backends import choose_backend
-from recon.operators.base import probe
+from recon.operators.base import mean_gram_diagonal
 from recon.operators.coils import coil_sensing
 from recon.operators.diagonal import root_of
 from recon.operators.nufft import local_order, to_points
@@ -36,7 +36,7 @@ from recon.solvers.problem.data_fit import (
     ToeplitzFit,
     own_copy,
 )
-from recon.solvers.problem.footprint import wants_lean_state
+from recon.solvers.problem.footprint import wants_mixed_precision
 
 
 class Measurements:
@@ -145,7 +145,26 @@ class Measurements:
         toeplitz
             Apply A^H A as the convolution that each frame's operator offers.
         """
-        return _measurements_of(operator, samples, toeplitz)
+        if not isinstance(operator, LinearOperator):
+            raise ReconError(f"A forward model is a LinearOperator, not a {type(operator).__name__}.")
+        if len(operator.input_shape) != 5:
+            raise ReconError(
+                "A forward model takes the axes (cardiac, respiratory, x, y, z), "
+                f"not {operator.input_shape}. For a single frame, use Framewise([operator], (1, 1))."
+            )
+        samples = torch.as_tensor(samples)
+        if samples.shape != operator.output_shape:
+            raise ReconError(
+                f"The operator gives the shape {operator.output_shape}, "
+                f"but the samples have {tuple(samples.shape)}."
+            )
+        samples = samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()
+        parts = operator.to(samples.device).as_frames()
+        if parts is not None:
+            return _FrameByFrame(operator, parts, samples, toeplitz)
+        if toeplitz:
+            raise ReconError("toeplitz=True needs a forward model that is Framewise.")
+        return _Coupled(operator, samples)
 
     @property
     def operator(self) -> LinearOperator:
@@ -194,8 +213,8 @@ class Measurements:
                 )
         if len(self.warps) != self.frames.shape[1]:
             raise ReconError(
-                f"{self.frames.shape[1]} respiratory states need as many displacements, not "
-                f"{len(self.warps)}."
+                f"{self.frames.shape[1]} respiratory states need as many displacements, "
+                f"not {len(self.warps)}."
             )
 
     def trajectory(self, frame: int) -> Tensor:
@@ -241,8 +260,8 @@ class Measurements:
         if self._on_transforms:
             self._on_transforms(transforms)
 
-    def _wants_lean_state(self) -> bool:
-        return wants_lean_state(math.prod(self.shape), self.tolerance)
+    def _wants_mixed_precision(self) -> bool:
+        return wants_mixed_precision(math.prod(self.shape), self.tolerance)
 
     def _with_tolerance(self, tolerance: float) -> Measurements:
         """The same data under other transforms. A subclass may have transforms of its own, and keeps them."""
@@ -269,29 +288,6 @@ def _frame_warp(
 
 def describe_shape(shape: Sequence[int]) -> str:
     return f"{shape[0]} x {shape[1]} frames of {' x '.join(map(str, shape[2:]))}"
-
-
-def _measurements_of(operator: LinearOperator, samples: Tensor, toeplitz: bool) -> Measurements:
-    if not isinstance(operator, LinearOperator):
-        raise ReconError(f"A forward model is a LinearOperator, not a {type(operator).__name__}.")
-    if len(operator.input_shape) != 5:
-        raise ReconError(
-            f"A forward model takes the axes (cardiac, respiratory, x, y, z), not {operator.input_shape}. "
-            "For a single frame, use Framewise([operator], (1, 1))."
-        )
-    samples = torch.as_tensor(samples)
-    if samples.shape != operator.output_shape:
-        raise ReconError(
-            f"The operator gives the shape {operator.output_shape}, "
-            f"but the samples have {tuple(samples.shape)}."
-        )
-    samples = samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()
-    parts = operator.to(samples.device).as_frames()
-    if parts is not None:
-        return _FrameByFrame(operator, parts, samples, toeplitz)
-    if toeplitz:
-        raise ReconError("toeplitz=True needs a forward model that is Framewise.")
-    return _Coupled(operator, samples)
 
 
 class _Modelled(Measurements):
@@ -328,7 +324,7 @@ class _FrameByFrame(_Modelled):
         self._parts, lengths = parts, [part.output_shape[-1] for part in parts]
         for frame, values in enumerate(samples.split(lengths, -1)):
             self.samples[frame] = values
-        probe(parts[lengths.index(max(lengths))], samples.dtype, self.device)
+        mean_gram_diagonal(parts[lengths.index(max(lengths))], samples.dtype, self.device)
 
     def frame_operator(self, frame: int) -> LinearOperator:
         return self._parts[frame]
@@ -343,7 +339,7 @@ class _Coupled(_Modelled):
     def __init__(self, operator: LinearOperator, samples: Tensor) -> None:
         super().__init__(operator, samples)
         self.samples[0] = samples
-        probe(operator, samples.dtype, self.device)
+        mean_gram_diagonal(operator, samples.dtype, self.device)
 
     def frame_operator(self, frame: int) -> LinearOperator:
         raise ReconError("This forward model may couple frames. Apply data.operator to the whole image.")

@@ -1,4 +1,4 @@
-"""Penalties that are given by their value and their proximal map."""
+"""Penalties that are given by their value and their proximal map: total variation, Huber and low rank."""
 
 import math
 from collections.abc import Callable
@@ -99,15 +99,6 @@ class Huber(Penalty):
         return v * (1 - _share(t, squared_modulus(v), t + self.delta))
 
 
-def squared_modulus(values: Tensor) -> Tensor:
-    return values.real.square() + values.imag.square()
-
-
-def _share(t: Tensor, square: Tensor, floor: Tensor) -> Tensor:
-    """t / max(modulus, floor). No root is taken near zero, so the gradient there is finite."""
-    return t * torch.maximum(square, floor**2).clamp(min=1e-20).rsqrt()
-
-
 class LocallyLowRank(Penalty):
     """g(x) = c times the sum over blocks of the nuclear norm of the block's (voxels, frames) matrix.
 
@@ -153,6 +144,15 @@ class LocallyLowRank(Penalty):
             )
         edges = [min(self.block, size) for size in image.shape[2:]]
         return edges, math.sqrt(math.prod(edges)) + math.sqrt(image.shape[0] * image.shape[1])
+
+
+def squared_modulus(values: Tensor) -> Tensor:
+    return values.real.square() + values.imag.square()
+
+
+def _share(t: Tensor, square: Tensor, floor: Tensor) -> Tensor:
+    """t / max(modulus, floor). No root is taken near zero, so the gradient there is finite."""
+    return t * torch.maximum(square, floor**2).clamp(min=1e-20).rsqrt()
 
 
 def _matrices(slab: Tensor, edges: list[int]) -> Tensor:

@@ -34,7 +34,7 @@ class Preconditioner:
         self._couplings = [each.coupling(self._identity, dtype) for each in blocks]
         self._sampling = None if sampling is None else sampling.to(device, dtype.to_real())
 
-    def hessian(self, terms: Sequence[ActiveTerm], shift: float) -> Tensor | None:
+    def _hessian(self, terms: Sequence[ActiveTerm], shift: float) -> Tensor | None:
         """shift I + the terms' Hessian among the frames of one voxel; None if it would be a multiple of I."""
         known = self._known(terms)
         if not any(term.blocks.successor for term, _ in known):
@@ -43,7 +43,7 @@ class Preconditioner:
 
     def apply(self, terms: Sequence[ActiveTerm], shift: float, gradient: Store) -> Tensor | None:
         """Replace g by z = P g, and return <g, z>; None if there is nothing to do."""
-        if (hessian := self.hessian(terms, shift)) is None:
+        if (hessian := self._hessian(terms, shift)) is None:
             return None
         if self._sampling is None:
             # Unlike `inv`, this reads no error flag back from the device. The matrix is positive definite.

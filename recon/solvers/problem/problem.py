@@ -21,8 +21,9 @@ from recon.solvers.problem.terms import Term, Weight, checked, is_off, needs_ima
 
 #: The first image: one for all frames, a whole 5D one, or a function of the frame. None is A^H b.
 Start = Tensor | Callable[[int], Tensor] | None
-# A lean solve transforms its residual and its short steps at this tolerance, as both are far below the image.
-_ROUGH = 1e-2
+# In mixed precision, the residual and short steps are transformed at this tolerance. Both are far smaller
+# than the image, and so are their errors.
+_LOOSE_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Problem:
     toeplitz
         Apply A^H A as a convolution.
     allows_mixed_precision
-        Whether the solver bears a large state in half the bits.
+        Whether the solver converges with its state in bfloat16.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class Problem:
         allows_mixed_precision: bool = False,
     ) -> None:
         self.data, self.frames, self.autograd, self._rho = data, data.frames, autograd, rho
-        self._lean = allows_mixed_precision and data._wants_lean_state()
+        self._wants_mixed_precision = allows_mixed_precision and data._wants_mixed_precision()
         data.check()
         self.dtype = data.samples.dtype_of(self.frames.owned[0])
         self._like_frame = torch.empty(data.matrix, dtype=self.dtype, device="meta")
@@ -72,9 +73,9 @@ class Problem:
         ]
         self._factors = [term.factor for term in weighted]
         self.fit = data.fit(toeplitz)
-        self._rough_fit = self.fit
-        if self._lean and not toeplitz and data.tolerance < _ROUGH:
-            self._rough_fit = data._with_tolerance(_ROUGH).fit(False)
+        self._loose_fit = self.fit
+        if self._wants_mixed_precision and not toeplitz and data.tolerance < _LOOSE_TOLERANCE:
+            self._loose_fit = data._with_tolerance(_LOOSE_TOLERANCE).fit(False)
         self._preconditioner = Preconditioner(self.blocks, self.frames, self.dtype, data._sampling)
 
     @property
@@ -90,7 +91,7 @@ class Problem:
     @property
     def is_mixed_precision(self) -> bool:
         """Whether a new state has only its image in single precision, and multipliers of 8 bits."""
-        return self._lean and self.dtype == torch.complex64 and not torch.is_grad_enabled()
+        return self._wants_mixed_precision and self.dtype == torch.complex64 and not torch.is_grad_enabled()
 
     def weigh(self, first: Start) -> None:
         """Call each module that gives a weight, once, with the first image."""
@@ -110,7 +111,7 @@ class Problem:
         reaches = [blocks.reach for blocks in self.blocks]
         kind, reach = Halved if self.is_mixed_precision else Store, max(reaches, default=0)
         image, direction = self.frames.new_store(reach), kind(self.frames.storage, reach)
-        gradient, residual, probe = (kind(self.frames.storage) for _ in range(3))
+        gradient, residual, a_times_d = (kind(self.frames.storage) for _ in range(3))
         split = [index for index, form in enumerate(self.forms) if form.split]
         multipliers = {index: self.frames.new_store(reaches[index]) for index in split}
         denoised = {
@@ -118,7 +119,7 @@ class Problem:
             for index, form in enumerate(self.forms)
             if form.denoises
         }
-        stores = image, direction, gradient, residual, probe
+        stores = image, direction, gradient, residual, a_times_d
         return State(*stores, multipliers, zero, zero, zero + 1, denoised=denoised)
 
     def start(self, first: Start) -> State:
@@ -174,10 +175,6 @@ class Problem:
             active.append(ActiveTerm(blocks, form, weight, curvature, *held))
         return active
 
-    def frame_hessian(self, state: State, shift: float) -> Tensor | None:
-        """shift I + the terms' Hessian among the frames of one voxel; None if it would be a multiple of I."""
-        return self._preconditioner.hessian(self.terms(state), shift)
-
     def precondition(self, state: State, shift: float) -> Tensor | None:
         """Replace the gradient g by z = P g, and return <g, z>; None where P would be a multiple of I."""
         return self._preconditioner.apply(self.terms(state), shift, state.gradient)
@@ -191,7 +188,7 @@ class Problem:
         sweeps = self._sweeps(state)
         if not self.autograd:
             add = sweeps.gradient(state.image, reflected)
-            fit = self._rough_fit if self.is_mixed_precision else self.fit
+            fit = self._loose_fit if self.is_mixed_precision else self.fit
             return lambda frame: add(fit.gradient(frame, state.residual[frame]), frame)
         add_whole = sweeps.whole_gradient(state.image, reflected)
 
@@ -218,10 +215,10 @@ class Problem:
         return self.frames.total(store)
 
     def hessian_product(self, state: State) -> Callable[[int], Tensor]:
-        """The Hessian at fixed y times the direction that ``line`` last probed: one adjoint per frame."""
+        """The Hessian at fixed y times the direction of the last ``line``: one adjoint per frame."""
         self.frames.share(state.direction, self._predecessors, self._like_frame)
         add = self._sweeps(state).hessian_product(state.image, state.direction)
-        return lambda frame: add(self.fit.gradient(frame, state.probe[frame]), frame)
+        return lambda frame: add(self.fit.gradient(frame, state.a_times_d[frame]), frame)
 
     def update_direction(self, state: State, beta: Tensor | None) -> None:
         """d <- -gradient + beta d; None starts afresh."""
@@ -234,26 +231,23 @@ class Problem:
 
         self.frames.each(update_frame)
 
-    #: Its name in release 0.2.0.
-    turn = update_direction
-
     def line(self, state: State) -> Line:
-        """Probe the direction with one forward transform, after which a line search needs none."""
+        """Compute A d with one forward transform, after which a line search needs none."""
         self.frames.share(state.direction, self._successors, self._like_frame)
-        # The probe's error stays in the residual, in proportion to the step.
-        is_short = self.is_mixed_precision and _ROUGH * float(state.change) <= self.data.tolerance
+        # The error of A d stays in the residual, in proportion to the step.
+        is_short = self.is_mixed_precision and _LOOSE_TOLERANCE * float(state.change) <= self.data.tolerance
         sweeps = self._sweeps(state)
-        probe_of = (self._rough_fit if is_short else self.fit).probes(state.direction)
+        a_times = (self._loose_fit if is_short else self.fit).a_times(state.direction)
 
         def of_terms(part: Regularization, frame: int) -> Tensor:
             return part.curvature(frame, state.image, state.direction)
 
-        def probe_frame(frame: int) -> Tensor:
-            state.probe[frame] = probe = probe_of(frame)
-            of_data = self.fit.along(state.residual[frame], probe, state.direction[frame])
+        def of_frame(frame: int) -> Tensor:
+            state.a_times_d[frame] = a_times_d = a_times(frame)
+            of_data = self.fit.along(state.residual[frame], a_times_d, state.direction[frame])
             return torch.cat([of_data, sweeps.of_frame(of_terms, frame)[None]])
 
-        slope, curvature, on_frames = self.frames.total(probe_frame)
+        slope, curvature, on_frames = self.frames.total(of_frame)
         return Line(slope, curvature, curvature + sweeps.with_whole(on_frames, of_terms))
 
     def slope(self, state: State, line: Line, step: Tensor) -> Tensor:
@@ -267,7 +261,7 @@ class Problem:
         def move_frame(frame: int) -> Tensor:
             direction = state.direction[frame]
             state.image[frame] = image = combine(1, state.image[frame], step, direction)
-            state.residual[frame] = combine(1, state.residual[frame], step, state.probe[frame])
+            state.residual[frame] = combine(1, state.residual[frame], step, state.a_times_d[frame])
             with torch.no_grad():
                 return torch.stack([dot(each, each) for each in (direction, image)])
 

@@ -20,8 +20,9 @@ class State:
         x, the search direction d, and the last gradient, preconditioned if the solver does that.
     residual, misfit
         The data term's residual and value at x.
-    probe
-        What a unit step along d adds to the residual. It lives within one step.
+    a_times_d
+        What a unit step along d adds to the residual: A d, or A^H A d for a residual in image space. It lives
+        within one step.
     multipliers, denoised
         For each term that has them, by its position: u, and a denoiser's last result.
     objective, change
@@ -36,7 +37,7 @@ class State:
     direction: Store
     gradient: Store
     residual: Store
-    probe: Store
+    a_times_d: Store
     multipliers: dict[int, Store]
     misfit: Tensor
     objective: Tensor

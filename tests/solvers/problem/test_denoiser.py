@@ -61,7 +61,7 @@ def test_tiles_of_frames_on_disk_give_the_whole_images_result(make, reach, monke
     for frame, values in enumerate(image.flatten(0, 1)):
         images[frame] = values
     with torch.no_grad():
-        assert own._probed((3, 2))[0] == reach
+        assert own._reach_and_bytes((3, 2))[0] == reach
         own.network.register_forward_hook(lambda _, given, __: sizes.append(max(given[0].shape)))
         own.renew(frames, images, denoised)
         assert max(sizes) <= 2 * reach + 8

@@ -13,9 +13,9 @@ from torch import Tensor
 from recon.operators.backends.base import Backend, Transform
 from recon.operators.backends.flatiron import Finufft
 from recon.operators.backends.libraries import why_finufft_clashes
-from recon.operators.backends.planewise import transforms
+from recon.operators.backends.planewise import stages
 from recon.operators.backends.planewise.interpolation import sort
-from recon.operators.backends.planewise.plan import Plan, plan_for
+from recon.operators.backends.planewise.plan import TransformPlan, plan_for
 from recon.runtime.simd import LANES
 from recon.runtime.vectors import flat, fresh_zeros
 
@@ -74,8 +74,8 @@ class Planewise(Backend):
         plan, points, run = self._prepared(transform)
         samples = torch.from_numpy(np.empty((len(sources), transform.points.shape[1]), np.complex64))
         for source, result in zip(sources, samples, strict=True):
-            run(transforms.into_middle, plan.x.size, *source)
-            run(transforms.middle_to_samples, plan.z.length, flat(result), points)
+            run(stages.into_middle, plan.x.size, *source)
+            run(stages.middle_to_samples, plan.z.length, flat(result), points)
         return samples
 
     def _adjoint(
@@ -83,10 +83,10 @@ class Planewise(Backend):
     ) -> None:
         plan, points, run = self._prepared(transform)
         for values, target in zip(samples, targets, strict=True):
-            run(transforms.samples_to_middle, plan.z.length, flat(values), points)
-            run(transforms.out_of_middle, plan.x.size, *target)
+            run(stages.samples_to_middle, plan.z.length, flat(values), points)
+            run(stages.out_of_middle, plan.x.size, *target)
 
-    def _prepared(self, transform: Transform) -> tuple[Plan, tuple, Callable[..., None]]:
+    def _prepared(self, transform: Transform) -> tuple[TransformPlan, tuple, Callable[..., None]]:
         """Also gives a way to run a kernel on all of a count of planes."""
         width = next(width for least, width in _WIDTHS.items() if transform.tolerance >= least)
         plan = plan_for(transform.shape, width)
@@ -96,7 +96,7 @@ class Planewise(Backend):
         work = math.prod(transform.shape) + transform.points.shape[1]
         threads = min(torch.get_num_threads(), plan.z.length // _PLANES_PER_THREAD, work // _WORK_PER_THREAD)
         middle = self._middle(plan)
-        spaces = [transforms.workspace_for(plan, middle) for _ in range(max(1, threads))]
+        spaces = [stages.buffers_for(plan, middle) for _ in range(max(1, threads))]
 
         def run(kernel: Callable[..., None], planes: int, *arrays: object) -> None:
             def on_share(index: int) -> None:
@@ -110,11 +110,11 @@ class Planewise(Backend):
 
         return plan, transform.kept["sorted"], run
 
-    def _middle(self, plan: Plan) -> np.ndarray:
+    def _middle(self, plan: TransformPlan) -> np.ndarray:
         """The calling thread's, as fresh memory costs more than the transform. It shrinks with the need."""
-        shape, held = transforms.middle_shape(plan), getattr(self._local, "middle", _NO_MAP)
+        shape, held = stages.middle_shape(plan), getattr(self._local, "middle", _NO_MAP)
         if not (size := math.prod(shape)) <= len(held) <= 4 * size:
-            held = self._local.middle = transforms.aligned(size)
+            held = self._local.middle = stages.aligned(size)
         return held[:size].reshape(shape)
 
 

@@ -37,7 +37,7 @@ class Axis(NamedTuple):
     gains: np.ndarray
 
 
-class Plan(NamedTuple):
+class TransformPlan(NamedTuple):
     """``taps`` has a row of zeros, and then (STEPS + 1, 8) weights.
 
     ``in_order`` is the rows of y's cells, and then a spare one.
@@ -52,12 +52,12 @@ class Plan(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def plan_for(shape: tuple[int, ...], width: int) -> Plan:
+def plan_for(shape: tuple[int, ...], width: int) -> TransformPlan:
     x, y, z = (_axis(size, width) for size in shape)
     places = np.arange(LANES) - np.linspace(0, 1, STEPS + 1)[:, None] + 1 - width / 2
     taps = np.pad(_kaiser_bessel(places, width) * (np.arange(LANES) < width), ((1, 0), (0, 0)))
     in_order = ROW * np.arange(y.length + LANES).clip(max=y.length)
-    return Plan(x, y, z, width, taps.astype(np.float32), in_order)
+    return TransformPlan(x, y, z, width, taps.astype(np.float32), in_order)
 
 
 def _axis(size: int, width: int) -> Axis:

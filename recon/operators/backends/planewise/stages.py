@@ -1,4 +1,4 @@
-"""One coil's transform and its adjoint, in which the fine grid is never whole.
+"""The stages of one coil's transform and of its adjoint, in which the fine grid is never whole.
 
 Each of the image's planes is transformed along y and z, into the ``middle``. Then each plane of one kz is
 transformed along x, into a ring that holds as many as the kernel is wide, and its samples are interpolated
@@ -13,7 +13,7 @@ import numpy as np
 
 from recon.operators.backends.planewise.fft import ROW, fft, read, write
 from recon.operators.backends.planewise.interpolation import interpolate, spread
-from recon.operators.backends.planewise.plan import Axis, Plan
+from recon.operators.backends.planewise.plan import Axis, TransformPlan
 from recon.runtime.simd import (
     LANES,
     Pointer,
@@ -31,7 +31,7 @@ from recon.runtime.simd import (
 )
 
 
-class Workspace(NamedTuple):
+class Buffers(NamedTuple):
     """Scratch memory.
 
     Attributes
@@ -51,18 +51,18 @@ class Workspace(NamedTuple):
     slots: np.ndarray
 
 
-def middle_shape(plan: Plan) -> tuple[int, int]:
+def middle_shape(plan: TransformPlan) -> tuple[int, int]:
     """Here and below, strides of an odd number of rows spread over the cache."""
     return plan.x.size, ROW * (plan.z.length * -(-plan.y.length // LANES) | 1)
 
 
-def workspace_for(plan: Plan, middle: np.ndarray) -> Workspace:
+def buffers_for(plan: TransformPlan, middle: np.ndarray) -> Buffers:
     x, y, z = plan[:3]
     blocks = -(-y.length // LANES)
     column = aligned(ROW * (max(x.length, y.length) + 1))
     plane = aligned(blocks, ROW * (z.length | 1))
     ring = aligned(plan.width, x.length + plan.width | 1, ROW * (blocks + 1 | 1))
-    return Workspace(middle, column, plane, ring, np.zeros(plan.width, np.int64))
+    return Buffers(middle, column, plane, ring, np.zeros(plan.width, np.int64))
 
 
 def aligned(*shape: int) -> np.ndarray:
@@ -97,7 +97,7 @@ def _transpose(source: Pointer, rows: Pointer, target: Pointer, columns: Pointer
 
 @kernel
 def into_middle(
-    image: np.ndarray, coil: np.ndarray, plan: Plan, space: Workspace, start: int, stop: int
+    image: np.ndarray, coil: np.ndarray, plan: TransformPlan, space: Buffers, start: int, stop: int
 ) -> None:
     """From these planes of the image, times the coil's map unless that is empty."""
     x, y, z = plan.x, plan.y, plan.z
@@ -136,7 +136,7 @@ def into_middle(
 
 @kernel
 def out_of_middle(
-    image: np.ndarray, coil: np.ndarray, plan: Plan, space: Workspace, start: int, stop: int
+    image: np.ndarray, coil: np.ndarray, plan: TransformPlan, space: Buffers, start: int, stop: int
 ) -> None:
     """Add to these planes of the image, times the conjugate of the coil's map unless that is empty."""
     x, y, z = plan.x, plan.y, plan.z
@@ -177,7 +177,7 @@ def out_of_middle(
 
 
 @inlined
-def _turn_ring(space: Workspace, first: int) -> None:
+def _turn_ring(space: Buffers, first: int) -> None:
     width, rows, row = space.ring.shape
     for k in range(width):
         address(space.slots)[k] = (first + k) % width * rows * row
@@ -185,7 +185,7 @@ def _turn_ring(space: Workspace, first: int) -> None:
 
 @kernel
 def middle_to_samples(
-    samples: np.ndarray, points: tuple, plan: Plan, space: Workspace, start: int, stop: int
+    samples: np.ndarray, points: tuple, plan: TransformPlan, space: Buffers, start: int, stop: int
 ) -> None:
     """The samples whose first plane is one of these. Planes count from the band's edge, which has few."""
     x, y, z = plan.x, plan.y, plan.z
@@ -217,7 +217,7 @@ def middle_to_samples(
 
 @kernel
 def samples_to_middle(
-    samples: np.ndarray, points: tuple, plan: Plan, space: Workspace, start: int, stop: int
+    samples: np.ndarray, points: tuple, plan: TransformPlan, space: Buffers, start: int, stop: int
 ) -> None:
     """These planes, from all samples that reach them. However they are shared out, the sums are the same."""
     x, y, z = plan.x, plan.y, plan.z

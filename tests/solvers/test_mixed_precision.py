@@ -1,4 +1,4 @@
-"""A large state in half the bits, against the full one and an independent optimum."""
+"""A state in mixed precision, against one in single precision and an independent optimum."""
 
 import numpy as np
 import pytest
@@ -27,8 +27,8 @@ def solver(iterations, **options):
 
 
 @pytest.fixture
-def lean(monkeypatch):
-    return lambda: monkeypatch.setattr(footprint, "_LEAN_FROM_BYTES", 0)
+def mixed_precision(monkeypatch):
+    return lambda: monkeypatch.setattr(footprint, "_MIXED_FROM_BYTES", 0)
 
 
 @pytest.mark.parametrize("host_bytes", [np.inf, 0], ids=["memory", "disk"])
@@ -43,31 +43,31 @@ def test_a_halved_store_keeps_three_digits_at_any_size(host_bytes):
 
 
 @pytest.mark.parametrize(("toeplitz", "gradient"), [(False, "analytic"), (True, "autograd")])
-def test_it_is_smaller_and_gives_the_same_image(toeplitz, gradient, lean):
+def test_it_is_smaller_and_gives_the_same_image(toeplitz, gradient, mixed_precision):
     full = solve(solver(8, gradient=gradient), small(toeplitz=toeplitz).data)
-    lean()
+    mixed_precision()
     found = solve(solver(8, gradient=gradient), small(toeplitz=toeplitz).data)
     assert found.state_bytes < 0.62 * full.state_bytes
     assert relative_error(found.image, full.image) < 5e-3
 
 
 @pytest.mark.slow
-def test_it_reaches_the_optimum(lean):
-    lean()
+def test_it_reaches_the_optimum(mixed_precision):
+    mixed_precision()
     problem = small()
     reached = problem.objective(solve(solver(300), problem.data).image, WEIGHTS)
     assert reached == pytest.approx(optimum("l1", 1e-2), rel=3e-3)
 
 
-def test_it_runs_on_a_device(lean, fake):
-    lean()
+def test_it_runs_on_a_device(mixed_precision, fake):
+    mixed_precision()
     found, wanted = (solve(solver(4), small(device=name).data).image.cpu() for name in ("fake", "cpu"))
     assert relative_error(found, wanted) < 3e-3
 
 
 @torch.no_grad()
-def test_other_solvers_a_finer_tolerance_and_autograd_keep_all_bits(lean):
-    lean()
+def test_other_solvers_a_finer_tolerance_and_autograd_keep_all_bits(mixed_precision):
+    mixed_precision()
     problem = solver(1).problem(small().data)
     assert problem.is_mixed_precision and not ADMM().problem(small().data).is_mixed_precision
     assert not solver(1).problem(small_problem(dtype=torch.complex64).data).is_mixed_precision
@@ -75,15 +75,15 @@ def test_other_solvers_a_finer_tolerance_and_autograd_keep_all_bits(lean):
         assert not problem.is_mixed_precision
 
 
-def test_it_continues_a_checkpoint_that_has_all_bits(lean, tmp_path):
+def test_it_continues_a_checkpoint_that_has_all_bits(mixed_precision, tmp_path):
     begun = solve(solver(3), small().data, checkpoint=Checkpoint(tmp_path, 1e9))
-    lean()
+    mixed_precision()
     resumed = solve(solver(6), small().data, checkpoint=Checkpoint(tmp_path, 1e9))
     assert len(resumed.history) == 6
     assert relative_error(resumed.image, solve(solver(3), small().data, begun.image).image) < 1e-4
 
 
-def test_rough_transforms_leave_the_misfit_of_a_direct_sum(lean):
+def test_transforms_at_a_loose_tolerance_leave_the_misfit_of_a_direct_sum(mixed_precision):
     """Large enough for the transform whose kernel narrows, and from a first image that is far off."""
     matrix = 16, 14, 12
     k, truth = random_trajectory(1500, matrix), torch.zeros(matrix, dtype=torch.complex128)
@@ -94,11 +94,11 @@ def test_rough_transforms_leave_the_misfit_of_a_direct_sum(lean):
     data.set_frame(0, k, samples[None].to(torch.complex64))
     method, first = solver(15), torch.zeros(matrix, dtype=torch.complex64)
     full = solve(method, data, first).image
-    lean()
+    mixed_precision()
     with torch.no_grad():
         problem = method.problem(data)
         found = iterate(method, problem, state := method.start(problem, first), []).image
-    assert problem._rough_fit.data.tolerance == 1e-2 and state.change < 0.1
+    assert problem._loose_fit.data.tolerance == 1e-2 and state.change < 0.1
     misfit, wanted = (float((direct @ x.flatten().to(direct.dtype) - samples).norm()) for x in (found, full))
     assert misfit == pytest.approx(wanted, rel=5e-3)
     assert float(state.residual[0].norm()) == pytest.approx(misfit, rel=1e-2)
