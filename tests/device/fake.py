@@ -8,12 +8,14 @@ import time
 import weakref
 from collections import Counter
 from contextlib import contextmanager, nullcontext
+from functools import cache
 
 import torch
 from torch.utils import backend_registration
 
 aten = torch.ops.aten
 NAME = "fake"
+_SEQUENCES = (list, tuple)
 
 _ALLOCATING = {aten.empty_like, aten.new_empty, aten.new_empty_strided}
 _IGNORING_INPUT = {
@@ -41,7 +43,7 @@ class Hardware:
     """What the device holds and has done. torch takes it for the module ``torch.fake``."""
 
     def __init__(self):
-        self.used, self._live, self._pinned = 0, set(), set()
+        self.used, self._live, self._pinned = 0, {}, set()
         self.current = self.default = Stream()
         self.reset()
 
@@ -52,7 +54,8 @@ class Hardware:
         self.fetches, self.seconds = Counter(), 0.0
 
     def count(self, **amounts):
-        self.counts.update({self.account + name: amount for name, amount in amounts.items()})
+        for name, amount in amounts.items():
+            self.counts[self.account + name] += amount
 
     @contextmanager
     def busy(self):
@@ -79,13 +82,12 @@ class Hardware:
             return
         if self.used + (size := storage.nbytes()) > self.capacity:
             raise torch.OutOfMemoryError(f"The fake device is out of memory. Tried to allocate {size} bytes.")
-        self._live.add(key)
+        self._live[key] = weakref.ref(storage, lambda _: self._free(key, size))
         self.used += size
         self.peak = max(self.peak, self.used)
-        weakref.finalize(storage, self._free, key, size)
 
     def _free(self, key, size):
-        self._live.discard(key)
+        del self._live[key]
         self.used -= size
 
     def pin(self, values):
@@ -173,8 +175,10 @@ class OnDevice(torch.Tensor):
         hardware.allocate(held)
         layout = {"strides": held.stride(), "storage_offset": held.storage_offset(), "dtype": held.dtype}
         self = torch.Tensor._make_wrapper_subclass(cls, held.shape, **layout, device=DEVICE)
-        torch._C._set_conj(self, held.is_conj())
-        torch._C._set_neg(self, held.is_neg())
+        if held.is_conj():
+            torch._C._set_conj(self, True)
+        if held.is_neg():
+            torch._C._set_neg(self, True)
         self.held = held
         return self
 
@@ -194,13 +198,19 @@ class OnDevice(torch.Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
-        with hardware.busy():
+        # As `hardware.busy`, which would cost more than most operations do.
+        began, before = time.perf_counter(), hardware.seconds
+        try:
             return _dispatch(operation, arguments, options or {})
+        finally:
+            hardware.seconds = before + time.perf_counter() - began
 
 
 def _dispatch(operation, arguments, options):
-    kind, tensors = operation.overloadpacket, list(_tensors([*arguments, *options.values()]))
-    if kind is aten.copy_ and not all(isinstance(each, OnDevice) for each in tensors):
+    kind, tensors = operation.overloadpacket, _tensors([*arguments, *options.values()])
+    known = {id(each.held): each for each in tensors if type(each) is OnDevice}
+    mixed = len(known) < len(tensors) and any(type(each) is not OnDevice for each in tensors)
+    if mixed and kind is aten.copy_:
         hardware.copy(*arguments, **options)
         return arguments[0]
     leaves = options.get("device") is not None and options["device"].type != NAME
@@ -208,15 +218,21 @@ def _dispatch(operation, arguments, options):
         target = torch.empty_like(arguments[0].held, dtype=options.get("dtype"))
         hardware.copy(target, arguments[0], options.get("non_blocking", False))
         return target
-    _refuse_mixed(kind, arguments, tensors)
+    if mixed:
+        _refuse_mixed(kind, arguments, tensors)
     if options.get("device") is not None and not leaves:
         options = options | {"device": torch.device("cpu")}
     result = operation(*_unwrapped(arguments), **{name: _unwrapped(each) for name, each in options.items()})
     if leaves:
         return result
-    if not operation.is_view and kind not in (*_ALLOCATING, aten._unsafe_view):
+    if _moves_memory(operation):
         _count(operation, arguments, options, tensors, result)
-    return _wrapped(result, {id(each.held): each for each in tensors if isinstance(each, OnDevice)})
+    return _wrapped(result, known)
+
+
+@cache
+def _moves_memory(operation):
+    return not operation.is_view and operation.overloadpacket not in (*_ALLOCATING, aten._unsafe_view)
 
 
 def _refuse_mixed(kind, arguments, tensors):
@@ -235,40 +251,44 @@ def _refuse_mixed(kind, arguments, tensors):
 def _count(operation, arguments, options, tensors, result):
     kind = operation.overloadpacket
     masked = kind in _INDEXING and any(each.dtype == torch.bool for each in _tensors(arguments[1]))
-    unread = [
-        *_tensors([options.get("out"), arguments[0] if kind in _OVERWRITING | _IGNORING_INPUT else None])
-    ]
-    read = [each for each in tensors if not any(each is other for other in unread)]
+    read, ignores_first = tensors, kind in _OVERWRITING or kind in _IGNORING_INPUT
+    if ignores_first or "out" in options:
+        unread = _tensors([options.get("out"), arguments[0] if ignores_first else None])
+        read = [each for each in tensors if not any(each is other for other in unread)]
     written = arguments[0] if kind is aten._foreach_copy_ else result
-    hardware.count(operations=1, bytes=size_of(read) + size_of([written]))
-    hardware.count(synchronisations=masked or kind in _WAITING)
+    waits = masked or kind in _WAITING
+    hardware.count(operations=1, bytes=size_of(read) + size_of([written]), synchronisations=waits)
 
 
 def size_of(values):
     """The bytes of the distinct tensors among the values. A broadcast axis counts once."""
-    distinct = {id(each): each for each in _tensors(values)}.values()
-    return sum(
-        each.itemsize * math.prod(size for size, step in zip(each.shape, each.stride(), strict=True) if step)
-        for each in distinct
-    )
+    total = 0
+    for each in {id(each): each for each in _tensors(values)}.values():
+        if 0 in (steps := each.stride()):
+            total += each.itemsize * math.prod(n for n, step in zip(each.shape, steps, strict=True) if step)
+        else:
+            total += each.nbytes
+    return total
 
 
 def _tensors(values):
+    found = []
     for each in values:
         if isinstance(each, torch.Tensor):
-            yield each
-        elif isinstance(each, list | tuple):
-            yield from _tensors(each)
+            found.append(each)
+        elif isinstance(each, _SEQUENCES):
+            found += _tensors(each)
+    return found
 
 
 def _unwrapped(value):
-    if isinstance(value, list | tuple):
-        return [_unwrapped(each) for each in value]
-    return value.held if isinstance(value, OnDevice) else value
+    if isinstance(value, _SEQUENCES):
+        return [each.held if type(each) is OnDevice else _unwrapped(each) for each in value]
+    return value.held if type(value) is OnDevice else value
 
 
 def _wrapped(value, known):
-    if isinstance(value, list | tuple):
+    if isinstance(value, _SEQUENCES):
         return type(value)(_wrapped(each, known) for each in value)
     if not isinstance(value, torch.Tensor):
         return value
@@ -287,7 +307,7 @@ def as_one_kernel(function, moved=None):
     """
 
     def kernel(*arguments):
-        _refuse_mixed(aten.stack, arguments, list(_tensors(arguments)))
+        _refuse_mixed(aten.stack, arguments, _tensors(arguments))
         plain = _unwrapped(arguments)
         with hardware.busy():
             result = function(*plain)

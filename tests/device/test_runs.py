@@ -102,7 +102,7 @@ def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake, monkeypatch):
         [f"corrections.{name}=false" for name in ("delays", "spikes", "outside")],
     )
     found, wanted = (
-        reconstructed(scan, *off, f"device={name}", gating=true_gating(scan)) for name in ("fake", "cpu")
+        reconstructed(scan, *off, f"device={name}", gating=true_gating(scan, 2)) for name in ("fake", "cpu")
     )
     assert found.facts["corrections"]["motion"]["deformed"]
     assert relative_error(found.image.cpu(), wanted.image) < 1e-3
@@ -227,7 +227,12 @@ def test_training_learns_the_weights_of_the_cpu(model, mode, fake, tmp_path):
 
 @pytest.mark.slow
 def test_a_model_on_the_device_has_gradients_and_moves_to_the_cpu(fake, tmp_path):
-    model = deforming.build(chosen=deforming.settings(device="fake"), coil_maps=true_maps())
+    settings, gating = deforming.settings(device="fake"), true_gating(deforming.scan(), 2)
+    settings.solver.max_iterations = 2
+    # Another test registers on the device, which is slow there.
+    motion = recon.estimate_motion(deforming.scan(), gating, deforming.settings())
+    model = deforming.build(chosen=settings, gating=gating, coil_maps=true_maps(), motion=motion)
+    assert deforming.fully_corrected(model)
     maps, solver = model.data.coil_maps.requires_grad_(), VPAL(model.terms(), model.settings.solver)
     image = model.to_image(solver(model.data, model.from_image(model.to_image(model.x0))))
     image.abs().mean().backward()

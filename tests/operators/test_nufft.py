@@ -104,22 +104,21 @@ print(abs(NUFFT(torch.zeros(9000, 3), (16, 16, 16)).H(torch.ones(9000)).mean()).
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("backend", ["finufft", "torchkbnufft"])
-def test_many_frames_keep_to_a_limit_of_one_thread(backend):
-    code = f"""
+def test_many_frames_keep_to_a_limit_of_one_thread():
+    code = """
 import psutil, torch
-from recon.solvers import Measurements
-from recon.solvers import VPAL
-from recon.solvers import VPALSettings
-from recon.solvers import solve
-data = Measurements((6, 6, 6), (5, 4), backend="{backend}")
-for frame in range(20):
-    data.set_frame(frame, torch.rand(30, 3), torch.randn(1, 30, dtype=torch.complex64))
-solve(VPAL(settings=VPALSettings(max_iterations=1)), data)
-print(torch.get_num_threads(), psutil.Process().num_threads())"""
-    limit, running = map(int, python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").split())
-    assert limit == 1
-    assert running <= 4  # with tqdm's monitor, and torch's own for the tasks that torchkbnufft forks
+from recon.solvers import VPAL, Measurements, VPALSettings, solve
+for backend in ("finufft", "torchkbnufft"):
+    data = Measurements((6, 6, 6), (5, 4), backend=backend)
+    for frame in range(20):
+        data.set_frame(frame, torch.rand(30, 3), torch.randn(1, 30, dtype=torch.complex64))
+    solve(VPAL(settings=VPALSettings(max_iterations=1)), data)
+    print(torch.get_num_threads(), psutil.Process().num_threads())"""
+    counts = list(map(int, python(code, OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1").split()))
+    assert counts[::2] == [1, 1]
+    assert (
+        max(counts[1::2]) <= 4
+    )  # with tqdm's monitor, and torch's own for the tasks that torchkbnufft forks
 
 
 def test_a_solvers_timed_plan_leaves_the_rounding_of_other_transforms_as_it_was():
