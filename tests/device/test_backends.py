@@ -133,6 +133,7 @@ def test_a_device_without_float64_is_refused_by_name(fake):
 def _brief_doctor(monkeypatch):
     monkeypatch.setattr("recon.workflows.cli.doctor._TIMED_MATRIX", (8, 8, 8))
     monkeypatch.setattr("recon.workflows.cli.doctor._TIMED_SAMPLES", 50)
+    monkeypatch.setattr("recon.workflows.cli.doctor._FRAMES", (2, 2))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from recon.solvers import VPAL
 from recon.workflows.cli import main
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.job import Job
-from tests.ball import ball_scan, quick_settings
+from tests.ball import ball_scan
 from tests.calibration.motion.patient import patient, true_gating, true_maps
 from tests.dense import relative_error
 from tests.device.fake import hardware
@@ -28,6 +28,8 @@ from tests.workflows.test_cli import PLAIN
 from tests.workflows.test_pipeline import uneven_bins
 
 QUIET = ["output.progress=false", "output.report=false", "solver.max_iterations=3", "nufft.toeplitz=never"]
+# These estimates are made on the host whatever the device, and take longer than a small solve.
+NO_ESTIMATES = [*PLAIN, "corrections.delays=false", "corrections.screening=false"]
 
 
 @pytest.fixture(autouse=True)
@@ -116,15 +118,18 @@ def test_a_heart_that_stretches_has_the_image_of_the_cpu(fake, monkeypatch):
     "words", ["solver=admm", "experiment=paper", "nufft.toeplitz=always start.image=adjoint"]
 )
 def test_other_solvers_and_operators(words, fake):
-    found, wanted = (reconstructed(ball(), *words.split(), f"device={name}") for name in ("fake", "cpu"))
+    found, wanted = (
+        reconstructed(ball(), *NO_ESTIMATES, *words.split(), f"device={name}") for name in ("fake", "cpu")
+    )
     assert relative_error(found.image.cpu(), wanted.image) < 1e-3
 
 
 @pytest.mark.slow
 def test_a_device_with_no_compiler_and_no_cufinufft_runs_and_says_what_is_slow(caplog):
-    scan, words = ball_scan(bins=(torch.arange(600)[:, None] % torch.tensor([2, 1])).numpy()), ["nufft=auto"]
+    bins = (torch.arange(200)[:, None] % torch.tensor([2, 1])).numpy()
+    scan = ball_scan(recon.Geometry((10,) * 3, (200,) * 3), spokes=200, bins=bins)
     with plugged_in(compiler=None, cufinufft=False), caplog.at_level(logging.WARNING, "recon"):
-        found = reconstructed(scan, *words, "device=fake", "nufft.toeplitz=auto")
+        found = reconstructed(scan, "nufft=auto", "device=fake", "nufft.toeplitz=auto")
     wanted = reconstructed(scan, "device=cpu", "nufft=torchkbnufft", "nufft.toeplitz=always")
     assert found.facts["toeplitz"]
     assert "torchkbnufft takes its place" in caplog.text
@@ -141,23 +146,25 @@ def many_frames():
 @pytest.mark.slow
 def test_a_third_of_the_need_is_kept_to_and_gives_the_same_image(fake, caplog):
     with caplog.at_level(logging.INFO, "recon"):
-        wanted = reconstructed(many_frames(), "device=fake").image.cpu()
+        wanted = reconstructed(many_frames(), *NO_ESTIMATES, "device=fake").image.cpu()
     budget = float(re.search(r"(\S+) GB needed", caplog.text)[1]) / 3
     gc.collect()
     hardware.reset()
     before = hardware.used
-    result = reconstructed(many_frames(), "device=fake", f"device_memory_gb={budget + before / 1e9}")
+    result = reconstructed(
+        many_frames(), *NO_ESTIMATES, "device=fake", f"device_memory_gb={budget + before / 1e9}"
+    )
     assert 0.5 < (hardware.peak - before) / (1e9 * budget) <= 1
     assert relative_error(result.image.cpu(), wanted) < 1e-3
 
 
 @pytest.mark.slow
 def test_a_device_that_fills_up_gets_a_lower_budget(fake, caplog):
-    wanted = reconstructed(many_frames(), "device=cpu").image
+    wanted = reconstructed(many_frames(), *NO_ESTIMATES, "device=cpu").image
     gc.collect()
     hardware.capacity = hardware.used + 5e6
     with caplog.at_level(logging.WARNING, "recon"):
-        result = reconstructed(many_frames(), "device=fake")
+        result = reconstructed(many_frames(), *NO_ESTIMATES, "device=fake")
     assert "The device ran out of memory. Going on with" in caplog.text
     hardware.reset()
     assert relative_error(result.image.cpu(), wanted) < 1e-3
@@ -166,8 +173,8 @@ def test_a_device_that_fills_up_gets_a_lower_budget(fake, caplog):
 @pytest.mark.slow
 def test_a_device_that_stays_full_ends_with_one_message_and_a_checkpoint(fake, tmp_path, capsys, monkeypatch):
     path, *words = saved(chest(), tmp_path / "scan.npz")
-    words += PLAIN
-    wanted = reconstructed(chest(), "device=cpu", *PLAIN).image.abs()
+    words += NO_ESTIMATES
+    wanted = reconstructed(chest(), "device=cpu", *NO_ESTIMATES).image.abs()
     command, real = ["run", str(path), "-o", str(tmp_path / "out"), *words, *QUIET, "device=fake"], VPAL.step
 
     def step(self, problem, state):
@@ -219,15 +226,14 @@ def test_training_learns_the_weights_of_the_cpu(model, mode, fake, tmp_path):
     found, wanted = (WeightModel.load(path).logarithms.detach() for path in paths)
     assert abs(wanted - WeightModel("fixed", recon.solvers.Regularizer()).logarithms).min() > 0.05
     assert found.tolist() == pytest.approx(wanted.tolist(), abs=0.01)
-    settings = quick_settings(2, weights_file=str(paths[0]), device="fake")
-    image = recon.reconstruct(ball(), settings).image.cpu()
-    settings.device = "cpu"
-    assert relative_error(image, recon.reconstruct(ball(), settings).image) < 2e-3
+    learned = [*NO_ESTIMATES, f"weights_file={paths[0]}", "solver.max_iterations=2"]
+    image, on_cpu = (reconstructed(ball(), *learned, f"device={name}").image for name in ("fake", "cpu"))
+    assert relative_error(image.cpu(), on_cpu) < 2e-3
 
 
 @pytest.mark.slow
 def test_a_model_on_the_device_has_gradients_and_moves_to_the_cpu(fake, tmp_path):
-    settings, gating = deforming.settings(device="fake"), true_gating(deforming.scan(), 2)
+    settings, gating = deforming.settings(device="fake"), true_gating(deforming.scan())
     settings.solver.max_iterations = 2
     # Another test registers on the device, which is slow there.
     motion = recon.estimate_motion(deforming.scan(), gating, deforming.settings())
