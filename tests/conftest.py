@@ -56,6 +56,7 @@ def jobs_in_this_process(monkeypatch):
     from recon.workflows.cli import main
 
     def child(words, log):
+        log.touch()
         # Hydra is busy with the sweep, and composes one thing at a time.
         state = deepcopy(Singleton.get_state())
         GlobalHydra.instance().clear()

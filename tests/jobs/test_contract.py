@@ -106,7 +106,7 @@ COMMANDS = {
         at, "run", "-m", "SCAN", "output.measure=false", "output.held_out_loss=false"
     ),
     "train": lambda at: with_folders(at, *TRAINING.split(), more="training.learning_rate=0.5"),
-    "study": lambda at: with_folders(at, *STUDY.split(), more="regularizer.spatial=0.1"),
+    "study": lambda at: with_folders(at / "single", *STUDY.split(), more="regularizer.spatial=0.1"),
     "measure": of_cines,
     "measure a run": lambda at: in_a_run(
         at, ["measure", "--labels", at / "large.nii"], ["measure", "--labels", at / "small.nii"]
@@ -122,6 +122,7 @@ def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     for name, radius in {"a/scan": 50, "a/other": 40, "b/scan": 30, "b/other": 40}.items():
         write_ball(folder / f"{name}.npz", radius)
+    shutil.copytree(folder, folder / "single", ignore=shutil.ignore_patterns("other.npz"))
     affine, offsets = grid((8, 8, 8), 112)
     for name, sizes in {"a": SIZES[::2], "b": SIZES[1::2]}.items():
         save(folder / f"{name}.nii", [ventricle(offsets, *size) for size in sizes], affine)

@@ -9,7 +9,6 @@ import pytest
 
 from recon.jobs.folder import owned
 from recon.simulation import SimulationSettings
-from recon.workflows.run import measuring
 from tests.ball import ball_scan
 from tests.dense import relative_error
 from tests.migrations.test_releases import SCAN, SECOND, STORED, WORDS
@@ -51,13 +50,6 @@ def assert_kept(folder, contents):
 def test_a_users_files_under_every_name_that_the_project_writes_stay_as_they_are(
     folder, monkeypatch, composed_once, jobs_in_this_process
 ):
-    found, outlined = [], measuring.outlined
-
-    def outlined_once(*arguments):
-        found[:] = found or [outlined(*arguments)]
-        return found[0]
-
-    monkeypatch.setattr(measuring, "outlined", outlined_once)
     demo = SimulationSettings(matrix=12, shots=377, coils=1)
     monkeypatch.setattr("recon.workflows.cli.commands.demo_settings", lambda: demo)
     work, rng = folder.with_name(f"{folder.name}-work"), np.random.default_rng(0)
