@@ -5,6 +5,16 @@ The names in ``__init__.pyi``, and those that ``recon.operators``, ``recon.solve
 are the public interface.
 """
 
+import sys
+
+# Under `python -m recon` the working folder comes first on the path, and it may hold someone else's files.
+if (
+    sys.argv[:1] == ["-m"]
+    and sys.orig_argv[-len(sys.argv)] in ("recon", "-mrecon")
+    and not sys.flags.safe_path
+):
+    del sys.path[0]
+
 import lazy_loader
 
 # Loaded on first use, so that `recon --help` and the readers do not wait for torch.

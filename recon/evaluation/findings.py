@@ -87,7 +87,7 @@ def _wrapped(maps: np.ndarray, labels: list[int]) -> int | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Heartbeat:
+class OutlinedBeat:
     """The cavity in each cardiac frame, None where it has no outline; and why these may be wrong."""
 
     cavities: tuple[Cavity | None, ...]
@@ -125,7 +125,7 @@ class Findings:
 
     source: str
     point: np.ndarray
-    states: list[Heartbeat]
+    states: list[OutlinedBeat]
     knows_blood: bool = True
     notes: list[str] = field(default_factory=list)
 
@@ -141,7 +141,7 @@ def outlined(
     """``cine`` is end-expiration."""
     ventricle = Ventricle(cine, affine, point)
     functions = [ventricle.in_heartbeat(cine), *(ventricle.in_heartbeat(each, True) for each in other_states)]
-    states = [Heartbeat(each.cavities, each.doubts) for each in functions]
+    states = [OutlinedBeat(each.cavities, each.doubts) for each in functions]
     if point is None:
         return Findings("found", states[0].fullest.centre, states)
     return Findings("point", vector(point, "point"), states)
@@ -180,7 +180,7 @@ def from_masks(
         notes.append("The mask shows no long axis, so the views may not be the heart's.")
     cavities = tuple(drawn.get(frame) for frame in range(len(cine)))
     doubts += doubts_of_any(cavities, cine.shape[1:], affine)
-    return Findings("mask", centre, [Heartbeat(cavities, tuple(doubts))], knows_blood, notes)
+    return Findings("mask", centre, [OutlinedBeat(cavities, tuple(doubts))], knows_blood, notes)
 
 
 def _overlap(drawn: Cavity, own: Cavity) -> float:

@@ -155,7 +155,7 @@ class ReadSettings(Checked):
     tr_ms
         Time from one readout to the next; replaces the file's clock.
     tick_ms
-        Unit of the file's time stamps; by default 2.5 ms, unless the header's TR shows 1 ms or 1 us.
+        Unit of the file's time stamps; by default the one that fits the header's TR, or else the format's.
     coil_maps_file, density_file
         Array files with the user's own coil sensitivities and density weights.
     noise_file

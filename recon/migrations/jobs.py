@@ -9,13 +9,13 @@ import numpy as np
 from recon.gating.projections import project
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
+from recon.io.yaml_files import read_config
 from recon.jobs.identity import Identity, Input, defaults_of, fingerprint, inputs_of, without_paths
 from recon.learning.settings import TrainSettings
 from recon.migrations.settings import as_hashed, migrate_config, plain
 from recon.report.diagnostics import read_diagnostics
 from recon.report.run_folder import read_record
 from recon.settings import RunSettings
-from recon.workflows.config.file import read_config
 
 # The correlation of the changes in two sets of projections, of which one was rounded to a byte.
 _SAME_SCAN = 0.8

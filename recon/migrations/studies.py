@@ -13,11 +13,11 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.io import input_files
+from recon.io.yaml_files import read_config
 from recon.jobs.identity import defaults_of, fingerprint, with_paths
 from recon.migrations.settings import PLAIN, as_hashed, plain
 from recon.plain_data import dotted, plain_settings
 from recon.solvers.choice import SOLVERS
-from recon.workflows.config.file import read_config
 from recon.workflows.study.arms import PAPERS_ARMS, arms_of, merged
 from recon.workflows.study.inputs import Digests
 from recon.workflows.study.ratings import RATINGS, StoredRatings

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from recon.errors import ReconError
+from recon.io.nifti import check_size
 from recon.simulation.motion import displacement
 
 MM_PER_UNIT = {"meter": 1e3, "micron": 1e-3}
@@ -59,6 +60,7 @@ class VolumeSeries:
             ) from error
         if not isinstance(image, nib.Nifti1Pair):
             raise ReconError(f"{path} is not a NIfTI file. Convert it to .nii or .nii.gz.")
+        check_size(image)
         shape = image.shape
         if len(shape) < 3 or min(shape[:3]) < 2 or sum(size > 1 for size in shape[3:]) > 1:
             raise ReconError(f"{path} has the shape {shape}. Give a volume, or one volume per cardiac phase.")

@@ -5,7 +5,6 @@ import torch
 
 from recon.learning import Differentiable
 from recon.solvers import ADMM, VPAL, Learnable, Measurements, Regularizer, solve
-from recon.solvers.problem.terms import standard_terms
 from tests.dense import random_complex, random_trajectory, relative_error
 
 MATRIX, FRAMES = (3, 2, 2), (2, 2)
@@ -29,7 +28,7 @@ def inputs(rho=0.5):
 def loss_of(kind, temporal, iterations, **options):
     def loss(weights, samples, maps):
         settings = kind.Settings(max_iterations=iterations, tolerance=0)
-        solver = kind(standard_terms(temporal, *weights[:3]), settings, rho=weights[3])
+        solver = kind(Regularizer(temporal, *weights[:3]).terms(), settings, rho=weights[3])
         image = Differentiable(solver, **options)(measurements(samples, maps))
         return (image - random_complex(*image.shape, seed=3)).abs().square().sum()
 
@@ -104,7 +103,7 @@ def test_gradients_are_finite_from_a_zero_image_with_identical_frames(kind, mode
     for frame in range(4):
         data.set_frame(frame, random_trajectory(14, MATRIX), samples)
     weights = Learnable(torch.full(MATRIX, 0.1)), Learnable(0.1, iterations=2), Learnable(0.1)
-    solver = kind(standard_terms("l1", *weights), kind.Settings(max_iterations=3), rho=Learnable(0.5))
+    solver = kind(Regularizer("l1", *weights).terms(), kind.Settings(max_iterations=3), rho=Learnable(0.5))
     (Differentiable(solver, mode)(data, torch.zeros(MATRIX)) - 1).abs().square().sum().backward()
     assert [tuple(each.shape) for each in solver.parameters()] == [(1, *MATRIX), (2,), (1,), (1,)]
     assert all(each.grad.isfinite().all() for each in (samples, *solver.parameters()))

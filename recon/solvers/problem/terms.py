@@ -262,10 +262,5 @@ def reweighted(regularizer: Regularizer, *weights: Weight) -> Regularizer:
     return replace(regularizer, **changes)
 
 
-def standard_terms(temporal: str, spatial: Weight, cardiac: Weight, respiratory: Weight) -> list[Term]:
-    """The three terms of ``Regularizer``, with weights of any kind."""
-    return reweighted(Regularizer(temporal), spatial, cardiac, respiratory).terms()
-
-
 #: The published values. The configuration reads them from here, as ``${paper:name}``.
 PAPER_WEIGHTS, PAPER_RHO = Regularizer("l2", 1e-4, 0.5, 0.5), 0.06

@@ -104,9 +104,11 @@ def make_parser(needs_paths: bool = True) -> argparse.ArgumentParser:
     serve = command("serve", purpose, _RUN_KEYS, "-o --out")
     serve.add_argument("--host", default="127.0.0.1", help="the address to listen on (127.0.0.1)")
     serve.add_argument("--port", type=int, default=9002, help="9002; 0 takes any that is free")
-    serve.add_argument("--max-gb", type=float, default=100, metavar="G", help="the largest scan (100)")
     serve.add_argument(
-        "--idle-s", type=float, default=300, metavar="S", help="the longest wait for a message (300)"
+        "--max-gb", type=float, default=100, metavar="G", help="the largest scan (%(default)g)"
+    )
+    serve.add_argument(
+        "--idle-s", type=float, default=300, metavar="S", help="the longest wait for a readout (%(default)g)"
     )
     serve.set_defaults(module="recon.workflows.cli.serve")
     purpose = "check the installation, each device and each NUFFT back end"

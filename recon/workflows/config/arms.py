@@ -7,11 +7,11 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.idle import warn_of
+from recon.io.yaml_files import with_plain_keywords
 from recon.plain_data import dotted, merged, plain_settings
 from recon.settings import RunSettings
 from recon.solvers import Regularizer, SolverSettings
 from recon.solvers.choice import SOLVERS
-from recon.workflows.config.file import with_plain_keywords
 from recon.workflows.study.arms import PAPERS_ARMS, names_solver, solver_of, values_of
 from recon.workflows.study.settings import StudySettings
 

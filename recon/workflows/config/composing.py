@@ -26,6 +26,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from recon.errors import ReconError
+from recon.io.yaml_files import MAX_BYTES, read_config, read_yaml, with_plain_keywords
 from recon.learning import TrainSettings, TuneSettings
 from recon.learning.settings import TARGET_SECTIONS
 from recon.migrations.settings import migrate_config
@@ -36,7 +37,6 @@ from recon.solvers.problem.terms import PAPER_RHO, PAPER_WEIGHTS
 from recon.targets import allow_modules
 from recon.versions import readable_version
 from recon.workflows.config.arms import SOLVER_KEYS, of_stored_study, with_checked_arms
-from recon.workflows.config.file import MAX_BYTES, read_config, read_yaml, with_plain_keywords
 from recon.workflows.config.schema import built, chosen_classes, lists_in, with_defaults
 from recon.workflows.study.settings import StudySettings
 

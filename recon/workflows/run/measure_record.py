@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
-from recon.evaluation.findings import Findings, Heartbeat
+from recon.evaluation.findings import Findings, OutlinedBeat
 from recon.evaluation.sharpness import sharpness_round
 from recon.versions import VERSIONS
 
@@ -41,7 +41,7 @@ def measure_record(
     }
 
 
-def function_figures(beat: Heartbeat, doubts: list[str]) -> dict[str, Any]:
+def function_figures(beat: OutlinedBeat, doubts: list[str]) -> dict[str, Any]:
     volumes, (diastole, systole), reasons = beat.volumes_ml, beat.phases, [*doubts, *beat.doubts]
     full, empty = float(volumes[diastole]), float(volumes[systole])
     return {

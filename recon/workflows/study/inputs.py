@@ -8,8 +8,8 @@ from typing import Any
 
 from recon.errors import ReconError
 from recon.io.files import absolute, existing, reading
+from recon.io.yaml_files import read_config
 from recon.jobs.identity import sha256_of
-from recon.workflows.config.file import read_config
 from recon.workflows.study.settings import Design
 
 log = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ from typing import Any
 from recon.errors import ReconError
 from recon.io.files import read_json
 from recon.io.tables import write_table
+from recon.io.yaml_files import read_config
 from recon.jobs.folder import OutputFolder
 from recon.plain_data import dotted
 from recon.report.checks import alarms, doubts
 from recon.report.run_folder import blaming, read_run_folder
-from recon.workflows.config.file import read_config
 
 log = logging.getLogger(__name__)
 
