@@ -134,7 +134,7 @@ def test_a_stored_file_cannot_give_hydra_a_function_to_call(tmp_path):
 
 
 def test_python_m_recon_takes_no_library_from_the_working_folder():
-    write({f"{name}.py": TRAP for name in ("json", "argparse", "numpy", "h5py")})
+    write({f"{name}.py": TRAP for name in ("ast", "lazy_loader", "json", "argparse", "numpy", "h5py")})
     environment = os.environ | {"PYTHONPATH": str(Path(recon.__file__).parents[1])}
     command = [sys.executable, "-m", "recon", "info", "missing.h5"]
     assert "does not exist" in subprocess.run(command, capture_output=True, text=True, env=environment).stderr
