@@ -11,7 +11,7 @@ import torch
 import recon
 from recon.learning import TrainSettings, TuneSettings, train, tune
 from recon.learning.weights import WeightModel
-from recon.model import assembly, layout, memory, spokes
+from recon.model import assembly, memory, spokes
 from recon.operators import backends
 from recon.solvers import VPAL
 from recon.workflows.cli import main
@@ -33,8 +33,8 @@ NO_ESTIMATES = [*PLAIN, "corrections.delays=false", "corrections.screening=false
 
 
 @pytest.fixture(autouse=True)
-def _too_large_to_double(monkeypatch):
-    monkeypatch.setattr(layout, "_SMALL_JOB", 0)
+def _as_a_small_chest(monkeypatch):
+    deforming.as_a_small_chest(monkeypatch)
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@
 from functools import cache
 
 import recon
-from recon.model import layout
+from recon.model import brightness, layout
 from recon.settings import CoilSettings
 from tests.ball import quick_settings
 from tests.calibration.motion.patient import disturbed, patient, true_gating
@@ -22,8 +22,11 @@ def settings(**others):
     return chosen
 
 
-def too_large_to_double(monkeypatch):
+def as_a_small_chest(monkeypatch):
+    """The outer volume is subtracted, as at full size. So few voxels need fewer pairs for the bias field."""
     monkeypatch.setattr(layout, "_SMALL_JOB", 0)
+    monkeypatch.setattr(brightness, "_PAIRS", 3000)
+    monkeypatch.setattr(brightness, "_CANDIDATES", 150_000)
 
 
 def build(of=None, chosen=None, **given):

@@ -22,8 +22,8 @@ ESTIMATES = ("gating", "coil_maps", "roi", "motion", "readout_weights")
 
 
 @pytest.fixture(autouse=True)
-def _too_large_to_double(monkeypatch):
-    deforming.too_large_to_double(monkeypatch)
+def _as_a_small_chest(monkeypatch):
+    deforming.as_a_small_chest(monkeypatch)
 
 
 def solved(built):

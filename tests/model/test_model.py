@@ -29,8 +29,8 @@ from tests.workflows.test_cli import record
 
 
 @pytest.fixture(autouse=True)
-def _too_large_to_double(monkeypatch):
-    deforming.too_large_to_double(monkeypatch)
+def _as_a_small_chest(monkeypatch):
+    deforming.as_a_small_chest(monkeypatch)
 
 
 def written(folder):

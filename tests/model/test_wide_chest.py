@@ -12,19 +12,20 @@ from scipy.special import j1
 import recon
 from recon.calibration.heart import BeatingHeart
 from recon.io.scan.grids import Grid
-from recon.model import layout, memory
+from recon.model import memory
 from recon.model.brightness import near_body
 from recon.settings import CorrectionSettings, HeartSettings
 from recon.workflows.config.composing import load_settings
 from tests.ball import ball_signal, quick_settings
 from tests.dense import relative_error
+from tests.model import deforming
 from tests.model.chest import FAT, FOV, HEART, PHASES, VESSEL, blood, chest_scan, distance, radius
 
 
 @pytest.fixture(autouse=True)
-def _too_large_to_double(monkeypatch, request):
+def _as_a_small_chest(monkeypatch, request):
     if "doubled" not in request.node.name:
-        monkeypatch.setattr(layout, "_SMALL_JOB", 0)
+        deforming.as_a_small_chest(monkeypatch)
 
 
 @cache
@@ -161,7 +162,8 @@ def test_a_disc_wider_than_the_view_is_flat_on_the_doubled_grid(outside):
 @pytest.mark.slow
 def test_noisier_data_get_stronger_terms_in_the_region():
     def weight(noise):
-        model = recon.build_model(chest_scan(beat=0.3, fat=0, noise=noise), quick_settings())
+        settings = quick_settings(corrections=CorrectionSettings(delays=False, shading=False))
+        model = recon.build_model(chest_scan(beat=0.3, fat=0, noise=noise), settings)
         return 1 / model.describe()["terms"][0]["weight"]
 
     # In blood's units, the noise is 3.5 % and 7 %, between which the weight follows the variance.
