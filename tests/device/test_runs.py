@@ -198,7 +198,7 @@ def test_a_device_that_stays_full_ends_with_one_message_and_a_checkpoint(fake, t
 @pytest.mark.parametrize("method", ["bayesian", "gradient"])
 def test_tuning_has_the_losses_of_the_cpu(method, fake, tmp_path, monkeypatch):
     # The run that follows the search is an ordinary one.
-    monkeypatch.setattr(Job, "finish", lambda self, build, settings, tuning, facts: tuning["trials"])
+    monkeypatch.setattr(Job, "finish", lambda self, facts, write: facts["tuning"]["trials"])
     path, *words = saved(chest_scan(fat=0, spokes=600, states=1), tmp_path / "scan.npz")
     words += [f"tuning.method={method}", "tuning.trials=2", "tuning.iterations=2", "corrections.delays=false"]
     losses = []

@@ -165,7 +165,7 @@ def test_a_stored_model_gives_the_same_run(how, tmp_path):
     if how == "file":
         model().save(tmp_path / "model")
         with zipfile.ZipFile(tmp_path / "model") as archive:
-            assert json.loads(archive.read("tree.json"))["format_version"] == 1
+            assert json.loads(archive.read("tree.json"))["format_version"] == 2
             assert all(name.endswith(".npy") for name in archive.namelist()[:-1])
         again = recon.load_model(tmp_path / "model")
     else:
