@@ -33,4 +33,4 @@ from .workflows.pipeline import reconstruct as reconstruct
 from .workflows.pipeline import run as run
 from .workflows.run.bart import export_bart as export_bart
 from .workflows.run.opening import open_run as open_run
-from .workflows.run.saving import save_run as save_run
+from .workflows.run.writing import save_run as save_run

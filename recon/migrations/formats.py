@@ -1,5 +1,6 @@
 """Stored JSON in today's form, by one function for each step of each format."""
 
+import re
 from base64 import b64decode
 from collections.abc import Callable
 from pathlib import Path
@@ -97,3 +98,14 @@ _STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {
     ("study", 2): _study_2,
     ("model", 1): _model_1,
 }
+
+
+def later_alarms(record: dict[str, Any], config: str) -> list[str]:
+    """The alarms that a run did not raise itself, from its ``run.json`` and the text of its configuration."""
+    is_twix = str(record.get("input")).lower().endswith(".dat")
+    if is_twix and re.search(r"^format_version: 1\s*$", config, re.MULTILINE):
+        return [
+            "The first release made this run from Siemens raw data, which it mirrored in all three axes. "
+            "Left and right, and the order of the respiratory states, may be swapped. Reconstruct it again."
+        ]
+    return []

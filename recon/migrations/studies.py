@@ -20,7 +20,7 @@ from recon.plain_data import dotted, plain_settings
 from recon.solvers.choice import SOLVERS
 from recon.workflows.study.arms import PAPERS_ARMS, arms_of, merged
 from recon.workflows.study.inputs import Digests
-from recon.workflows.study.ratings import RATINGS, StoredRatings
+from recon.workflows.study.reading import RATINGS, StoredRatings
 from recon.workflows.study.record import SubjectRecord
 from recon.workflows.study.settings import Design, StudySettings
 

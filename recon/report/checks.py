@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from recon.io.scan.geometry import Geometry
-from recon.migrations.runs import later_alarms
+from recon.migrations.formats import later_alarms
 from recon.report.planes import edge_letter
 from recon.report.run_folder import RunFolder
 

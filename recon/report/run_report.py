@@ -1,4 +1,4 @@
-"""``report.html``: one page that shows whether a run can be trusted."""
+"""``report.html``: one page that shows whether a run, or the measures of a cine, can be trusted."""
 
 from pathlib import Path
 from typing import Any
@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from recon.errors import ReconError
+from recon.io.nifti import Image
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
 from recon.report.measure_figures import ventricle_section
 from recon.report.page import Picture, data_uri, render, write_page
 from recon.report.run_figures import screening_figure
-from recon.report.run_folder import RunFolder, blaming, read_run_folder
-from recon.report.survey import survey_of_run
+from recon.report.run_folder import LABELS, RecordedHeart, RunFolder, StoredMeasures, blaming, read_run_folder
+from recon.report.survey import survey, survey_of_run
 from recon.report.viewer import viewer
 
 REPORT = "report.html"
@@ -148,3 +149,17 @@ def _details(record: dict[str, Any]) -> dict[str, Any]:
             details["Last change"] = f"{100 * change:.2g} % of the image"
         details["Median iteration"] = f"{np.median([step['seconds'] for step in record['history']]):.3g} s"
     return details
+
+
+def draw_cine_report(name: str, image: Image, record: dict[str, Any], folder: Path, path: Path) -> None:
+    """From the ``record`` and the images that lie beside it in ``folder``."""
+    measures = StoredMeasures.beside(folder, record, image, LABELS)
+    heart = RecordedHeart(centre=measures.axes.centre)
+    write_page(
+        path,
+        "cine.html",
+        name=name,
+        notes=[each for each in record["warnings"] if each not in record["reasons"]],
+        shown=viewer(image, heart, measures, survey(image, heart)),
+        ventricle=ventricle_section(measures, image.cardiac_bin_s),
+    )

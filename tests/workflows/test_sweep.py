@@ -18,7 +18,7 @@ from recon.io.formats.mrd.hdf5 import write_scan
 from recon.jobs.folder import owned
 from recon.migrations.jobs import doubt_about_run
 from recon.workflows.config.composing import load_settings, register_schemas
-from recon.workflows.sweep import jobs, running
+from recon.workflows.sweep import jobs
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 from tests.jobs.test_users_files import TRAINING
@@ -30,7 +30,7 @@ UNJUDGED = ["output.measure=false", "output.held_out_loss=false"]
 
 
 def run_sweep(inputs, out, words):
-    running.run_sweep(jobs.Jobs.of("run", inputs, out), words)
+    jobs.run_sweep(jobs.Jobs.of("run", inputs, out), words)
 
 
 @pytest.fixture

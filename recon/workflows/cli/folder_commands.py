@@ -79,7 +79,7 @@ def export(options: Namespace, overrides: list[str]) -> None:
             out.claim(f"bart/{name}" for name in BART_FILES)
             written = write_problem(model_of_run(folder, options.scan, options.trajectory), out, "bart/")
     if options.vessel:
-        from recon.workflows.run.vessels import export_vessel
+        from recon.workflows.run.exporting import export_vessel
 
         written += export_vessel(folder, [mm for word in options.vessel for mm in word], options.name)
     elif options.name is not None:

@@ -23,7 +23,6 @@ from recon.io.scan.geometry import geometry_of
 from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
 from recon.jobs.identity import Identity, fingerprint, inputs_of
 from recon.report.checks import PLAUSIBLE_BPM, alarms
-from recon.report.cine_report import draw_cine_report
 from recon.report.run_folder import (
     BREATHS,
     CAVITY,
@@ -34,7 +33,7 @@ from recon.report.run_folder import (
     StoredMeasures,
     read_run_folder,
 )
-from recon.report.run_report import REPORT, draw_report
+from recon.report.run_report import REPORT, draw_cine_report, draw_report
 from recon.runtime.frames import ahead
 from recon.workflows.run.measure_record import measure_record
 

@@ -1,4 +1,4 @@
-"""The files that a reconstruction is written as."""
+"""The files that a reconstruction is written as, by a run or from any image of a model."""
 
 import errno
 import json
@@ -7,12 +7,14 @@ import platform
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import yaml
+from torch import Tensor
 
 from recon.errors import ReconError
 from recon.gating import Gating
@@ -20,6 +22,7 @@ from recon.io.formats.cfl import write_cfl
 from recon.io.nifti import Image, read_image, write_cine, write_image
 from recon.io.scan.raw import RawScan
 from recon.io.tables import write_triggers
+from recon.model.model import Model
 from recon.operators.backends import package_of
 from recon.plain_data import plain_settings
 from recon.report.diagnostics import write_diagnostics
@@ -27,14 +30,17 @@ from recon.report.methods import write_methods
 from recon.report.run_folder import RECORD, read_run_folder
 from recon.report.run_report import REPORT, draw_report
 from recon.runtime import machine
-from recon.runtime.machine import Stopwatch
+from recon.runtime.machine import Stopwatch, collected_warnings
 from recon.settings import RunSettings
+from recon.solvers import Solution
 from recon.versions import VERSIONS
 from recon.workflows.run.dicom import write_dicom
+from recon.workflows.run.folder import new_run, replacing_the_run
 from recon.workflows.run.measuring import measure_new_run
 from recon.workflows.run.results import Reconstruction
 
 log = logging.getLogger(__name__)
+
 
 IN_MEMORY = "a scan in memory"
 DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -174,3 +180,65 @@ def write_readouts(path: str | Path, scan: RawScan, gating: Gating) -> None:
     with Path(path).open("w", newline="") as file:
         file.write("acquisition,time_s,cardiac_bin,respiratory_bin\n")
         np.savetxt(file, rows, "%d,%.6f,%d,%d")
+
+
+@torch.no_grad()
+def save_run(
+    out: str | Path, model: Model, result: Solution | Tensor, *, overwrite: bool = False
+) -> Reconstruction:
+    """Write all that ``recon run`` writes into the folder ``out``.
+
+    Parameters
+    ----------
+    result
+        A ``Solution``, whose terms and history are recorded; or an x of ``model.data.shape``, which is
+        recorded as solved elsewhere.
+    overwrite
+        Replace a finished run, as ``output.overwrite`` in the model's settings does too.
+    """
+    if not isinstance(model, Model):
+        raise ReconError(
+            f"save_run takes a folder, a Model and a result, but the second is a {type(model).__name__}."
+        )
+    return save_solution(out, model, _as_solution(model, result), overwrite)
+
+
+def save_solution(
+    out: str | Path,
+    model: Model,
+    solution: Solution,
+    overwrite: bool,
+    name: str = IN_MEMORY,
+    digest: str | None = None,
+) -> Reconstruction:
+    """``name`` and ``digest`` are those of the input."""
+    settings, stopwatch = model.settings, Stopwatch()
+    output = replace(settings.output, overwrite=overwrite or settings.output.overwrite)
+    stopwatch.seconds = model._seconds | {"solve": sum(each.seconds for each in solution.history)}
+    with collected_warnings() as warnings:
+        warnings += model._warnings
+        if output.held_out_loss and name == IN_MEMORY:
+            log.warning("output.held_out_loss has no effect, as only recon.run and recon.tune solve twice.")
+        saved = Reconstruction.of(model, solution)
+        if model.data.frames.leads:
+            settings = replace(settings, solver=solution.settings or settings.solver)
+            with new_run(out, output) as folder, replacing_the_run(folder) as new:
+                replaces = bool(folder.listed("run.json"))
+                RunWriter(saved, settings, stopwatch, name, digest, warnings, replaces).write(new)
+    return saved
+
+
+def _as_solution(model: Model, result: Solution | Tensor) -> Solution:
+    data = model.data
+    if isinstance(result, Solution):
+        if result.shape != data.shape:
+            raise ReconError(
+                f"The solution has the shape {result.shape}, and this model {data.shape}. Is it another's?"
+            )
+        return result
+    x, frames = model._checked(result).detach().flatten(0, 1), data.frames.new_store()
+    if not x.isfinite().all():
+        raise ReconError("The image holds NaN or infinity, so nothing is written.")
+    for frame in data.frames.owned:
+        frames[frame] = x[frame].to(data.device, torch.complex64, copy=True).resolve_conj()
+    return Solution(frames, data.shape, [], "elsewhere", "none", 0, 0)

@@ -17,9 +17,8 @@ from recon.migrations.studies import as_begun, recover_ratings
 from recon.runtime.machine import collected_warnings
 from recon.workflows.study import idle_keys, writing
 from recon.workflows.study.arms import Arms, arms_of
-from recon.workflows.study.blinding import draw_key
 from recon.workflows.study.inputs import Digests, with_earlier, with_given
-from recon.workflows.study.ratings import StoredRatings
+from recon.workflows.study.reading import StoredRatings, draw_key
 from recon.workflows.study.record import LEDGER, TRUTH, SubjectRecord
 from recon.workflows.study.results import Results, results_of
 from recon.workflows.study.settings import StudySettings

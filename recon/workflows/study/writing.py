@@ -17,8 +17,7 @@ from recon.report.study_figures import FIGURES, Shown
 from recon.report.study_methods import write_study_methods
 from recon.report.study_report import write_study_report
 from recon.workflows.run.writing import write_config
-from recon.workflows.study.blinding import Key
-from recon.workflows.study.ratings import RATINGS
+from recon.workflows.study.reading import RATINGS, Key
 from recon.workflows.study.results import Results
 
 REPORT = "report.html"

@@ -1,9 +1,11 @@
-"""One job of a sweep or a cohort. It is a process of its own, so one that is killed leaves the others."""
+"""The jobs of a cohort or a sweep. Each is a process of its own, so one that is killed leaves the others."""
 
 import json
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,14 +15,19 @@ from recon.io import read_scan
 from recon.io.files import absolute
 from recon.io.formats import scans_in
 from recon.jobs.child import Child
-from recon.jobs.folder import owned, wait_until_free
+from recon.jobs.folder import OutputFolder, owned, wait_until_free
+from recon.learning import TrainSettings
 from recon.migrations.jobs import doubt_about_run
 from recon.report.run_folder import RECORD
 from recon.settings import RunSettings
+from recon.workflows.config.composing import multirun
 from recon.workflows.run.job import files_of, identity_of
 from recon.workflows.run.writing import write_config
+from recon.workflows.sweep.table import TABLE, SweepTable
 
 _LOG = "log.txt"
+
+_HYDRAS = "multirun.yaml"
 
 
 def is_cohort(path: str | Path) -> bool:
@@ -117,3 +124,38 @@ def _call(out: Path, words: list[str]) -> str:
     with owned(out, "sweep") as folder:
         folder.reserve(_LOG)
     return Child(words, out / _LOG).wait()
+
+
+def run_cohort(jobs: Jobs, settings: RunSettings) -> None:
+    """Run each scan in a folder of its own name, so that more scans can be added later."""
+    names = [Path(str(path)).stem for path in jobs.inputs]
+    counts = Counter(unicodedata.normalize("NFC", name).casefold() for name in names)
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise ReconError(f"Several scans are called {twice[0]}, and would share a folder. Rename one.")
+    with _tabled(jobs) as (jobs, table, _):
+        table.total = len(names)
+        for number, name in enumerate(names):
+            jobs(number, number, settings, "", name)
+
+
+def run_sweep(jobs: Jobs, overrides: Sequence[str], config: str | None = None) -> None:
+    """Run every input with every combination of the overrides, job n in the subfolder n."""
+    with _tabled(jobs) as (jobs, table, folder):
+
+        def begin(count: int) -> None:
+            folder.reserve(_HYDRAS)
+            table.total = count
+
+        folder.claim([_HYDRAS])
+        kind = RunSettings if jobs.command == "run" else TrainSettings
+        multirun(jobs, kind, len(jobs.inputs), folder.path, overrides, config, jobs.config_dir, begin)
+
+
+@contextmanager
+def _tabled(jobs: Jobs) -> Iterator[tuple[Jobs, SweepTable, OutputFolder]]:
+    with owned(jobs.folder, "sweep") as folder, folder.temporary() as notes:
+        folder.claim([TABLE])
+        with (table := SweepTable(folder, notes, jobs.command)).following():
+            yield replace(jobs, notes=notes), table, folder
+    if failed := table.total - table.done:
+        raise ReconError(f"{failed} of {table.total} jobs failed. {jobs.folder / TABLE} lists them.")
