@@ -24,11 +24,11 @@ from .model.estimators import estimate_readout_weights as estimate_readout_weigh
 from .model.estimators import estimate_roi as estimate_roi
 from .model.model import Model as Model
 from .model.model import load_model as load_model
-from .model.prepare import prepare as prepare
 from .runtime.processes import across_ranks as across_ranks
 from .settings import RunSettings as RunSettings
 from .versions import __version__ as __version__
 from .workflows.pipeline import build_model as build_model
+from .workflows.pipeline import prepare as prepare
 from .workflows.pipeline import reconstruct as reconstruct
 from .workflows.pipeline import run as run
 from .workflows.run.bart import export_bart as export_bart

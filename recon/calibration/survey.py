@@ -29,7 +29,7 @@ _OVER_AIR, _OF_BRIGHT = 10, 0.003
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class CoarseLook:
     """What the coarse image of the whole body shows.
 
     Attributes
@@ -80,7 +80,7 @@ def survey(
     wide: Grid,
     seek_heart: bool,
     roi: RegionOfInterest | None,
-) -> Survey:
+) -> CoarseLook:
     """``reader`` gives all channels, the strongest first. A given ``roi`` always gets a heart."""
     used, header = np.flatnonzero(gating.cardiac_bin >= 0), np.array(wide.header)
     # Each readout has its own lot, so that leaving out a few does not change which others are drawn.
@@ -107,12 +107,12 @@ def survey(
     if roi is not None and not beats:
         heart = middle_of(roi, grid)
     if heart is None:
-        return Survey(wide, share, grid=grid, cine=cine)
+        return CoarseLook(wide, share, grid=grid, cine=cine)
     trajectory, samples, weights = spokes.measurements(grid)
     nufft, weights = NUFFT(trajectory, grid.matrix, tolerance=TOLERANCE), weights * taper(trajectory, grid)
     within = heart.mask(grid).numpy()
     seen = np.stack([nufft.adjoint(coil * weights).numpy()[within] for coil in samples])
-    return Survey(wide, share, heart, seen, magnitude(static), grid, beats, cine)
+    return CoarseLook(wide, share, heart, seen, magnitude(static), grid, beats, cine)
 
 
 def _outside_share(images: Tensor, grid: Grid) -> float:

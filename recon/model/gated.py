@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from recon.calibration.motion.bulk import BulkMotion, estimate_bulk_motion
-from recon.calibration.survey import Survey
+from recon.calibration.survey import CoarseLook
 from recon.errors import ReconError
 from recon.gating import Gating, gate
 from recon.gating.screening.judging import screen, screened
@@ -28,7 +28,7 @@ class GatedScan:
     bulk: BulkMotion = field(default_factory=lambda: BulkMotion(obstacle="off"))
     given: Given = field(default_factory=Given)
     #: Is shown the coarse look at the scan, as soon as that is made.
-    on_survey: Callable[[Survey], None] = field(default=lambda _: None)
+    on_survey: Callable[[CoarseLook], None] = field(default=lambda _: None)
 
     @cached_property
     def weights(self) -> np.ndarray:

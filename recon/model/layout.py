@@ -15,7 +15,7 @@ from recon.calibration.delays import GradientDelays, estimate_delays
 from recon.calibration.heart import BeatingHeart
 from recon.calibration.reading import FrameReader
 from recon.calibration.roi import RegionOfInterest, clipped, region_round
-from recon.calibration.survey import Survey, survey, widened
+from recon.calibration.survey import CoarseLook, survey, widened
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.gating.bins import respiratory_bins
@@ -66,7 +66,7 @@ class ModelLayout:
     states: Gating
     channels: Channels
     reader: FrameReader
-    survey: Survey
+    survey: CoarseLook
     grid: Grid
     outer_volume: str
     roi: RegionOfInterest | None
@@ -108,7 +108,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     weights = None if given.readout_weights is None else gated.weights
 
     wide, no_heart = widened(scan, used), _why_not_seek(gating, settings)
-    found = Survey(wide)
+    found = CoarseLook(wide)
     if no_heart is None or given.roi or (corrections.outside and wide.matrix != wide.header):
         reader = FrameReader(scan, every, delays, weights)
         found = processes.agreed(lambda: survey(scan, gating, reader, wide, no_heart is None, given.roi))
@@ -173,7 +173,7 @@ def _why_not_seek(gating: Gating, settings: RunSettings) -> str | None:
     return "too_few_bins" if gating.shape[0] < 3 else None
 
 
-def _why_no_region(found: Survey, settings: RunSettings) -> str | None:
+def _why_no_region(found: CoarseLook, settings: RunSettings) -> str | None:
     if found.heart is None:
         return "no_heart"
     if not settings.heart.box:
@@ -181,7 +181,7 @@ def _why_no_region(found: Survey, settings: RunSettings) -> str | None:
     return "single_slice" if min(found.wide.header) == 1 else None
 
 
-def _grid_for(found: Survey, frames: int, settings: RunSettings, on_header: bool) -> tuple[Grid, str]:
+def _grid_for(found: CoarseLook, frames: int, settings: RunSettings, on_header: bool) -> tuple[Grid, str]:
     header, wide = Grid.of(found.wide.header), found.wide
     if not settings.corrections.outside:
         return header, "off"

@@ -237,7 +237,7 @@ class Model:
 
     def __repr__(self) -> str:
         applied = [name for name, entry in self._notes["corrections"].items() if entry["applied"]]
-        where = "the whole grid" if self.roi is None else "the heart's region"
+        where = "the whole grid" if self.roi is None else "the region of interest"
         corrections = ", ".join(applied) or "none"
         return f"Model({describe_shape(self.data.shape)} on {where}; corrections: {corrections})"
 

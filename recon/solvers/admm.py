@@ -8,7 +8,7 @@ from recon.constraints import Count, Index
 from recon.runtime.conjugate_gradients import take_steps
 from recon.runtime.vectors import combine, dot
 from recon.solvers.base import Solver, SolverSettings
-from recon.solvers.problem.problem import Line, Problem
+from recon.solvers.problem.problem import Problem, SearchLine
 from recon.solvers.problem.state import State
 
 
@@ -43,7 +43,7 @@ class ADMM(Solver):
         gradient_norm = problem.store_gradient(state, reflected=True)
         problem.update_multipliers(state, damping=1)
 
-        lines, distances = list[Line](), list[Tensor]()
+        lines, distances = list[SearchLine](), list[Tensor]()
 
         def curvature_after(beta: Tensor | None) -> Tensor:
             problem.update_direction(state, beta)

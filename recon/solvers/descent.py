@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from recon.runtime.vectors import dot, ratio
-from recon.solvers.problem.problem import Line, Problem
+from recon.solvers.problem.problem import Problem, SearchLine
 from recon.solvers.problem.state import State
 
 DIRECTIONS = ("polak_ribiere", "fletcher_reeves", "hestenes_stiefel")
@@ -36,7 +36,7 @@ def beta_of(direction: str, product: Tensor, previous: Tensor, with_previous: Te
     return ratio(product - with_previous, previous if direction == "polak_ribiere" else rise)
 
 
-def find_step(problem: Problem, state: State, line: Line, slope: Tensor, secant_steps: int) -> Tensor:
+def find_step(problem: Problem, state: State, line: SearchLine, slope: Tensor, secant_steps: int) -> Tensor:
     """The linearised step -slope / curvature, refined towards the zero of the slope.
 
     The curvature is an upper bound for the built-in penalties, so the linearised step never overshoots.

@@ -14,7 +14,8 @@ from recon.gating import Gating
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 from recon.learning.weights import with_learned_weights
-from recon.model.gated import gated_scan, screened_scan
+from recon.model.assembly import assemble
+from recon.model.gated import GatedScan, gated_scan, screened_scan
 from recon.model.given import checked
 from recon.model.model import Model
 from recon.model.recovery import within_device_memory
@@ -99,3 +100,17 @@ def reconstruct(
     settings = settings or RunSettings()
     gated = gated_scan(scan, settings, checked(scan, settings, gating))
     return solved(gated, settings, Stopwatch())
+
+
+def prepare(
+    scan: RawScan, gating: Gating, settings: RunSettings | None = None, scratch: Path | None = None
+) -> Model:
+    """The model on all of the header's grid, as the paper poses it. A solution times its scale is the image.
+
+    It is ``build_model`` without what would take a solution off that grid: the region of interest, motion
+    and the bias field. What does not fit the memory budget goes to the folder ``scratch``, by default the
+    system's temporary one.
+    """
+    settings = settings or RunSettings()
+    gating = checked(scan, settings, gating).gating or gating
+    return assemble(GatedScan(screened_scan(scan, settings), gating), settings, scratch, on_header=True)[0]

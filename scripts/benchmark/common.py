@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 import recon
-from recon.model.prepare import Prepared
+from recon import Model
 from recon.settings import NufftSettings
 from recon.simulation import FrameSettings, simulate_frames
 from recon.simulation.frames import SimulatedFrames
@@ -15,7 +15,7 @@ def simulated(matrix: int, cardiac: int = 10, respiratory: int = 4) -> Simulated
     return simulate_frames(FrameSettings(matrix=matrix, readout_oversampling=1, noise=0.02, **frames))
 
 
-def prepared(scan: recon.RawScan, **nufft: str) -> Prepared:
+def prepared(scan: recon.RawScan, **nufft: str) -> Model:
     return recon.prepare(scan, recon.gate(scan), recon.RunSettings(nufft=NufftSettings(**nufft)))
 
 

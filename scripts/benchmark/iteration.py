@@ -11,7 +11,7 @@ import torch
 from common import header, prepared, row, simulated
 
 import recon
-from recon.model.prepare import Prepared
+from recon import Model
 from recon.solvers import ADMM, VPAL, PaperVPAL, Solver, VPALSettings
 
 FFTW_MEASURE = 0
@@ -48,7 +48,7 @@ def floor(scan: recon.RawScan, frames: int, side_by_side: bool = True) -> Callab
 
 @torch.no_grad()
 def beside_floor(
-    solver: Solver, given: Prepared, bare: Callable[[], float], repeats: int
+    solver: Solver, given: Model, bare: Callable[[], float], repeats: int
 ) -> tuple[float, float]:
     """Median seconds per frame, and the median ratio to the floor, which is timed between the iterations."""
     problem = solver.problem(given.data)

@@ -86,7 +86,7 @@ def test_the_features_follow_the_noise_and_the_sampling():
     def of(noise, ratio):
         scan = frames(noise, ratio).scan
         prepared = recon.prepare(scan, recon.gate(scan))
-        return features(prepared.model).exp(), prepared.scale
+        return features(prepared).exp(), prepared.scale
 
     (sparse, scale), (dense, _) = of(1, 0.1), of(1, 0.3)
     assert sparse[0].item() * scale == pytest.approx(1, rel=0.15)

@@ -13,7 +13,9 @@ import recon
 from recon.calibration.heart import BeatingHeart
 from recon.io.scan.grids import Grid
 from recon.model import memory
+from recon.model.assembly import assemble
 from recon.model.brightness import near_body
+from recon.model.gated import GatedScan
 from recon.settings import CorrectionSettings, HeartSettings
 from recon.workflows.config.composing import load_settings
 from tests.ball import ball_signal, quick_settings
@@ -128,9 +130,9 @@ def test_the_papers_experiment_is_the_plain_problem():
 def test_prepare_stays_on_the_headers_grid_and_reads_what_it_holds():
     scan = chest_scan()
     gating = recon.gate(scan)
-    prepared = recon.prepare(scan, gating, quick_settings())
-    assert prepared.data.shape == (PHASES, 2, 24, 24, 24)
-    _, samples, weights = prepared.read(gating.frames()[3])
+    assert recon.prepare(scan, gating, quick_settings()).data.shape == (PHASES, 2, 24, 24, 24)
+    prepared, read = assemble(GatedScan(scan, gating), quick_settings(), on_header=True)
+    _, samples, weights = read(gating.frames()[3])
     assert float((samples.abs().square() * weights).sum()) == pytest.approx(
         float(prepared.data.samples[3].abs().square().sum()), rel=1e-3
     )

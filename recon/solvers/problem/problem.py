@@ -27,7 +27,7 @@ _LOOSE_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
-class Line:
+class SearchLine:
     """The data term along the search direction, and the curvature of the whole at fixed y."""
 
     data_slope: Tensor
@@ -231,7 +231,7 @@ class Problem:
 
         self.frames.each(update_frame)
 
-    def line(self, state: State) -> Line:
+    def line(self, state: State) -> SearchLine:
         """Compute A d with one forward transform, after which a line search needs none."""
         self.frames.share(state.direction, self._successors, self._like_frame)
         # The error of A d stays in the residual, in proportion to the step.
@@ -248,14 +248,14 @@ class Problem:
             return torch.cat([of_data, sweeps.of_frame(of_terms, frame)[None]])
 
         slope, curvature, on_frames = self.frames.total(of_frame)
-        return Line(slope, curvature, curvature + sweeps.with_whole(on_frames, of_terms))
+        return SearchLine(slope, curvature, curvature + sweeps.with_whole(on_frames, of_terms))
 
-    def slope(self, state: State, line: Line, step: Tensor) -> Tensor:
+    def slope(self, state: State, line: SearchLine, step: Tensor) -> Tensor:
         """The derivative along the line at x + step d."""
         of_terms = self._sum(state, lambda part, frame: part.slope(frame, state.image, state.direction, step))
         return line.data_slope + step * line.data_curvature + of_terms
 
-    def move(self, state: State, line: Line, step: Tensor) -> Tensor:
+    def move(self, state: State, line: SearchLine, step: Tensor) -> Tensor:
         """x <- x + step d, and the residual with it. Returns the distance moved, relative to |x|."""
 
         def move_frame(frame: int) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 from nibabel.affines import apply_affine
 from torch import Tensor
 
-from recon.calibration.survey import Survey
+from recon.calibration.survey import CoarseLook
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.io import input_files, read_scan
@@ -57,7 +57,7 @@ class Preview:
         self._folder, self._geometry, self._bin_s = folder, gated.scan.geometry, gated.gating.cardiac_bin_s
         self._gif = b""
 
-    def __call__(self, survey: Survey) -> None:
+    def __call__(self, survey: CoarseLook) -> None:
         if self._gif or survey.cine is None or survey.grid is None:
             return
         geometry, frames = self._geometry, survey.cine.numpy()
