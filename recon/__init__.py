@@ -19,6 +19,6 @@ import lazy_loader
 
 # Loaded on first use, so that `recon --help` and the readers do not wait for torch.
 __getattr__, __dir__, _names = lazy_loader.attach_stub(__name__, __file__)
-# `Model` is there for annotations: only `build_model` and `load_model` make one.
+# `Model` is there for annotations: users do not construct one.
 _UNLISTED = "Model __version__ evaluation gating io learning operators simulation solvers"
 __all__ = [name for name in _names if name not in _UNLISTED.split()]

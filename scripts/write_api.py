@@ -18,7 +18,7 @@ MODULES = [
     ),
 ]
 # Users do not construct what these return, so those constructors are no part of the interface.
-MAKERS = recon.build_model, recon.run, recon.prepare, recon.open_run
+MAKERS = recon.build_model, recon.run, recon.open_run
 HEAD = """# API reference
 
 `python scripts/write_api.py` writes this page from the docstrings.

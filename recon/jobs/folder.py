@@ -17,7 +17,7 @@ from recon.atomic import flush, replace_text
 from recon.errors import ReconError
 from recon.io.files import read_json
 from recon.jobs.exchange import JOURNAL, NEW, exchange, undo_unless_complete
-from recon.jobs.identity import Identity
+from recon.jobs.identity import JobIdentity
 from recon.jobs.record import LOCK, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
 from recon.migrations.folders import with_unrecorded_files
 
@@ -95,11 +95,11 @@ class OutputFolder:
         self.work, self._job = path / WORK_FOLDER, f"{OWN_FOLDER}/{kind}-{_JOB}"
 
     @property
-    def job(self) -> Identity | None:
+    def job(self) -> JobIdentity | None:
         """The job whose results lie here, if that is recorded."""
         return _read_job(self.path / self._job) if self.listed(self._job) else None
 
-    def require_same(self, job: Identity) -> None:
+    def require_same(self, job: JobIdentity) -> None:
         """Refuse to add to the results of another job."""
         if (earlier := self.job) and (differences := job.differences(earlier)):
             raise ReconError(
@@ -151,7 +151,7 @@ class OutputFolder:
         replace_text(self.path / RECORD, self._record.text())
 
     @contextmanager
-    def workspace(self, job: Identity, begun: Path | None = None) -> Iterator[Path]:
+    def workspace(self, job: JobIdentity, begun: Path | None = None) -> Iterator[Path]:
         """Where a job keeps what it has done so far. The same job gets the same one, and no other job does.
 
         ``begun`` is one that is known to be this job's.
@@ -181,7 +181,7 @@ class OutputFolder:
 
     @contextmanager
     def publishing(
-        self, outdated: Iterable[str] = (), job: Identity | None = None, nested: Iterable[str] = ()
+        self, outdated: Iterable[str] = (), job: JobIdentity | None = None, nested: Iterable[str] = ()
     ) -> Iterator[Path]:
         """A temporary folder to write in. Then all of it takes its place and ``outdated`` files go, or none.
 
@@ -253,9 +253,9 @@ def link(source: Path, target: Path) -> None:
         shutil.copyfile(source, target)
 
 
-def _read_job(path: Path) -> Identity:
+def _read_job(path: Path) -> JobIdentity:
     try:
-        return Identity.from_stored(read_json(path), path)
+        return JobIdentity.from_stored(read_json(path), path)
     except (KeyError, TypeError, AttributeError) as error:
         raise ReconError(f"{path} is damaged ({error!r}). {START_AGAIN}") from error
 

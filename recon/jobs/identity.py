@@ -21,7 +21,7 @@ _OPEN_SECTIONS = ("solver", "regularizer", "network", "loss")
 
 
 @dataclass(frozen=True)
-class Identity:
+class JobIdentity:
     """All that decides a job's result.
 
     Attributes
@@ -37,21 +37,21 @@ class Identity:
     defaults: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @staticmethod
-    def of(settings: RunSettings, inputs: list[Input]) -> "Identity":
-        return Identity(without_paths(settings.choices()), inputs, without_paths(defaults_of(settings)))
+    def of(settings: RunSettings, inputs: list[Input]) -> "JobIdentity":
+        return JobIdentity(without_paths(settings.choices()), inputs, without_paths(defaults_of(settings)))
 
     def stored(self) -> dict[str, Any]:
         return {"config_version": VERSIONS["config"], "settings": self.settings, "inputs": self.inputs}
 
     @staticmethod
-    def from_stored(stored: dict[str, Any], path: Path) -> "Identity":
+    def from_stored(stored: dict[str, Any], path: Path) -> "JobIdentity":
         """With the settings as they are written today. ``path`` is where it was read."""
         settings = migrate_config(
             stored["settings"], readable_version("config", stored["config_version"], path)
         )
-        return Identity(settings, [(name, digest) for name, digest in stored["inputs"]])
+        return JobIdentity(settings, [(name, digest) for name, digest in stored["inputs"]])
 
-    def differences(self, earlier: "Identity") -> list[str]:
+    def differences(self, earlier: "JobIdentity") -> list[str]:
         """In words, each way in which this is another job than an earlier one."""
         found = _changed_keys(self.settings, earlier.settings, self.defaults)
         for (name, digest), (old_name, old_digest) in zip_longest(

@@ -20,7 +20,7 @@ from torch import Tensor
 from recon.atomic import replacing
 from recon.errors import ReconError
 from recon.io.files import read_json
-from recon.jobs.identity import Identity, Input, fingerprint
+from recon.jobs.identity import Input, JobIdentity, fingerprint
 from recon.learning.features import conditions, features
 from recon.learning.holdout import HeldSpokes, hold_out
 from recon.learning.settings import TrainSettings
@@ -101,7 +101,7 @@ def place_of(
     holdout = {"share": settings.holdout.share, "seed": settings.holdout.seed} if needs.held_out else None
     kept = settings.training.scan_share if needs.reference and not scan.origin else None
     choices = [
-        Identity.of(settings.of_the_run(), []).settings,
+        JobIdentity.of(settings.of_the_run(), []).settings,
         scan.origin,
         holdout,
         kept,

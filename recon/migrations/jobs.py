@@ -10,7 +10,7 @@ from recon.gating.projections import project
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 from recon.io.yaml_files import read_config
-from recon.jobs.identity import Identity, Input, defaults_of, fingerprint, inputs_of, without_paths
+from recon.jobs.identity import Input, JobIdentity, defaults_of, fingerprint, inputs_of, without_paths
 from recon.learning.settings import TrainSettings
 from recon.migrations.settings import as_hashed, migrate_config, plain
 from recon.report.diagnostics import read_diagnostics
@@ -42,7 +42,7 @@ def doubt_about_run(
     """None if the run in ``out`` is not of these settings and files; or else any doubt about it, or ""."""
     record, stored = read_record(out), read_config(out / "config.yaml")
     version = stored.pop("format_version")
-    job = Identity.of(plain(settings) if version == 1 else settings, [])
+    job = JobIdentity.of(plain(settings) if version == 1 else settings, [])
     chosen = {key: each for key, each in migrate_config(stored, version).items() if key in job.settings}
     if job.differences(replace(job, settings=without_paths(chosen))) or "tuning" in record:
         return None

@@ -26,7 +26,7 @@ from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
 from recon.jobs.folder import owned
-from recon.jobs.identity import Identity
+from recon.jobs.identity import JobIdentity
 from recon.jobs.ranks import from_the_leader
 from recon.migrations import checkpoints
 from recon.migrations.settings import migrate_config
@@ -258,7 +258,7 @@ class Model:
         if checkpoints.has_unlabelled(out.path) and not holds_users_code(terms):
             facts = self.settings, self.scan, self._digest(), self._given, terms, starts
             begun = checkpoints.begun_solve(out.path, *facts)
-        return stack.enter_context(out.workspace(Identity.of(self.settings, list(inputs.items())), begun))
+        return stack.enter_context(out.workspace(JobIdentity.of(self.settings, list(inputs.items())), begun))
 
     def _start(self, checkpoint: Checkpoint | None) -> Start:
         if "x0" in vars(self):

@@ -11,7 +11,7 @@ import torch
 import recon
 from recon import RunSettings
 from recon.jobs.digests import digest_of_code
-from recon.jobs.identity import Identity
+from recon.jobs.identity import JobIdentity
 from recon.learning.weights import WeightModel
 from recon.operators import SpatialDifference
 from recon.solvers import ADMMSettings, Penalty, Regularizer, Term
@@ -22,15 +22,15 @@ from tests.jobs.test_users_files import write_ball
 
 
 def stored(job, tmp_path):
-    return Identity.from_stored(json.loads(json.dumps(job.stored())), tmp_path)
+    return JobIdentity.from_stored(json.loads(json.dumps(job.stored())), tmp_path)
 
 
 def test_a_key_that_a_stored_job_lacks_had_its_default(tmp_path):
-    earlier = stored(Identity.of(settings := RunSettings(solver=ADMMSettings()), []), tmp_path)
+    earlier = stored(JobIdentity.of(settings := RunSettings(solver=ADMMSettings()), []), tmp_path)
     del earlier.settings["weighting"], earlier.settings["solver"]["cg_steps"]
-    assert Identity.of(replace(settings, memory_gb=2), []).differences(earlier) == []
+    assert JobIdentity.of(replace(settings, memory_gb=2), []).differences(earlier) == []
     changed = replace(settings, solver=ADMMSettings(cg_steps=5))
-    assert Identity.of(changed, []).differences(earlier) == ["solver.cg_steps was 4"]
+    assert JobIdentity.of(changed, []).differences(earlier) == ["solver.cg_steps was 4"]
 
 
 @dataclass

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from recon.errors import ReconError
 from recon.jobs.folder import START_AGAIN, OutputFolder, owned, settle
-from recon.jobs.identity import Identity
+from recon.jobs.identity import JobIdentity
 from recon.report.methods import METHODS_FILES
 from recon.report.run_folder import read_record, read_run_folder
 from recon.report.run_report import REPORT, draw_report
@@ -38,7 +38,7 @@ def new_run(out: str | Path, output: OutputSettings, more: Sequence[str] = ()) -
 
 
 @contextmanager
-def replacing_the_run(folder: OutputFolder, job: Identity | None = None) -> Iterator[Path]:
+def replacing_the_run(folder: OutputFolder, job: JobIdentity | None = None) -> Iterator[Path]:
     """Where to write what takes the place of the earlier run, and of all that was made from it."""
     with folder.publishing(folder.listed(), job) as new:
         yield new

@@ -20,7 +20,7 @@ from recon.io.nifti import Image
 from recon.io.scan.raw import RawScan
 from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
 from recon.jobs.folder import OutputFolder
-from recon.jobs.identity import Identity, Input, fingerprint, inputs_of
+from recon.jobs.identity import Input, JobIdentity, fingerprint, inputs_of
 from recon.jobs.ranks import from_the_leader, sharing
 from recon.learning.weights import WeightModel, with_learned_weights
 from recon.migrations import checkpoints
@@ -97,7 +97,7 @@ class Job:
 
     gated: GatedScan
     settings: RunSettings
-    identity: Identity
+    identity: JobIdentity
     workspace: Path
     folder: OutputFolder | None
     preview: Preview | None
@@ -152,7 +152,7 @@ def open_job(
                 scan = screened_scan(scan, settings)
             with stopwatch("read"):
                 inputs = hashing.result()
-                identity = Identity.of(settings, inputs + _in_memory(in_memory, gating, settings))
+                identity = JobIdentity.of(settings, inputs + _in_memory(in_memory, gating, settings))
 
         def pose(settings: RunSettings) -> tuple[Measurements, Tensor]:
             model = assemble(gated_scan(scan, settings, given), settings, None)[0]
@@ -201,10 +201,10 @@ def solved(
     return within_device_memory(attempt, settings)
 
 
-def identity_of(source: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> Identity:
+def identity_of(source: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> JobIdentity:
     """Of the run of a file. It reads that, and every file that the settings name."""
     inputs = inputs_of(files_of(source, settings, trajectory_file))
-    return Identity.of(settings, inputs + _in_memory(None, None, settings))
+    return JobIdentity.of(settings, inputs + _in_memory(None, None, settings))
 
 
 def files_of(source: Source, settings: RunSettings, trajectory_file: str | Path | None) -> list[Path]:

@@ -21,7 +21,7 @@ from recon.io.files import existing
 from recon.io.nifti import Image, read_cine, write_cine, write_image
 from recon.io.scan.geometry import geometry_of
 from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
-from recon.jobs.identity import Identity, fingerprint, inputs_of
+from recon.jobs.identity import JobIdentity, fingerprint, inputs_of
 from recon.report.checks import PLAUSIBLE_BPM, alarms
 from recon.report.run_folder import (
     BREATHS,
@@ -91,7 +91,7 @@ def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = F
     if (folder / "run.json").exists():
         raise ReconError(f"{folder} holds a run. Choose another folder, or measure that run without -o.")
     with owned(folder, "measurement") as out:
-        job = Identity({}, inputs_of([existing(path)]))
+        job = JobIdentity({}, inputs_of([existing(path)]))
         if not overwrite:
             out.require_same(job)
             if out.listed(RECORD) and not out.job:
@@ -107,7 +107,7 @@ def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = F
 
 @contextmanager
 def _publishing(
-    out: OutputFolder, outlines: str, request: Request, job: Identity | None = None
+    out: OutputFolder, outlines: str, request: Request, job: JobIdentity | None = None
 ) -> Iterator[tuple[Path, list[str]]]:
     """Where to write, and which label maps. One that was corrected in place is the user's now, and stays."""
     names = outlines, BREATHS

@@ -12,7 +12,7 @@ from recon.io import ReadSettings
 from recon.io.files import read_json
 from recon.io.nifti import Image, read_image, write_image
 from recon.jobs.folder import START_AGAIN, OutputFolder
-from recon.jobs.identity import Identity, without_paths
+from recon.jobs.identity import JobIdentity, without_paths
 from recon.migrations.formats import upgraded
 from recon.report.run_folder import blaming
 from recon.simulation.frames import FrameTruth
@@ -20,7 +20,7 @@ from recon.versions import VERSIONS
 from recon.workflows.run.job import code_of
 from recon.workflows.study.inputs import Digests
 from recon.workflows.study.settings import StudySettings
-from recon.workflows.study.subjects import Subject
+from recon.workflows.study.subjects import StudySubject
 
 LEDGER, TRUTH = "solves.json", "truth.nii.gz"
 # The keys under study take their place.
@@ -38,7 +38,7 @@ class SubjectRecord:
         Of the shared settings and the inputs, where the solves do not have their own identity.
     """
 
-    def __init__(self, out: OutputFolder, subject: Subject, digests: Digests) -> None:
+    def __init__(self, out: OutputFolder, subject: StudySubject, digests: Digests) -> None:
         self._out, self._digests, self.subject = out, digests, subject
         self.within = f"subjects/{subject.name}"
         self.folder = out.path / self.within
@@ -59,11 +59,11 @@ class SubjectRecord:
     def is_finished(self, arm: str) -> bool:
         return bool(self.solves.get(arm, {}).get("finished"))
 
-    def job(self, settings: StudySettings) -> Identity:
+    def job(self, settings: StudySettings) -> JobIdentity:
         """All that decides an arm's solve."""
         files, simulation = self.subject.files(settings), self.subject.simulation(settings)
         inputs = [(path.name, digest) for path, digest in zip(files, self._digests.of(files), strict=True)]
-        job = Identity.of(settings, inputs + code_of(settings))
+        job = JobIdentity.of(settings, inputs + code_of(settings))
         choices = job.settings | {
             "solver": {key: each for key, each in job.settings["solver"].items() if key not in _STOPPING},
             "study": settings.study.stopping,
@@ -82,7 +82,7 @@ class SubjectRecord:
         if "settings" not in self.solves[arm]:
             raise ReconError(f"{refusal}. {START_AGAIN}")
         with blaming(path, "add output.overwrite=true"):
-            earlier = Identity.from_stored(self.solves[arm], path)
+            earlier = JobIdentity.from_stored(self.solves[arm], path)
         if differences := self.job(settings).differences(earlier):
             raise ReconError(f"{refusal}: for the arm {arm}, {differences[0]}. {START_AGAIN}")
 

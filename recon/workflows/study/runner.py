@@ -11,7 +11,7 @@ from recon.evaluation.statistics import PROTOCOLS, Comparison
 from recon.idle import warn_of
 from recon.io.files import absolute
 from recon.jobs.folder import OutputFolder, owned
-from recon.jobs.identity import Identity, with_paths
+from recon.jobs.identity import JobIdentity, with_paths
 from recon.learning.weights import WeightModel
 from recon.migrations.studies import as_begun, recover_ratings
 from recon.runtime.machine import collected_warnings
@@ -53,7 +53,7 @@ def run_study(
         if settings.output.overwrite and folder.listed():
             # The earlier study stays whole until this one is. Each solve is checked against its own job.
             writing.claim_earlier(folder)
-            workspace = stack.enter_context(folder.workspace(Identity.of(settings, [])))
+            workspace = stack.enter_context(folder.workspace(JobIdentity.of(settings, [])))
             solving = stack.enter_context(owned(workspace, "study"))
         elif folder.listed("config.yaml"):
             settings = replace(settings, study=with_earlier(settings.study, folder.path / "config.yaml"))
@@ -106,7 +106,7 @@ def _study(
     solves = {record.subject.name: {arm: record.solves[arm] for arm in arms} for record in records}
     comparison = Comparison(rows, ratings.ratings, ratings.is_blinded)
     config = with_paths(stored.for_repeating(), absolute)
-    job = Identity.of(settings, [(Path(each["path"]).name, each["sha256"]) for each in digests.record])
+    job = JobIdentity.of(settings, [(Path(each["path"]).name, each["sha256"]) for each in digests.record])
     with writing.publishing(folder, solving, job) as new:
         ratings.write(new)
         writing.write_study(

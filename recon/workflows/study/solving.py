@@ -37,7 +37,7 @@ from recon.workflows.study.arms import Arms
 from recon.workflows.study.idle_keys import idle_in_model
 from recon.workflows.study.record import SubjectRecord
 from recon.workflows.study.settings import Design, StudySettings
-from recon.workflows.study.subjects import Subject
+from recon.workflows.study.subjects import StudySubject
 
 log = logging.getLogger(__name__)
 
@@ -196,7 +196,7 @@ def _solve(
 class _Models:
     """A subject's model under each arm's settings. Arms that follow each other share what they can."""
 
-    def __init__(self, subject: Subject, scratch: Path) -> None:
+    def __init__(self, subject: StudySubject, scratch: Path) -> None:
         self._subject, self._scratch = subject, scratch
         self._scan: tuple[list[Any], RawScan, list[str]] | None = None
         self._model: tuple[StudySettings, Model] | None = None

@@ -28,7 +28,7 @@ _ENDING = re.compile(r"\.nii(\.gz)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class StudySubject:
     """A ``scan``, or the keys of a simulation that give its ``anatomy``.
 
     ``point`` is the user's RAS point in its left ventricle.
@@ -65,14 +65,14 @@ class Subject:
         return None if (simulation := self.simulation(settings)) is None else FrameTruth(simulation)
 
 
-def find_subjects(settings: StudySettings) -> list[Subject]:
+def find_subjects(settings: StudySettings) -> list[StudySubject]:
     design = settings.study
     if design.scans_folder is None:
         subjects = _simulated(settings)
     else:
         paths = as_recorded(Path(design.scans_folder), design.inputs, scans_in)
         # macOS stores accents apart, and tables do not.
-        subjects = [Subject(unicodedata.normalize("NFC", path.stem), path) for path in paths]
+        subjects = [StudySubject(unicodedata.normalize("NFC", path.stem), path) for path in paths]
     names = [subject.name for subject in subjects]
     if not names or len({name.casefold() for name in names}) < len(names):
         raise ReconError(f"A study needs subjects with distinct names, but has {names}.")
@@ -89,7 +89,7 @@ def find_subjects(settings: StudySettings) -> list[Subject]:
     return [replace(subject, point=positions.get(subject.name)) for subject in subjects]
 
 
-def shown_among(subjects: Sequence[Subject], wanted: Sequence[str] | None) -> list[str]:
+def shown_among(subjects: Sequence[StudySubject], wanted: Sequence[str] | None) -> list[str]:
     """A built-in subject may go by its number."""
     names = [subject.name for subject in subjects]
     given = [unicodedata.normalize("NFC", name) for name in wanted or []]
@@ -105,15 +105,15 @@ def require_known(given: Iterable[str], names: Sequence[str], source: str) -> No
         )
 
 
-def _simulated(settings: StudySettings) -> list[Subject]:
+def _simulated(settings: StudySettings) -> list[StudySubject]:
     subjects = [
-        Subject(f"subject{number}", anatomy={"subject": number}) for number in settings.study.subjects
+        StudySubject(f"subject{number}", anatomy={"subject": number}) for number in settings.study.subjects
     ]
     if settings.simulation.anatomy is not None:
         subjects.append(
-            Subject("anatomy", anatomy={key: getattr(settings.simulation, key) for key in ANATOMY_KEYS})
+            StudySubject("anatomy", anatomy={key: getattr(settings.simulation, key) for key in ANATOMY_KEYS})
         )
-    return subjects + [Subject(name, anatomy=files) for name, files in settings.study.anatomies.items()]
+    return subjects + [StudySubject(name, anatomy=files) for name, files in settings.study.anatomies.items()]
 
 
 class LabelMap(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 from recon.evaluation.statistics import EQUAL_ITERATIONS, Comparison
 from recon.io.tables import write_table
 from recon.jobs.folder import OutputFolder, link, owned
-from recon.jobs.identity import Identity
+from recon.jobs.identity import JobIdentity
 from recon.jobs.record import LOCK, RECORD
 from recon.report import reading
 from recon.report.methods import METHODS_FILES
@@ -49,7 +49,7 @@ def claim_earlier(folder: OutputFolder) -> list[str]:
 
 
 @contextmanager
-def publishing(folder: OutputFolder, solving: OutputFolder, job: Identity) -> Iterator[Path]:
+def publishing(folder: OutputFolder, solving: OutputFolder, job: JobIdentity) -> Iterator[Path]:
     """Where to write the study. Subjects that were solved apart then take the place of the earlier ones."""
     if solving is folder:
         with folder.publishing(_renewed(folder), job) as new:

@@ -13,7 +13,7 @@ from recon.errors import ReconError
 from recon.io.files import read_json
 from recon.io.tables import write_table
 from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
-from recon.jobs.identity import Identity, Input
+from recon.jobs.identity import Input, JobIdentity
 from recon.learning.settings import TrainSettings
 from recon.learning.tensors import from_bytes, to_bytes
 from recon.learning.weights import WeightModel
@@ -131,8 +131,8 @@ class TrainingFolder:
                 raise ValueError(error) from error
 
 
-def _job_of(settings: TrainSettings, inputs: list[Input]) -> Identity:
-    job = Identity.of(settings, inputs)
+def _job_of(settings: TrainSettings, inputs: list[Input]) -> JobIdentity:
+    job = JobIdentity.of(settings, inputs)
     design = {key: each for key, each in job.settings["training"].items() if key not in _FREE_KEYS}
     return replace(job, settings=job.settings | {"training": design})
 
