@@ -11,6 +11,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from recon.io.disk_array import blocks
@@ -46,7 +47,7 @@ def _is_users(thing: Any) -> bool:
 
 def _bytes(value: Any) -> Iterator[bytes]:
     if isinstance(value, Tensor):
-        value = value.detach().cpu().resolve_conj().numpy()
+        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     # Readouts may be a dataclass too.
     if is_dataclass(value) and not hasattr(value, "__getitem__"):
         value = [getattr(value, each.name) for each in fields(value)]

@@ -14,7 +14,7 @@ from typing import Any
 import yaml
 
 from recon.io.files import read_json
-from recon.jobs.record import WORK_FOLDER, Content, Entry, Record
+from recon.jobs.record import OWN_FOLDER, WORK_FOLDER, Content, Entry, Record
 
 _START_BYTES = 1024
 # How each file that may lie beside a result begins, or what it has near its beginning.
@@ -45,6 +45,10 @@ def _recognised(folder: Path) -> Record:
         for name in names(folder):
             if _is_marked(folder / name):
                 record.files.setdefault(name, Entry(kind, [Content.of(folder / name)]))
+    # These are left where a damaged record was moved away.
+    for path in folder.glob(f"{OWN_FOLDER}/*-job.json"):
+        if _stored(path, "config_version", versioned=False):
+            record.files[f"{OWN_FOLDER}/{path.name}"] = Entry(path.name.partition("-")[0], [Content.of(path)])
     record.files |= {name: Entry("sweep") for name in _of_sweep(folder) if _is_marked(folder / name)}
     return record
 

@@ -12,6 +12,7 @@ import pytest
 
 from recon import ReconError
 from recon.jobs.folder import owned
+from recon.jobs.identity import JobIdentity
 
 
 def publish(path, files, kind="run"):
@@ -112,3 +113,13 @@ def test_a_living_process_holds_the_lock_and_a_killed_one_does_not(tmp_path):
         other.kill()
     publish(tmp_path, {"a.txt": "1"})
     assert held(tmp_path) == {"a.txt": "1"}
+
+
+def test_a_job_is_still_known_after_its_damaged_record_was_moved_away(tmp_path):
+    job = JobIdentity({"matrix": 8}, [("scan.h5", "00")])
+    for _ in range(2):
+        with owned(tmp_path, "run") as folder, folder.publishing(job=job):
+            pass
+        (tmp_path / ".recon/files.json").unlink()
+        with owned(tmp_path, "run") as folder:
+            assert folder.job == job

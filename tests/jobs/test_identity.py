@@ -72,6 +72,7 @@ CLASS = "class P(torch.nn.Module):\n  def forward(self, v): return v.abs().sum()
         ("f = partial(torch.linalg.vector_norm, ord={})", 2, 4),
         ("f = torch.{}", "abs", "exp"),
         ("@torch.no_grad()\ndef f(v): return {} * v.sum()", 1, 2),
+        ("K = torch.full((2,), {}).bfloat16()\ndef f(v): return K[0] * v.sum()", 1.0, 2.0),
         (CLASS, 1, 2),
     ],
 )

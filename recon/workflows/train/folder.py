@@ -111,7 +111,7 @@ class TrainingFolder:
             raise ReconError(f"{self._out.path} cannot be continued, as its {_RECORD} is gone. {START_AGAIN}")
         with blaming(path, _AGAIN):
             stamp = upgraded("training", read_json(path), path).get("fingerprint")
-        if stamp is None:
+        if stamp is None and self._out.job:
             self._out.require_same(self._job)
         elif begun := begun_training(stamp, self.settings, scans):
             self.settings, self._stamp = begun, {"fingerprint": stamp}
