@@ -33,6 +33,13 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True, scope="module")
+def _freeze_what_lasts():
+    """A training collects garbage before each patch, and would search all that earlier tests have loaded."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.fixture
 def composed_once(monkeypatch):
     """For a test that repeats commands: Hydra takes longer to compose their words than they take to run."""

@@ -46,7 +46,7 @@ def write_dicom(
         raise ReconError(
             f"The run has no respiratory state {absent[0]}. Choose from 0 to {run.image.shape[1] - 1}."
         )
-    study, greys, comment = study or anonymous_study(), _greys(run, states), _comment(run)
+    study, greys, comment = study or anonymous_study(), greys_of(run, states), _comment(run)
     written = []
     for series in _series(run, states, axes):
         written.append(folder / f"{series.number}_{series.name}")
@@ -79,7 +79,7 @@ def _series(run: RunFolder, states: Sequence[int], axes: HeartAxes | None) -> It
             )
 
 
-def _greys(run: RunFolder, states: Sequence[int]) -> Greys:
+def greys_of(run: RunFolder, states: Sequence[int]) -> Greys:
     """Nothing is clipped, and the window suits the heart and not the fat."""
     largest = white = 0.0
     for state in states:

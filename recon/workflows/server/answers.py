@@ -12,6 +12,7 @@ from recon.io.formats.mrd import messages as mrd
 from recon.io.formats.mrd.records import DIRECTIONS
 from recon.report.checks import alarms, doubts
 from recon.report.run_folder import RunFolder, read_run_folder
+from recon.workflows.run.dicom import greys_of
 from recon.workflows.server.receiving import Reception
 from recon.workflows.server.stored import StoredScan
 
@@ -46,13 +47,11 @@ def answer(scan: StoredScan, reception: Reception) -> Iterator[bytes]:
 def _slices(run: RunFolder, readout: np.void, table_mm: tuple[float, ...]) -> Iterator[list[ismrmrd.Image]]:
     """As in the readouts and in Gadgetron, ``position`` is that of pixel N // 2 from the magnet's centre."""
     image, geometry = run.image, run.image.geometry
-    volumes = [image.frame(phase, 0) for phase in range(image.shape[0])]
-    largest = max(float(volume.max()) for volume in volumes) or 1.0
-    greys = Greys(largest, max(map(run.heart.white, volumes)) or largest)
+    greys, phases = greys_of(run, [0]), image.shape[0]
     count, thickness_mm = geometry.matrix[2], geometry.voxel_mm[2]
     offsets_mm = np.outer((np.arange(count) - count // 2) * thickness_mm, geometry.axes[:, 2])
     positions = geometry.position_mm - table_mm + offsets_mm
-    step_s = image.cardiac_bin_s or NOMINAL_BEAT_S / len(volumes)
+    step_s = image.cardiac_bin_s or NOMINAL_BEAT_S / phases
     shared = dict(zip(DIRECTIONS, map(tuple, geometry.axes.T), strict=True)) | {
         "image_type": ismrmrd.IMTYPE_MAGNITUDE,
         "image_series_index": 1,
@@ -62,11 +61,11 @@ def _slices(run: RunFolder, readout: np.void, table_mm: tuple[float, ...]) -> It
         "patient_table_position": tuple(readout["patient_table_position"]),
     }
     attributes = _attributes(run, greys)
-    for phase, volume in enumerate(volumes):
+    for phase in range(phases):
         slices = []
-        for index, pixels in enumerate(greys.stored(volume).T):
+        for index, pixels in enumerate(greys.stored(image.frame(phase, 0)).T):
             one = ismrmrd.Image.from_array(pixels, position=tuple(positions[index]), **shared)
-            one.phase, one.slice, one.image_index = phase, index, index * len(volumes) + phase + 1
+            one.phase, one.slice, one.image_index = phase, index, index * phases + phase + 1
             # The start of the cardiac bin, as DICOM's TriggerTime.
             one.physiology_time_stamp[0] = round(phase * step_s / TICK_S)
             one.meta = attributes
