@@ -3,30 +3,18 @@
 from importlib import import_module
 from typing import Any
 
-from recon.learning.differentiable import Differentiable
-from recon.learning.losses import Example, HeldOutLoss, Loss, ReferenceLoss
-from recon.learning.networks import CineDenoiser, Ridges
-from recon.learning.settings import TrainSettings, TuneSettings
+import lazy_loader
 
+# Loaded on first use, so that a run does not wait for the trainer and its simulations.
+_own, _, _names = lazy_loader.attach_stub(__name__, __file__)
 # These two fill a folder, and so lie with the other workflows.
 _WORKFLOWS = {"train": "recon.workflows.train.training", "tune": "recon.workflows.tune"}
-
-__all__ = [
-    "CineDenoiser",
-    "Differentiable",
-    "Example",
-    "HeldOutLoss",
-    "Loss",
-    "ReferenceLoss",
-    "Ridges",
-    "TrainSettings",
-    "TuneSettings",
-    "train",
-    "tune",
-]
+__all__ = [*_names, *_WORKFLOWS]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _WORKFLOWS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_WORKFLOWS[name]), name)
+    return getattr(import_module(_WORKFLOWS[name]), name) if name in _WORKFLOWS else _own(name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,4 +1,4 @@
-"""What each subcommand does."""
+"""What each subcommand does. Some import late, so that a run does not wait for what it does not use."""
 
 import logging
 from argparse import Namespace
@@ -9,29 +9,24 @@ from typing import Any
 
 import yaml
 
-from recon import learning
+from recon import learning, simulation
 from recon.atomic import replacing
 from recon.errors import ReconError
 from recon.idle import Rule, warn_of_idle_keys
 from recon.io.formats.mrd.hdf5 import write_scan
-from recon.migrations.studies import require_scans
 from recon.report.animation import write_heart_gif
 from recon.runtime import machine
 from recon.settings import RunSettings
-from recon.simulation import SimulationSettings, simulate_scan
+from recon.simulation import SimulationSettings
 from recon.simulation.settings import demo_settings
 from recon.workflows import pipeline
-from recon.workflows import tune as tuning
-from recon.workflows.cli.doctor import examine
 from recon.workflows.cli.info import info as info
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.folder import new_run
 from recon.workflows.run.job import PREVIEW, open_job
 from recon.workflows.run.judging import held_out_facts
-from recon.workflows.study.runner import run_study
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.sweep.jobs import Jobs, is_cohort, run_cohort, run_sweep
-from recon.workflows.train import training
 
 log = logging.getLogger(__name__)
 
@@ -84,13 +79,15 @@ def demo(options: Namespace, overrides: list[str]) -> None:
     with new_run(options.out, settings.output, [_GIF, PREVIEW]) as folder:
         gif = folder.path / _GIF
     with TemporaryDirectory() as scratch:
-        write_scan(path := Path(scratch) / "demo.h5", simulate_scan(demo_settings()).scan)
+        write_scan(path := Path(scratch) / "demo.h5", simulation.simulate_scan(demo_settings()).scan)
         with open_job(path, options.out, settings, None, more=[_GIF]) as job:
             job.finish(held_out_facts(job), lambda new: write_heart_gif(new / _GIF, new / "image.nii.gz"))
     log.info("Open %s to see the heart beat.", gif)
 
 
 def doctor(options: Namespace, overrides: list[str]) -> None:
+    from recon.workflows.cli.doctor import examine
+
     if others := [word for word in overrides if not word.startswith("device=")]:
         raise ReconError(f"recon doctor takes only device=NAME, but was given {others[0]}.")
     examine(overrides[-1].removeprefix("device=") if overrides else "auto")
@@ -103,11 +100,14 @@ def simulate(options: Namespace, overrides: list[str]) -> None:
     still = Rule(settings.breath_mm == 0, "breath_rate", "breath_mm is 0")
     warn_of_idle_keys(settings, SimulationSettings(), [still])
     with replacing(path) as temporary:
-        write_scan(temporary, simulate_scan(settings).scan)
+        write_scan(temporary, simulation.simulate_scan(settings).scan)
     log.info("Wrote %s.", path)
 
 
 def study(options: Namespace, overrides: list[str]) -> None:
+    from recon.migrations.studies import require_scans
+    from recon.workflows.study.runner import run_study
+
     if options.label is not None:
         overrides = [*overrides, f"study.label={options.label}"]
     settings = _settings(options, overrides)
@@ -120,13 +120,17 @@ def study(options: Namespace, overrides: list[str]) -> None:
 
 
 def tune(options: Namespace, overrides: list[str]) -> None:
+    from recon.workflows.tune import tune
+
     settings = _settings(options, overrides)
     machine.reuse_freed_memory()
-    tuning.tune(options.input, options.out, settings, options.trajectory)
+    tune(options.input, options.out, settings, options.trajectory)
     log.info("The results are in %s.", options.out)
 
 
 def train(options: Namespace, overrides: list[str]) -> None:
+    from recon.workflows.train.training import train
+
     if options.multirun:
         jobs = Jobs.of("train", [options.scans], options.out, None, options.config_dir)
         run_sweep(jobs, overrides, options.config)
@@ -134,4 +138,4 @@ def train(options: Namespace, overrides: list[str]) -> None:
         return
     settings = _settings(options, overrides)
     machine.reuse_freed_memory()
-    log.info("Use the result with weights_file=%s.", training.train(options.out, settings, options.scans))
+    log.info("Use the result with weights_file=%s.", train(options.out, settings, options.scans))

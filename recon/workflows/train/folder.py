@@ -113,7 +113,7 @@ class TrainingFolder:
             stamp = upgraded("training", read_json(path), path).get("fingerprint")
         if stamp is None and self._out.job:
             self._out.require_same(self._job)
-        elif begun := begun_training(stamp, self.settings, scans):
+        elif stamp and (begun := begun_training(stamp, self.settings, scans)):
             self.settings, self._stamp = begun, {"fingerprint": stamp}
         else:
             raise ReconError(

@@ -1,0 +1,9 @@
+from .differentiable import Differentiable as Differentiable
+from .losses import Example as Example
+from .losses import HeldOutLoss as HeldOutLoss
+from .losses import Loss as Loss
+from .losses import ReferenceLoss as ReferenceLoss
+from .networks import CineDenoiser as CineDenoiser
+from .networks import Ridges as Ridges
+from .settings import TrainSettings as TrainSettings
+from .settings import TuneSettings as TuneSettings
