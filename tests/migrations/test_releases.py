@@ -70,7 +70,7 @@ def test_the_second_releases_run_repeats_and_continues(name, tmp_path):
     assert record(tmp_path / "out")["history"][0]["seconds"] == first_seconds
     assert (
         relative_error(image(tmp_path / "out"), image(tmp_path / "again"))
-        < {"plain": 2e-3, "auto": 0.15}[name]
+        < {"plain": 2e-3, "auto": 0.12}[name]
     )
 
 

@@ -146,3 +146,22 @@ def test_a_releases_config_of_scans_does_not_repeat_phantoms(tmp_path, capsys):
     (old / "subjects/subject1").rename(old / "subjects/p01")
     assert study(tmp_path / "out", "--config", old / "config.yaml") == 1
     assert "Add --scans" in capsys.readouterr().err
+
+
+def test_after_a_killed_overwrite_both_the_old_settings_and_the_new_go_on(tmp_path, monkeypatch, no_figures):
+    old = [*TINY, "study.arms={a: {}, b: {solver: admm}}"]
+    new, solved, real = [*old, "solver.rho=0.1", "output.overwrite=true"], [], solving.run_protocols
+    assert study(tmp_path, *old) == 0
+    before = results(tmp_path), image(tmp_path, "a")
+
+    def interrupted_once(model, *others):
+        solved.append(model.settings.solver.name)
+        if len(solved) == 2:
+            raise KeyboardInterrupt
+        return real(model, *others)
+
+    monkeypatch.setattr(solving, "run_protocols", interrupted_once)
+    assert [study(tmp_path, *words) for words in (new, old)] == [130, 0]
+    assert results(tmp_path) == before[0] and np.array_equal(image(tmp_path, "a"), before[1])
+    assert study(tmp_path, *new) == 0
+    assert solved == ["vpal", "admm", "admm"] and results(tmp_path) != before[0]
