@@ -10,10 +10,12 @@ import io
 import os
 import shutil
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from threading import get_ident
 
 import nibabel
 import numpy as np
@@ -137,9 +139,22 @@ def inputs(tmp_path_factory):
     return folder
 
 
+class InThisThread(ThreadPoolExecutor):
+    def submit(self, function, *arguments):
+        future = Future()
+        try:
+            future.set_result(function(*arguments))
+        except OSError as error:
+            future.set_exception(error)
+        return future
+
+
 @pytest.fixture(params=COMMANDS)
 def command(request, inputs, monkeypatch, composed_once, jobs_in_this_process):
     monkeypatch.setattr(Checkpoint, "is_due", lambda *_: True)
+    # A kill stops every thread, and a copy does not. So one thread writes: a sweep's table when its jobs end.
+    monkeypatch.setattr("recon.workflows.sweep.table._SECONDS_BETWEEN_LOOKS", None)
+    monkeypatch.setattr("recon.workflows.run.measuring.ThreadPoolExecutor", InThisThread)
     # Figures take most of the time at this size, and are files like any other.
     monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
     return COMMANDS[request.param](inputs)
@@ -165,13 +180,14 @@ def assert_same_result(folder, wanted):
 @contextmanager
 def before_each(out, act, *functions):
     """Calls ``act`` before any of these writes in ``out``, but not for what ``act`` itself does."""
-    busy = []
+    busy, thread = [], get_ident()
 
     def watched(real):
         def call(path, *others, **options):
             mode = str(others[0] if others else options.get("mode", "r"))
             writes = real not in OPENERS or set(mode) & set("wax+")
             if writes and not busy and Path(out).resolve() in Path(str(path)).resolve().parents:
+                assert get_ident() == thread, "the order of two threads' writes would be left to chance"
                 busy.append(True)
                 try:
                     act()
