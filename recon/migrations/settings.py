@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from recon.plain_data import merged
 from recon.settings import RunSettings
 
 Settings = TypeVar("Settings", bound=RunSettings)
@@ -50,6 +51,17 @@ _SECOND_KEYS = {
     "heart": "find box",
     "training": "body",
 }
+#: What 0.3.0 did where it left such another key out. A key that is added switched on belongs here, off.
+UNSTATED: dict[str, Values] = {
+    "gating": {"soft_width": 0.0},
+    "corrections": {"cardiac_motion": "auto", "screening": True},
+    "weighting": {
+        **{"reference_noise": 0.036, "largest_noise_factor": 6.0, "data_per_state": 0.75},
+        **{"largest_data_weight": 3.0, "temporal_share": 0.8, "largest_temporal_factor": 1.2},
+        **{"respiratory_l2": 0.3, "cardiac_l2": 0.13, "aligned_cardiac_share": 0.4},
+    },
+    "background": {"temporal": "l1", "spatial": 5e-4, "cardiac": 2e-3, "respiratory": 2e-3, "iterations": 5},
+}
 
 
 def migrate_config(values: Values, version: int) -> Values:
@@ -85,11 +97,25 @@ def plain(settings: Settings) -> Settings:
     return replace(settings, **sections)
 
 
+def former_defaults(choices: Values, defaults: Values) -> dict[str, Values]:
+    """The keys in ``UNSTATED`` that these choices leave at a default which has changed since."""
+    return {
+        name: {key: each for key, each in keys.items() if choices[name][key] == defaults[name][key] != each}
+        for name, keys in UNSTATED.items()
+    }
+
+
 def as_hashed(choices: Values, defaults: Values, first_release: bool = False) -> Values:
-    """What an earlier release hashed for these choices. For 0.1.0 they must be of ``plain`` settings."""
+    """What an earlier release hashed for the same command. For 0.1.0 it must be of ``plain`` settings."""
+    return as_stated(merged(choices, former_defaults(choices, defaults)), defaults, first_release)
+
+
+def as_stated(choices: Values, defaults: Values, first_release: bool = False) -> Values:
+    """How it spelt these very choices, whatever the defaults have become."""
     known = {name: keys.split() for name, keys in _FIRST_KEYS.items()}
+    defaults = merged(defaults, UNSTATED)
     if first_release:
-        defaults = defaults | {name: defaults[name] | keys for name, keys in PLAIN.items()}
+        defaults = merged(defaults, PLAIN)
     else:
         known |= {name: known.get(name, []) + keys.split() for name, keys in _SECOND_KEYS.items()}
     hashed = {name: each for name, each in choices.items() if name in known or each != defaults.get(name, ())}

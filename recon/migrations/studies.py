@@ -15,13 +15,14 @@ from recon.errors import ReconError
 from recon.io import input_files
 from recon.io.yaml_files import read_config
 from recon.jobs.identity import defaults_of, fingerprint, with_paths
-from recon.migrations.settings import PLAIN, as_hashed, plain
+from recon.migrations.settings import PLAIN, UNSTATED, as_hashed, former_defaults, plain
 from recon.plain_data import dotted, plain_settings
+from recon.report.run_folder import blaming
 from recon.solvers.choice import SOLVERS
 from recon.workflows.study.arms import PAPERS_ARMS, arms_of, merged
 from recon.workflows.study.inputs import Digests
-from recon.workflows.study.reading import RATINGS, StoredRatings
-from recon.workflows.study.record import SubjectRecord
+from recon.workflows.study.reading import RATINGS, Key, Sheet
+from recon.workflows.study.record import LEDGER, SubjectRecord
 from recon.workflows.study.settings import Design, StudySettings
 
 log = logging.getLogger(__name__)
@@ -30,7 +31,8 @@ _SHARED_THEN = ("name", "_target_", "max_iterations", "tolerance", "rho", "thres
 
 
 def as_begun(settings: StudySettings, records: list[SubjectRecord], digests: Digests) -> StudySettings:
-    """The settings with the arms that such a study had. Its solves are stamped with those."""
+    """The settings with the defaults and arms that such a study had. Its solves are stamped with those."""
+    settings = _with_defaults_then(settings, records)
     releases = [(record, release) for record in records if (release := _release(record, settings, digests))]
     if not releases:
         return settings
@@ -50,19 +52,40 @@ def as_begun(settings: StudySettings, records: list[SubjectRecord], digests: Dig
     return begun
 
 
-def recover_ratings(ratings: StoredRatings, folder: Path, given: str | None) -> None:
+def _with_defaults_then(settings: StudySettings, records: list[SubjectRecord]) -> StudySettings:
+    had = list[tuple[str, Any]]()
+    for record in records:
+        with blaming(record.folder / LEDGER, "add output.overwrite=true"):
+            for solve in (each for each in record.solves.values() if each.get("config_version") == 3):
+                stated = merged(UNSTATED, solve.get("settings", {}))
+                had += dotted(stated).items()
+                if "settings" in solve:
+                    solve["settings"] = stated
+    former = dotted(former_defaults(settings.choices(), defaults_of(settings)))
+    kept = {key: each for key, each in former.items() if (key, each) in had}
+    for name, each in kept.items():
+        section, key = name.split(".")
+        settings = replace(settings, **{section: replace(getattr(settings, section), **{key: each})})
+    if kept:
+        log.warning(
+            "An earlier release began this study, and it ends as it began: with %s. To start again with "
+            "today's defaults, add output.overwrite=true.",
+            ", ".join(f"{key}={kept[key]}" for key in sorted(kept)),
+        )
+    return settings
+
+
+def unkept_sheets(folder: Path, key: Key, given: str | None) -> list[Sheet]:
     """Up to 0.3.0 a study kept only the path of its ratings. ``given`` is the file that is added now."""
-    if (folder / RATINGS).exists() or not (
-        path := read_config(folder / "config.yaml")["study"].get("ratings_file")
-    ):
-        return
+    path = read_config(folder / "config.yaml")["study"].get("ratings_file")
     try:
-        ratings.add(path)
+        return [Sheet.read(path, key)] if path and not (folder / RATINGS).exists() else []
     except ReconError as error:
-        if not given:
-            raise ReconError(
-                f"The study in {folder} has ratings. Give them again with --ratings. {error}"
-            ) from error
+        if given:
+            return []
+        raise ReconError(
+            f"The study in {folder} has ratings. Give them again with --ratings. {error}"
+        ) from error
 
 
 def require_scans(config: Path, settings: StudySettings) -> None:

@@ -5,19 +5,19 @@ import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from recon.errors import ReconError
 from recon.evaluation.ratings import Rating, method_name, read_ratings, read_sheet
+from recon.evaluation.statistics import EQUAL_ITERATIONS
 from recon.io.files import absolute, read_json
-from recon.jobs.identity import fingerprint
+from recon.jobs.identity import sha256_of
 from recon.migrations.formats import upgraded
-from recon.migrations.settings import as_hashed
+from recon.migrations.settings import as_stated
 from recon.report.run_folder import blaming
 from recon.versions import VERSIONS
 from recon.workflows.study.arms import Arms
 from recon.workflows.study.record import SubjectRecord
-from recon.workflows.study.settings import StudySettings
 from recon.workflows.study.subjects import require_known
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,9 @@ def draw_key(records: Sequence[SubjectRecord], arms: Arms, seed: int) -> Key:
     key = Key()
     for record in records:
         for arm, settings in arms.items():
-            facts = [seed, record.subject.name, arm, *made_from(record, settings)]
+            job = record.job(settings)
+            made_from = as_stated(job.settings, job.defaults), [digest for _, digest in job.inputs]
+            facts = [seed, record.subject.name, arm, *made_from]
             number = int(hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest(), 16)
             # The letter keeps a spreadsheet from reading a number.
             while (code := f"Z{number % 10**6:06d}") in key:
@@ -46,21 +48,33 @@ def draw_key(records: Sequence[SubjectRecord], arms: Arms, seed: int) -> Key:
     return dict(sorted(key.items()))
 
 
-def made_from(record: SubjectRecord, settings: StudySettings) -> list[Any]:
-    """An arm's settings and inputs, in a form that keys which are added to recon leave as it is."""
-    job = record.job(settings)
-    return [as_hashed(job.settings, job.defaults), [digest for _, digest in job.inputs]]
+class Sheet(NamedTuple):
+    """The ratings in one file."""
+
+    file: str
+    blinded: bool
+    ratings: list[Rating]
+
+    @staticmethod
+    def read(path: str, key: Key) -> "Sheet":
+        """The coded sheet, or a table that names subjects and arms."""
+        coded = read_sheet(path, key)
+        ratings = coded or read_ratings(path)
+        subjects, arms = zip(*key.values(), strict=True)
+        require_known((each.subject for each in ratings), sorted(set(subjects)), path)
+        require_known((each.method for each in ratings), sorted(set(map(method_name, arms))), path)
+        return Sheet(absolute(path), bool(coded), ratings)
 
 
 class StoredRatings:
-    """Each rating names its image by a digest, and counts while the study has that very image."""
+    """Each rating names its image by the file's digest, and counts while the study has that very image."""
 
-    def __init__(self, folder: Path, records: Sequence[SubjectRecord], arms: Arms, key: Key) -> None:
-        self._key, self._rows = key, dict[tuple[str, ...], dict[str, Any]]()
+    def __init__(self, folder: Path, records: Sequence[SubjectRecord], arms: Arms) -> None:
+        self._rows = dict[tuple[str, ...], dict[str, Any]]()
         self._images = {
-            (record.subject.name, method_name(arm)): fingerprint([], {"of": made_from(record, settings)})
+            (record.subject.name, method_name(arm)): sha256_of(record.image(arm, EQUAL_ITERATIONS))
             for record in records
-            for arm, settings in arms.items()
+            for arm in arms
         }
         if (path := folder / RATINGS).exists():
             with blaming(path, "give the ratings again"):
@@ -76,27 +90,21 @@ class StoredRatings:
     def is_blinded(self) -> bool:
         return bool(self._current()) and all(row["blinded"] for row in self._current())
 
-    def add(self, path: str) -> None:
-        """From the coded sheet, or from a table that names subjects and arms."""
-        coded = read_sheet(path, self._key)
-        ratings = coded or read_ratings(path)
-        subjects, arms = (sorted(set(names)) for names in zip(*self._images, strict=True))
-        require_known((each.subject for each in ratings), subjects, path)
-        require_known((each.method for each in ratings), arms, path)
-        source, corrected = {"file": absolute(path), "blinded": bool(coded)}, 0
-        for rating in ratings:
+    def add(self, sheet: Sheet) -> None:
+        source, corrected = {"file": sheet.file, "blinded": sheet.blinded}, 0
+        for rating in sheet.ratings:
             row = rating._asdict() | {"image": self._images[rating.subject, rating.method]} | source
             if (earlier := self._rows.get(_rated(row), row))["score"] != rating.score:
                 if not rating.reader and earlier["file"] != row["file"]:
                     raise ReconError(
-                        f"{path} and {earlier['file']} rate the same image differently, and name no reader. "
-                        "For a second reader, fill in the column reader; to correct a rating, do so in the "
-                        "first file."
+                        f"{sheet.file} and {earlier['file']} rate the same image differently, and name no "
+                        "reader. For a second reader, fill in the column reader; to correct a rating, do so "
+                        "in the first file."
                     )
                 corrected += 1
             self._rows[_rated(row)] = row
         if corrected:
-            log.warning("%s replaces %d earlier rating(s) by the same reader.", path, corrected)
+            log.warning("%s replaces %d earlier rating(s) by the same reader.", sheet.file, corrected)
 
     def write(self, folder: Path) -> None:
         if others := len(self._rows) - len(self._current()):

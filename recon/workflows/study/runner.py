@@ -13,12 +13,12 @@ from recon.io.files import absolute
 from recon.jobs.folder import OutputFolder, owned
 from recon.jobs.identity import JobIdentity, with_paths
 from recon.learning.weights import WeightModel
-from recon.migrations.studies import as_begun, recover_ratings
+from recon.migrations.studies import as_begun, unkept_sheets
 from recon.runtime.machine import collected_warnings
 from recon.workflows.study import idle_keys, writing
 from recon.workflows.study.arms import Arms, arms_of
 from recon.workflows.study.inputs import Digests, with_earlier, with_given
-from recon.workflows.study.reading import StoredRatings, draw_key
+from recon.workflows.study.reading import Sheet, StoredRatings, draw_key
 from recon.workflows.study.record import LEDGER, TRUTH, SubjectRecord
 from recon.workflows.study.results import Results, results_of
 from recon.workflows.study.settings import StudySettings
@@ -80,11 +80,9 @@ def _study(
         [*filter(None, [design.points_file, design.ratings_file]), *(each.path for each in labels.values())]
     )
     key = draw_key(records, arms, design.reading_seed)
-    ratings = StoredRatings(folder.path, records, arms, key)
+    sheets = [Sheet.read(design.ratings_file, key)] if design.ratings_file else []
     if solving is folder and folder.listed("config.yaml"):
-        recover_ratings(ratings, folder.path, design.ratings_file)
-    if design.ratings_file:
-        ratings.add(design.ratings_file)
+        sheets = unkept_sheets(folder.path, key, design.ratings_file) + sheets
     writing.claim(folder, key)
 
     idle = idle_keys.idle_by_settings(settings, arms)
@@ -104,6 +102,9 @@ def _study(
     stored = replace(settings, study=replace(settings.study, inputs=digests.record))
     rows = [row for each in results.values() for row in each.rows]
     solves = {record.subject.name: {arm: record.solves[arm] for arm in arms} for record in records}
+    ratings = StoredRatings(folder.path, records, arms)
+    for sheet in sheets:
+        ratings.add(sheet)
     comparison = Comparison(rows, ratings.ratings, ratings.is_blinded)
     config = with_paths(stored.for_repeating(), absolute)
     job = JobIdentity.of(settings, [(Path(each["path"]).name, each["sha256"]) for each in digests.record])
