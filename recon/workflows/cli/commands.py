@@ -23,8 +23,9 @@ from recon.workflows import pipeline
 from recon.workflows.cli.info import info as info
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.folder import new_run
-from recon.workflows.run.job import PREVIEW, open_job
+from recon.workflows.run.job import open_job
 from recon.workflows.run.judging import held_out_facts
+from recon.workflows.run.preview import PREVIEW
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.sweep.jobs import Jobs, is_cohort, run_cohort, run_sweep
 
