@@ -18,12 +18,11 @@ from recon.errors import ReconError
 from recon.io.files import read_json
 from recon.jobs.exchange import JOURNAL, NEW, exchange, undo_unless_complete
 from recon.jobs.identity import JobIdentity
-from recon.jobs.record import LOCK, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
+from recon.jobs.record import JOB, LOCK, OWN_FOLDER, RECORD, WORK_FOLDER, Content, Entry, Record
 from recon.migrations.folders import with_unrecorded_files
 
 log = logging.getLogger(__name__)
 
-_JOB = "job.json"
 # Their names end in 32 digits, which nobody else's do.
 _TEMPORARY, _WORKSPACE = re.compile("[a-z]+-[0-9a-f]{32}"), re.compile("checkpoint-[0-9a-f]{32}")
 START_AGAIN = "Choose another folder, or add output.overwrite=true to replace it."
@@ -88,11 +87,15 @@ def wait_until_free(path: Path) -> None:
 
 
 class OutputFolder:
-    """What ``owned`` gives. Names are paths within the folder; that of a subfolder stands for all in it."""
+    """What ``owned`` gives.
+
+    Names are paths within the folder. That of a subfolder stands for all in it, and that of the record of a
+    run in a subfolder for all that it lists.
+    """
 
     def __init__(self, path: Path, kind: str, record: Record) -> None:
         self.path, self._kind, self._record = path, kind, record
-        self.work, self._job = path / WORK_FOLDER, f"{OWN_FOLDER}/{kind}-{_JOB}"
+        self.work, self._job = path / WORK_FOLDER, f"{OWN_FOLDER}/{kind}-{JOB}"
 
     @property
     def job(self) -> JobIdentity | None:
@@ -102,10 +105,7 @@ class OutputFolder:
     def require_same(self, job: JobIdentity) -> None:
         """Refuse to add to the results of another job."""
         if (earlier := self.job) and (differences := job.differences(earlier)):
-            raise ReconError(
-                f"{self.path} holds results of other settings or other inputs: {differences[0]}. "
-                + START_AGAIN
-            )
+            raise of_another_job(self.path, differences[0])
 
     def listed(self, within: str = "") -> list[str]:
         """The files of this kind that recon wrote, and that are still there."""
@@ -122,7 +122,8 @@ class OutputFolder:
     def claim(self, names: Iterable[str]) -> None:
         """Refuse, before the work starts, if any of these cannot be written or removed without a loss."""
         foreign, changed, parents = list[Path](), list[Path](), set[Path]()
-        for name in dict.fromkeys(names):
+        of_runs = self._of_runs(names := dict.fromkeys(names))
+        for name in (each for each in names if each not in of_runs):
             parents |= {self.path / each for each in Path(name).parents[:-1]}
             for path in self._files_at(name):
                 entry = self._record.files.get(path.relative_to(self.path).as_posix())
@@ -160,37 +161,48 @@ class OutputFolder:
             raise _in_the_way([self.work])
         for path in [] if begun else _named(self.work, _WORKSPACE):
             with suppress(ReconError):
-                if not job.differences(_read_job(path / _JOB)):
+                if not job.differences(_read_job(path / JOB)):
                     begun = path
         path = begun or self.work / f"checkpoint-{uuid4().hex}"
         try:
             if not begun:
-                replace_text(path / _JOB, json.dumps(job.stored()))
+                replace_text(path / JOB, json.dumps(job.stored()))
             yield path
         finally:
-            if [each.name for each in path.glob("*")] == [_JOB]:
-                (path / _JOB).unlink()
+            if [each.name for each in path.glob("*")] == [JOB]:
+                (path / JOB).unlink()
             _remove_if_empty([path, self.work])
+
+    @contextmanager
+    def draft(self, job: JobIdentity) -> Iterator["OutputFolder"]:
+        """Where a job's result grows step by step, while the one that it is to replace stays whole."""
+        with self.workspace(job) as path, owned(path, self._kind) as folder:
+            yield folder
+
+    @contextmanager
+    def completing(self, draft: "OutputFolder", outdated: Iterable[str], job: JobIdentity) -> Iterator[Path]:
+        """``publishing``, which also takes the other files of ``draft``, unless that is this very folder."""
+        with self.publishing(outdated, job) as new:
+            yield new
+            for path in () if draft is self else filter(Path.is_file, draft.path.rglob("*")):
+                name = path.relative_to(draft.path)
+                if name.parts[0] not in (OWN_FOLDER, JOB) and not (new / name).exists():
+                    link(path, new / name)
+        if draft is not self:
+            self.remove_workspaces()
 
     def remove_workspaces(self) -> None:
         for path in _named(self.work, _WORKSPACE):
             # First, so that no job finds half of its work.
-            (path / _JOB).unlink(missing_ok=True)
+            (path / JOB).unlink(missing_ok=True)
             shutil.rmtree(path, ignore_errors=True)
         _remove_if_empty([self.work])
 
     @contextmanager
-    def publishing(
-        self, outdated: Iterable[str] = (), job: JobIdentity | None = None, nested: Iterable[str] = ()
-    ) -> Iterator[Path]:
+    def publishing(self, outdated: Iterable[str] = (), job: JobIdentity | None = None) -> Iterator[Path]:
         """A temporary folder to write in. Then all of it takes its place and ``outdated`` files go, or none.
 
-        Parameters
-        ----------
-        job
-            What made the results that then lie here.
-        nested
-            Outdated files of subfolders that have a record of their own, and were claimed by that.
+        ``job`` is what made the results that then lie here.
         """
         with self.temporary() as temporary:
             (new := temporary / NEW).mkdir()
@@ -202,12 +214,9 @@ class OutputFolder:
                 inputs[self._kind] = [{"name": name, "sha256": digest} for name, digest in job.inputs]
             written = [path.relative_to(new).as_posix() for path in new.rglob("*") if path.is_file()]
             others = tuple(name.removesuffix(RECORD) for name in written if name.endswith(f"/{RECORD}"))
-            own, outdated, nested = (
-                [name for name in written if not name.startswith(others)],
-                set(outdated),
-                set(nested),
-            )
-            self.claim([*outdated, *(name for name in written if name not in nested)])
+            own, outdated = [name for name in written if not name.startswith(others)], set(outdated)
+            outdated |= self._of_runs(outdated)
+            self.claim([*outdated, *written])
             if occupied := [
                 self.path / name for name in [*outdated, *written] if (self.path / name).is_dir()
             ]:
@@ -219,9 +228,9 @@ class OutputFolder:
             (new / RECORD).write_text(record.text())
             for name in [*written, RECORD]:
                 flush(new / name)
-            exchange(self.path, temporary, outdated | nested, [*written, RECORD])
+            exchange(self.path, temporary, outdated, [*written, RECORD])
             self._record = record
-        emptied = {self.path / each for name in outdated | nested for each in Path(name).parents[:-1]}
+        emptied = {self.path / each for name in outdated for each in Path(name).parents[:-1]}
         _remove_if_empty(sorted(emptied, reverse=True))
 
     @contextmanager
@@ -236,12 +245,28 @@ class OutputFolder:
             if not (path / JOURNAL).exists():
                 shutil.rmtree(path, ignore_errors=True)
 
+    def _of_runs(self, names: Iterable[str]) -> set[str]:
+        """The files that the records among these names stand for, each claimed by its own record."""
+        found = set[str]()
+        for name in names:
+            if name.endswith(f"/{RECORD}") and (self.path / name).exists():
+                within = name.removesuffix(RECORD)
+                with owned(self.path / within, "run") as run:
+                    run.claim(run.listed())
+                    found |= {within + each for each in [*run.listed(), RECORD, LOCK]}
+        return found
+
     def _files_at(self, name: str) -> list[Path]:
         path = self.path / name
         if not path.is_dir() or path.is_symlink() or Path(name).suffix:
             return [path] if os.path.lexists(path) else []
         # A file manager's hidden notes are no reason to refuse.
         return [each for each in sorted(path.rglob("[!.]*")) if not each.is_dir()]
+
+
+def of_another_job(path: Path, difference: str = "") -> ReconError:
+    which = f": {difference}" if difference else ""
+    return ReconError(f"{path} holds results of other settings or other inputs{which}. {START_AGAIN}")
 
 
 def link(source: Path, target: Path) -> None:

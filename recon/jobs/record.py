@@ -12,6 +12,8 @@ from recon.versions import VERSIONS, readable_version
 #: Within an output folder: where the record, the lock and temporary files live, and where checkpoints do.
 OWN_FOLDER, WORK_FOLDER = ".recon", "unfinished"
 RECORD, LOCK = f"{OWN_FOLDER}/files.json", f"{OWN_FOLDER}/lock"
+#: Says whose a workspace is.
+JOB = "job.json"
 
 
 @dataclass(frozen=True)

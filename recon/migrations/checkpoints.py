@@ -1,7 +1,5 @@
 """The checkpoints of releases up to 0.3.0: finding them by their names, and going on from their images."""
 
-import hashlib
-import json
 import logging
 from collections.abc import Callable
 from dataclasses import fields
@@ -17,8 +15,8 @@ from recon.io.files import read_json
 from recon.io.scan.grids import fade, separable
 from recon.io.scan.raw import RawScan
 from recon.jobs.digests import digest_of, holds_users_code
-from recon.jobs.identity import Input, defaults_of
-from recon.jobs.record import WORK_FOLDER
+from recon.jobs.identity import Input, defaults_of, fingerprint
+from recon.jobs.record import JOB, WORK_FOLDER
 from recon.migrations.settings import as_hashed, plain
 from recon.model.region import Region
 from recon.operators import NUFFT, CardiacWarp, Crop
@@ -36,7 +34,7 @@ _WORST_MISFIT = 1.5
 
 def has_unlabelled(folder: Path) -> bool:
     """Whether it holds a checkpoint that does not say of which job it is."""
-    return any(not (path / "job.json").exists() for path in folder.glob(f"{WORK_FOLDER}/checkpoint-*"))
+    return any(not (path / JOB).exists() for path in folder.glob(f"{WORK_FOLDER}/checkpoint-*"))
 
 
 def begun_run(
@@ -106,8 +104,8 @@ def _scan_digests(scan: RawScan) -> list[str]:
 def _named(
     folder: Path, contents: list[bytes], settings: RunSettings, first_release: bool = False
 ) -> Path | None:
-    hashed = json.dumps(as_hashed(settings.choices(), defaults_of(settings), first_release), sort_keys=True)
-    names = (hashlib.sha256(hashed.encode() + content).hexdigest()[:32] for content in contents)
+    hashed = as_hashed(settings.choices(), defaults_of(settings), first_release)
+    names = (fingerprint([("", content.hex())], hashed) for content in contents)
     return next(filter(Path.exists, (folder / WORK_FOLDER / f"checkpoint-{name}" for name in names)), None)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from recon.gating.projections import project
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 from recon.io.yaml_files import read_config
+from recon.jobs.folder import of_another_job
 from recon.jobs.identity import Input, JobIdentity, defaults_of, fingerprint, inputs_of, without_paths
 from recon.learning.settings import TrainSettings
 from recon.migrations.settings import as_hashed, migrate_config, plain
@@ -26,14 +28,22 @@ _UNVERIFIED = (
 )
 
 
-def begun_training(stamp: str | None, settings: TrainSettings, inputs: list[Input]) -> TrainSettings | None:
-    """The settings with which the training of this ``fingerprint`` goes on; None if it is another."""
+def begun_training(
+    out: Path, stored: dict[str, Any], settings: TrainSettings, inputs: list[Input]
+) -> TrainSettings | None:
+    """The settings with which a ``stored`` training goes on; None if no such release began it.
+
+    Its fingerprint moves into its record, which each further epoch keeps.
+    """
+    if not (stamp := stored.get("fingerprint") or stored["record"].get("fingerprint")):
+        return None
+    stored["record"]["fingerprint"] = stamp
     for candidate, first_release in ((settings, False), (plain(settings), True)):
         choices = candidate.choices()
         choices["training"] = {key: each for key, each in choices["training"].items() if key not in _UNHASHED}
         if stamp == fingerprint(inputs, as_hashed(choices, defaults_of(settings), first_release)):
             return candidate
-    return None
+    raise of_another_job(out)
 
 
 def doubt_about_run(

@@ -9,8 +9,9 @@ from typing import Any
 from recon.errors import ReconError
 from recon.io.files import absolute, existing, reading
 from recon.io.yaml_files import read_config
-from recon.jobs.identity import sha256_of
-from recon.workflows.study.settings import Design
+from recon.jobs.identity import Input, sha256_of
+from recon.workflows.run.job import code_of
+from recon.workflows.study.settings import Design, StudySettings
 
 log = logging.getLogger(__name__)
 
@@ -71,9 +72,16 @@ class Digests:
     def __init__(self, recorded: Recorded) -> None:
         self._recorded = {each["path"]: each["sha256"] for each in recorded}
         self._known: dict[str, str] = {}
+        self._code: dict[str, list[Input]] = {}
 
     def of(self, paths: Iterable[str | Path]) -> list[str]:
         return [self._of(absolute(path)) for path in paths]
+
+    def of_code(self, arm: StudySettings) -> list[Input]:
+        """It takes loading the arm's trained network, so all subjects share it."""
+        if (key := repr(arm)) not in self._code:
+            self._code[key] = code_of(arm)
+        return self._code[key]
 
     @property
     def record(self) -> Recorded:

@@ -11,13 +11,12 @@ from recon.errors import ReconError
 from recon.io import ReadSettings
 from recon.io.files import read_json
 from recon.io.nifti import Image, read_image, write_image
-from recon.jobs.folder import START_AGAIN, OutputFolder
+from recon.jobs.folder import OutputFolder, of_another_job
 from recon.jobs.identity import JobIdentity, without_paths
 from recon.migrations.formats import upgraded
 from recon.report.run_folder import blaming
 from recon.simulation.frames import FrameTruth
 from recon.versions import VERSIONS
-from recon.workflows.run.job import code_of
 from recon.workflows.study.inputs import Digests
 from recon.workflows.study.settings import StudySettings
 from recon.workflows.study.subjects import StudySubject
@@ -63,7 +62,7 @@ class SubjectRecord:
         """All that decides an arm's solve."""
         files, simulation = self.subject.files(settings), self.subject.simulation(settings)
         inputs = [(path.name, digest) for path, digest in zip(files, self._digests.of(files), strict=True)]
-        job = JobIdentity.of(settings, inputs + code_of(settings))
+        job = JobIdentity.of(settings, inputs + self._digests.of_code(settings))
         choices = job.settings | {
             "solver": {key: each for key, each in job.settings["solver"].items() if key not in _STOPPING},
             "study": settings.study.stopping,
@@ -78,13 +77,12 @@ class SubjectRecord:
     def require_same(self, arm: str, settings: StudySettings) -> None:
         if not self.is_finished(arm):
             return
-        refusal, path = f"{self.folder} holds results of other settings or other inputs", self.folder / LEDGER
         if "settings" not in self.solves[arm]:
-            raise ReconError(f"{refusal}. {START_AGAIN}")
-        with blaming(path, "add output.overwrite=true"):
+            raise of_another_job(self.folder)
+        with blaming(path := self.folder / LEDGER, "add output.overwrite=true"):
             earlier = JobIdentity.from_stored(self.solves[arm], path)
         if differences := self.job(settings).differences(earlier):
-            raise ReconError(f"{refusal}: for the arm {arm}, {differences[0]}. {START_AGAIN}")
+            raise of_another_job(self.folder, f"for the arm {arm}, {differences[0]}")
 
     def forget_if_other(self, arm: str, settings: StudySettings) -> None:
         try:

@@ -12,7 +12,6 @@ from recon.idle import warn_of
 from recon.io.files import absolute
 from recon.jobs.folder import OutputFolder, owned
 from recon.jobs.identity import JobIdentity, with_paths
-from recon.learning.weights import WeightModel
 from recon.migrations.studies import as_begun, unkept_sheets
 from recon.runtime.machine import collected_warnings
 from recon.workflows.study import idle_keys, writing
@@ -52,9 +51,8 @@ def run_study(
         solving = folder = stack.enter_context(owned(out, "study"))
         if settings.output.overwrite and folder.listed():
             # The earlier study stays whole until this one is. Each solve is checked against its own job.
-            writing.claim_earlier(folder)
-            workspace = stack.enter_context(folder.workspace(JobIdentity.of(settings, [])))
-            solving = stack.enter_context(owned(workspace, "study"))
+            folder.claim(writing.of_subjects(folder))
+            solving = stack.enter_context(folder.draft(JobIdentity.of(settings, [])))
         elif folder.listed("config.yaml"):
             settings = replace(settings, study=with_earlier(settings.study, folder.path / "config.yaml"))
         _study(folder, solving, settings, usual or StudySettings(), warnings)
@@ -108,7 +106,8 @@ def _study(
     comparison = Comparison(rows, ratings.ratings, ratings.is_blinded)
     config = with_paths(stored.for_repeating(), absolute)
     job = JobIdentity.of(settings, [(Path(each["path"]).name, each["sha256"]) for each in digests.record])
-    with writing.publishing(folder, solving, job) as new:
+    outdated = writing.renewed(folder) + ([] if solving is folder else writing.of_subjects(folder))
+    with folder.completing(solving, outdated, job) as new:
         ratings.write(new)
         writing.write_study(
             new, writing.blank_sheet(folder), config, comparison, results, solves, key, shown, warnings
@@ -117,9 +116,6 @@ def _study(
 
 def _check(folder: OutputFolder, records: list[SubjectRecord], arms: Arms) -> None:
     """Whatever can be refused before the first solve."""
-    for settings in arms.values():
-        if settings.weights_file:
-            WeightModel.load(settings.weights_file)
     for record in records:
         for arm, settings in arms.items():
             if settings.output.overwrite:

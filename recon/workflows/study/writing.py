@@ -1,16 +1,13 @@
 """The files that a study is written as, beside its subjects."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from recon.evaluation.statistics import EQUAL_ITERATIONS, Comparison
 from recon.io.tables import write_table
-from recon.jobs.folder import OutputFolder, link, owned
-from recon.jobs.identity import JobIdentity
-from recon.jobs.record import LOCK, RECORD
+from recon.jobs.folder import OutputFolder
+from recon.jobs.record import RECORD
 from recon.report import reading
 from recon.report.methods import METHODS_FILES
 from recon.report.study_figures import FIGURES, Shown
@@ -22,7 +19,7 @@ from recon.workflows.study.results import Results
 
 REPORT = "report.html"
 _TABLES = ("results.csv", "statistics.csv", "histories.csv", "reading_key.csv")
-_READING, _SUBJECTS = "reading", "subjects"
+_READING = "reading"
 
 #: By subject and arm, as ``solves.json`` has them.
 Solves = dict[str, dict[str, dict[str, Any]]]
@@ -32,35 +29,14 @@ def claim(folder: OutputFolder, key: Key) -> None:
     figures = [f"figures/{name}.pdf" for name in FIGURES]
     cines = [f"{_READING}/{name}" for name in [*reading.files_of(list(key)), blank_sheet(folder)]]
     folder.claim(
-        ["config.yaml", REPORT, RATINGS, *_TABLES, *METHODS_FILES, *figures, *cines, *_renewed(folder)]
+        ["config.yaml", REPORT, RATINGS, *_TABLES, *METHODS_FILES, *figures, *cines, *renewed(folder)]
     )
 
 
-def claim_earlier(folder: OutputFolder) -> list[str]:
-    """Make sure that the earlier study can go. Returns the files of its runs, which keep their own record."""
-    folder.claim(folder.listed(f"{_SUBJECTS}/"))
-    names = []
-    for record in folder.path.glob(f"{_SUBJECTS}/*/*/{RECORD}"):
-        with owned(record.parents[1], "run") as run:
-            run.claim(run.listed())
-            within = run.path.relative_to(folder.path).as_posix()
-            names += [f"{within}/{name}" for name in [*run.listed(), RECORD, LOCK]]
-    return names
-
-
-@contextmanager
-def publishing(folder: OutputFolder, solving: OutputFolder, job: JobIdentity) -> Iterator[Path]:
-    """Where to write the study. Subjects that were solved apart then take the place of the earlier ones."""
-    if solving is folder:
-        with folder.publishing(_renewed(folder), job) as new:
-            yield new
-        return
-    outdated = [*_renewed(folder), *folder.listed(f"{_SUBJECTS}/")]
-    with folder.publishing(outdated, job, claim_earlier(folder)) as new:
-        for path in filter(Path.is_file, (solving.path / _SUBJECTS).rglob("*")):
-            link(path, new / path.relative_to(solving.path))
-        yield new
-    folder.remove_workspaces()
+def of_subjects(folder: OutputFolder) -> list[str]:
+    """Their files, and their runs."""
+    runs = (path.relative_to(folder.path).as_posix() for path in folder.path.glob(f"subjects/*/*/{RECORD}"))
+    return [*folder.listed("subjects/"), *runs]
 
 
 def write_study(
@@ -99,7 +75,7 @@ def write_study(
     write_study_report(folder / REPORT, folder / "figures", comparison, views, histories, shown, doubts)
 
 
-def _renewed(folder: OutputFolder) -> list[str]:
+def renewed(folder: OutputFolder) -> list[str]:
     """Files of an earlier pass that this one may not write again."""
     earlier = [*folder.listed("figures/"), *folder.listed(f"{_READING}/"), *folder.listed("histories.csv")]
     return [name for name in earlier if not (name.startswith(f"{_READING}/sheet") and folder.is_edited(name))]

@@ -12,7 +12,7 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.io.files import read_json
 from recon.io.tables import write_table
-from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
+from recon.jobs.folder import START_AGAIN, OutputFolder, of_another_job, owned
 from recon.jobs.identity import Input, JobIdentity
 from recon.learning.settings import TrainSettings
 from recon.learning.tensors import from_bytes, to_bytes
@@ -58,22 +58,24 @@ class TrainingFolder:
         self._out = self._epochs = folder = stack.enter_context(owned(out, "training"))
         self._progress, self._job, self.settings = progress, _job_of(settings, scans + others), settings
         self.stored: tuple[dict[str, Any], States] | None = None
-        self._replaces, self._stamp = False, dict[str, str]()
+        self._replaces, design = False, settings.training
         folder.claim(_FILES)
         is_finished = bool(folder.listed(WEIGHTS))
         if not (is_finished or folder.listed(_RECORD)):
             return
         is_unfinished_self = folder.job and not is_finished and not self._job.differences(folder.job)
-        self._replaces = settings.output.overwrite and not is_unfinished_self
-        if not self._replaces:
-            self._require_same(scans)
-            self._restore(folder)
-        if self._replaces or (is_finished and not progress.is_over(settings.training)):
-            self._epochs = stack.enter_context(
-                owned(stack.enter_context(folder.workspace(self._job)), "training")
+        if settings.output.overwrite:
+            self._replaces = not (is_unfinished_self and self._restore(folder))
+        elif not self._restore(folder, scans):
+            raise ReconError(
+                f"{out} holds a training that has gone beyond epoch {design.epochs}. Raise training.epochs "
+                f"to go on from it, or {_AGAIN} to start again."
             )
-            if self._epochs.listed(_RECORD):
-                self._restore(self._epochs)
+        if self._replaces or (is_finished and not progress.is_over(design)):
+            self._epochs = stack.enter_context(folder.draft(self._job))
+            if self._epochs.listed(_RECORD) and not self._restore(self._epochs):
+                with self._epochs.publishing(self._epochs.listed()):
+                    log.info("Dropping an unfinished training that went beyond epoch %d.", design.epochs)
         if self.stored:
             log.info("Resuming after epoch %d.", len(progress.epochs) - 1)
 
@@ -82,22 +84,17 @@ class TrainingFolder:
         record = {"format_version": VERSIONS["training"], "record": self._progress.record, "states": skeleton}
         scalars = {name: row[name] for name in ("training_loss", "validation_loss")} | {"learning_rate": rate}
         with self._epochs.publishing(() if row["epoch"] else self._epochs.listed(), self._job) as new:
-            (new / _RECORD).write_text(json.dumps(record | self._stamp, indent=1), "utf-8")
+            (new / _RECORD).write_text(json.dumps(record, indent=1), "utf-8")
             (new / _TENSORS).write_bytes(to_bytes(tensors))
             self._write_logs(new)
             self._progress.save_best(new / "best.json")
             write_events(new / _EVENTS, row["epoch"], scalars, {k: v.numpy() for k, v in pictures.items()})
 
     def write_result(self, model: WeightModel) -> None:
-        apart = self._epochs is not self._out
-        with self._out.publishing(self._out.listed() if self._replaces else (), self._job) as new:
+        outdated = self._out.listed() if self._replaces else []
+        with self._out.completing(self._epochs, outdated, self._job) as new:
             self._write_logs(new)
             (self._progress.save_best if self.settings.training.keep == "best" else model.save)(new / WEIGHTS)
-            for name in self._epochs.listed() if apart else ():
-                if name.startswith(_FILES) and not (new / name).exists():
-                    link(self._epochs.path / name, new / name)
-        if apart:
-            self._out.remove_workspaces()
 
     def _write_logs(self, folder: Path) -> None:
         epochs = self._progress.epochs
@@ -105,30 +102,31 @@ class TrainingFolder:
         write_table(folder / "losses.csv", epochs)
         write_loss_curves(folder / "losses.png", epochs, *baseline_of(self._progress.record))
 
-    def _require_same(self, scans: list[Input]) -> None:
-        path = self._out.path / _RECORD
-        if not path.exists():
-            raise ReconError(f"{self._out.path} cannot be continued, as its {_RECORD} is gone. {START_AGAIN}")
+    def _restore(self, folder: OutputFolder, scans: list[Input] | None = None) -> bool:
+        """False if it has more epochs than are asked for. With ``scans``, it may yet be another job's."""
+        if not (path := folder.path / _RECORD).exists():
+            raise ReconError(f"{folder.path} cannot be continued, as its {_RECORD} is gone. {START_AGAIN}")
         with blaming(path, _AGAIN):
-            stamp = upgraded("training", read_json(path), path).get("fingerprint")
-        if stamp is None and self._out.job:
-            self._out.require_same(self._job)
-        elif stamp and (begun := begun_training(stamp, self.settings, scans)):
-            self.settings, self._stamp = begun, {"fingerprint": stamp}
-        else:
-            raise ReconError(
-                f"{self._out.path} holds results of other settings or other inputs. {START_AGAIN}"
-            )
-
-    def _restore(self, folder: OutputFolder) -> None:
-        with blaming(path := folder.path / _RECORD, _AGAIN):
             stored, file = upgraded("training", read_json(path), path), folder.path / _TENSORS
+            if scans is not None:
+                self._require_same(stored, scans)
+            if len(stored["record"]["epochs"]) - 1 > self.settings.training.epochs:
+                return False
             tensors = from_bytes(file.read_bytes()) if file.exists() else {}
             self.stored = stored["record"], _nested(stored["states"], tensors)
             try:
                 self._progress.restore(*self.stored)
             except RuntimeError as error:
                 raise ValueError(error) from error
+        return True
+
+    def _require_same(self, stored: dict[str, Any], scans: list[Input]) -> None:
+        if begun := begun_training(self._out.path, stored, self.settings, scans):
+            self.settings = begun
+        elif self._out.job:
+            self._out.require_same(self._job)
+        else:
+            raise of_another_job(self._out.path)
 
 
 def _job_of(settings: TrainSettings, inputs: list[Input]) -> JobIdentity:

@@ -56,13 +56,10 @@ def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | 
     files = [file for scan in scans for file in scan.files]
     inputs = from_the_leader(lambda: inputs_of([*files, *named_files(settings)]))
     own = [type(each) for module in (model, loss) for each in module.modules()]
-    code = code_of(settings)
-    if holds_users_code(own):
-        code.append(("the code of the network or of the loss", digest_of_code(own)))
+    shared = inputs[len(files) :] + code_of(settings)
+    code = [("the code of the network or of the loss", digest_of_code(own))] if holds_users_code(own) else []
     folder = processes.by_the_leader(
-        lambda: TrainingFolder(
-            stack, out, settings, inputs[: len(files)], inputs[len(files) :] + code, progress
-        )
+        lambda: TrainingFolder(stack, out, settings, inputs[: len(files)], shared + code, progress)
     )
 
     def led(do: Callable[[TrainingFolder], Any]) -> Any:
@@ -77,7 +74,7 @@ def _train(stack: ExitStack, out: Path, settings: TrainSettings, source: Path | 
     for row in progress.epochs[1:]:
         end_epoch(schedule, row["validation_loss"])
 
-    by_file, shared = dict(zip(files, inputs, strict=False)), inputs[len(files) :] + code_of(settings)
+    by_file = dict(zip(files, inputs, strict=False))
     cached = _prepared(
         scans, [[*map(by_file.__getitem__, scan.files), *shared] for scan in scans], settings, loss, out
     )
