@@ -1,4 +1,6 @@
-"""The one exception that stands for a user's mistake, and the commonest check that raises it."""
+"""The one exception that stands for a user's mistake, its commonest check, and a full disk."""
+
+import errno
 
 
 class ReconError(ValueError):
@@ -8,3 +10,7 @@ class ReconError(ValueError):
 def require_choice(name: str, value: str, *choices: str) -> None:
     if value not in choices:
         raise ReconError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def disk_is_full(error: BaseException | None) -> bool:
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

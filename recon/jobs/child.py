@@ -7,9 +7,11 @@ import threading
 from collections.abc import Sequence
 from pathlib import Path
 
+# The exit status where the disk or the memory ran out, and Python's own if it cannot write its log.
+_SHORT, _UNFLUSHED = 75, 120
 _PROGRAM = (
     "from recon.jobs.child import end_with_parent; end_with_parent(); "
-    "from recon.workflows.cli import main; raise SystemExit(main())"
+    f"from recon.workflows.cli import main; raise SystemExit(main(if_short={_SHORT}))"
 )
 _TAIL_BYTES = 4096
 
@@ -45,6 +47,10 @@ class Child:
             file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
             last = file.read().decode("utf-8", "replace").strip().rpartition("\n")[2]
         return last.removeprefix("recon: error: ") or f"It ended with status {status}."
+
+    def ran_short(self) -> bool:
+        """Whether it ended for want of disk or memory, so that the same command may yet succeed."""
+        return self._process.returncode in (_SHORT, _UNFLUSHED) or self._process.returncode < 0
 
     def stop(self) -> None:
         """The same command continues from its last checkpoint."""

@@ -1,4 +1,4 @@
-"""Runs and trainings of releases up to 0.3.0, whose folders do not say of which job they are."""
+"""Runs, trainings and served scans of releases up to 0.3.0, whose folders say less about their jobs."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,6 +44,12 @@ def begun_training(
         if stamp == fingerprint(inputs, as_hashed(choices, defaults_of(settings), first_release)):
             return candidate
     raise of_another_job(out)
+
+
+def with_cause(status: dict[str, Any]) -> dict[str, Any]:
+    """Only the message of a served scan said whether the disk or the memory had run out."""
+    signs = "the same command", "killed by signal", "ran out of memory", "No space left", "quota exceeded"
+    return {"ran_short": any(words in str(status.get("message")) for words in signs)} | status
 
 
 def doubt_about_run(

@@ -1,6 +1,5 @@
 """The command line. Paths are plain arguments; every other word is a Hydra override."""
 
-import errno
 import gc
 import logging
 import os
@@ -9,13 +8,14 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
-from recon.errors import ReconError
+from recon.errors import ReconError, disk_is_full
 from recon.workflows.cli.arguments import make_parser
 
 _TAKE_MEMORY_GB = ("demo", "run", "study", "tune", "train", "serve")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(arguments: Sequence[str] | None = None, if_short: int = 1) -> int:
+    """``if_short`` is the exit status where the disk or the memory ran out."""
     is_program = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     parser = make_parser(needs_paths=not any(word.partition("=")[0] == "--cfg" for word in arguments))
@@ -30,24 +30,30 @@ def main(arguments: Sequence[str] | None = None) -> int:
             module, action = "recon.workflows.cli.commands", "show_config"
         getattr(_imported(module, is_program), action)(options, overrides)
     except ReconError as error:
-        return _fail(str(error))
+        return _fail(str(error), if_short if if_short != 1 and _ran_short(error) else 1)
     except OSError as error:
-        remedy = "Free some space, and run the same command to continue."
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            remedy = "Check the path and its permissions."
-        return _fail(f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}. {remedy}")
+        cause = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}"
+        if disk_is_full(error):
+            return _fail(f"{cause}. Free some space, and run the same command to continue.", if_short)
+        return _fail(f"{cause}. Check the path and its permissions.")
     except MemoryError:
         remedy = "Lower memory_gb" if options.command in _TAKE_MEMORY_GB else "Close other programs"
-        return _fail(f"The machine ran out of memory. {remedy}, and run the command again.")
+        return _fail(f"The machine ran out of memory. {remedy}, and run the command again.", if_short)
     except RuntimeError as error:
         from recon.runtime import devices
 
         if not devices.is_out_of_memory(error):
             raise
-        return _fail(devices.OUT_OF_MEMORY)
+        return _fail(devices.OUT_OF_MEMORY, if_short)
     except KeyboardInterrupt:
         return _fail("Interrupted. The same command continues from the last checkpoint.", 130)
     return 0
+
+
+def _ran_short(error: ReconError) -> bool:
+    from recon.runtime import devices
+
+    return disk_is_full(error.__cause__) or error.args == (devices.OUT_OF_MEMORY,)
 
 
 def _imported(module: str, is_program: bool) -> ModuleType:

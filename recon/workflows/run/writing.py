@@ -1,6 +1,5 @@
 """The files that a reconstruction is written as, by a run or from any image of a model."""
 
-import errno
 import json
 import logging
 import platform
@@ -16,7 +15,7 @@ import torch
 import yaml
 from torch import Tensor
 
-from recon.errors import ReconError
+from recon.errors import ReconError, disk_is_full
 from recon.gating import Gating
 from recon.io.formats.cfl import write_cfl
 from recon.io.nifti import Image, read_image, write_cine, write_image
@@ -43,7 +42,6 @@ log = logging.getLogger(__name__)
 
 
 IN_MEMORY = "a scan in memory"
-DISK_IS_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ class RunWriter:
         try:
             yield
         except Exception as error:
-            if self.replaces and getattr(error, "errno", None) in DISK_IS_FULL:
+            if self.replaces and disk_is_full(error):
                 raise
             for path in set(folder.iterdir()) - before:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -1,6 +1,5 @@
 """The server's folder: each scan's stream, the settings that it gets, its run, and how it stands."""
 
-import errno
 import json
 import logging
 import math
@@ -15,12 +14,13 @@ from typing import IO, Any
 from xml.etree.ElementTree import ParseError
 
 from recon.atomic import flush, replace_text
-from recon.errors import ReconError
+from recon.errors import ReconError, disk_is_full
 from recon.io.acquisitions import Protocol
 from recon.io.conversion.extras import read_noise_file
 from recon.io.files import read_json
 from recon.io.formats.mrd.header import parse_header
 from recon.migrations.formats import upgraded
+from recon.migrations.jobs import with_cause
 from recon.settings import RunSettings
 from recon.versions import VERSIONS
 from recon.workflows.run.writing import write_config
@@ -29,12 +29,6 @@ from recon.workflows.server.receiving import Reception
 log = logging.getLogger(__name__)
 
 _STATUS = "status.json"
-# What a failure says if the machine caused it, and not the scan: a full disk, or too little memory.
-_OF_THE_MACHINE = (
-    *map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)),
-    "the same command",
-    "killed by signal",
-)
 #: The settings by name. Those under "" serve a client that names none.
 Experiments = dict[str, RunSettings]
 
@@ -54,9 +48,7 @@ class StoredScan:
     @property
     def is_unfinished(self) -> bool:
         """Whether a server that starts should take it up."""
-        if self.state == "failed":
-            return any(words in str(self.status.get("message")) for words in _OF_THE_MACHINE)
-        return self.state in ("receiving", "queued")
+        return self.status["ran_short"] if self.state == "failed" else self.state in ("receiving", "queued")
 
     def note(self, state: str, **facts: Any) -> None:
         self.status |= {"format_version": VERSIONS["served"], "state": state, **facts}
@@ -113,7 +105,7 @@ class ScanFolders:
         for file in sorted(path.glob(f"scan-*/{_STATUS}")):
             try:
                 file.parent.chmod(0o700)
-                status = upgraded("served", read_json(file), file)
+                status = with_cause(upgraded("served", read_json(file), file))
                 self.scans.append(scan := StoredScan(file.parent, status | {"state": str(status["state"])}))
                 with suppress(FileNotFoundError):
                     scan.stream.chmod(0o600)
@@ -153,7 +145,7 @@ class ScanFolders:
             scan.note("queued", experiment=name or None, warnings=warnings, **facts)
         except OSError as error:
             log.warning("%s cannot be queued: %s. Its stream is kept.", scan.path.name, error.strerror)
-            scan.status |= {"digest": None, "warnings": []}
+            scan.status |= {"digest": None, "warnings": [], "ran_short": disk_is_full(error)}
             scan.note_on_a_full_disk("failed", f"{error.strerror}.")
 
     def _noise_for(self, scan: StoredScan, protocol: Protocol, reception: Reception) -> StoredScan | None:

@@ -5,7 +5,7 @@ import queue
 import threading
 from contextlib import suppress
 
-from recon.errors import ReconError
+from recon.errors import ReconError, disk_is_full
 from recon.jobs.child import Child
 from recon.jobs.digests import holds_users_code
 from recon.jobs.folder import link, owned, wait_until_free
@@ -48,8 +48,9 @@ class Worker:
         while (scan := self._waiting.get()) and not self._stopping.is_set():
             try:
                 failure = self._reconstruct(scan)
+                ran_short = bool(failure and self._child and self._child.ran_short())
             except (OSError, ReconError) as error:
-                failure = str(error)
+                failure, ran_short = str(error), disk_is_full(error)
             if failure and self._stopping.is_set():
                 return
             if failure:
@@ -58,7 +59,7 @@ class Worker:
                 log.info("%s is done.", scan.path.name)
             # On a full disk the scan stays queued for the next start, and the client is still told.
             with suppress(OSError):
-                scan.note("failed" if failure else "done", message=failure)
+                scan.note("failed" if failure else "done", message=failure, ran_short=ran_short)
             self._waiting.task_done()
             scan.ended.set()
 

@@ -46,7 +46,7 @@ def runs(monkeypatch, finished):
 
     Each run waits for ``free``, and then ends with ``failure``, or else with the files of ``finished``.
     """
-    runs = SimpleNamespace(free=threading.Event(), failure="", started=[])
+    runs = SimpleNamespace(free=threading.Event(), failure="", ran_short=False, started=[])
     runs.free.set()
 
     def child(words, log):
@@ -61,7 +61,7 @@ def runs(monkeypatch, finished):
                 shutil.copytree(finished, temporary, ignore=shutil.ignore_patterns(".*"), dirs_exist_ok=True)
             return ""
 
-        return SimpleNamespace(wait=wait, stop=runs.free.set)
+        return SimpleNamespace(wait=wait, stop=runs.free.set, ran_short=lambda: runs.ran_short)
 
     monkeypatch.setattr("recon.workflows.server.worker.Child", child)
     monkeypatch.setattr("recon.workflows.server.worker.load_settings", loaded_once)

@@ -138,15 +138,14 @@ def test_a_scan_sent_again_is_reconstructed_anew_if_an_input_has_changed(
 @pytest.mark.parametrize(
     ("failure", "is_taken_up"),
     [
-        ("No space left on device. Free some space, and run the same command to continue.", True),
-        ("It was killed by signal 9, perhaps for want of memory.", True),
-        ("The scan holds only zeros.", False),
+        ("The machine ran out of memory. Lower memory_gb, and run the command again.", True),
+        ("No space left on device.mrd holds only zeros, and the same command would fail again.", False),
     ],
 )
 def test_a_failure_is_told_of_and_taken_up_again_if_the_machine_caused_it(
     serving, runs, tmp_path, failure, is_taken_up
 ):
-    runs.failure = failure
+    runs.failure, runs.ran_short = failure, is_taken_up
     with serving() as port:
         images, said = reply(sent(port, SCAN))
     assert not images and f"ERROR The reconstruction failed. {failure}" in said
