@@ -2,7 +2,6 @@ import errno
 import os
 import subprocess
 import sys
-import time
 
 import psutil
 import pytest
@@ -13,6 +12,7 @@ from recon.jobs.child import Child
 from recon.runtime.devices import OUT_OF_MEMORY
 from recon.versions import __version__
 from recon.workflows.cli import main
+from tests.waiting import wait_for
 
 
 def test_it_runs_the_installed_package_whatever_lies_in_the_working_folder(tmp_path, monkeypatch):
@@ -38,12 +38,7 @@ def test_it_ends_with_a_parent_that_is_killed(tmp_path):
         (child,) = psutil.Process(parent.pid).children()
         parent.kill()
     try:
-        for _ in range(600):
-            if child.status() == psutil.STATUS_ZOMBIE:
-                return
-            time.sleep(0.1)
-        child.kill()
-        raise AssertionError("The child runs on.")
+        wait_for(lambda: child.status() == psutil.STATUS_ZOMBIE)
     except psutil.NoSuchProcess:
         pass
     finally:

@@ -5,15 +5,12 @@ import json
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import nibabel
 import numpy as np
-import psutil
 import pytest
 
 from recon.io.formats.mrd.hdf5 import write_scan
@@ -22,6 +19,7 @@ from recon.workflows.run import writing
 from tests.ball import ball_scan
 from tests.calibration.motion.patient import disturbed, patient
 from tests.dense import relative_error
+from tests.waiting import PATIENCE_S
 
 QUICK = ["solver.max_iterations=4", "solver.tolerance=0", "output.report=false", "gating.cardiac_bins=5"]
 PLAIN = ["heart.find=false", "corrections.outside=false", "corrections.motion=false"]
@@ -32,14 +30,16 @@ def recon(*words):
     return main([str(word) for word in words])
 
 
-def launch(*words, ranks=1):
-    launcher = []
+def launch(*words, ranks=1, signalled=None):
+    """The process, or the last of the ranks, is ``signalled`` so after the first checkpoint."""
+    launcher, program = [], ["-m", "recon"]
     if ranks > 1:
-        with socket.socket() as free:
-            free.bind(("127.0.0.1", 0))
-            address = ["--master-addr=127.0.0.1", f"--master-port={free.getsockname()[1]}"]
+        # The launcher takes a port itself. One that was found free beforehand may be taken by then.
+        address = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
         launcher = ["-m", "torch.distributed.run", *address, f"--nproc-per-node={ranks}"]
-    command = [sys.executable, *launcher, "-m", "recon", *map(str, words)]
+    if signalled:
+        program = [Path(__file__).with_name("interrupted.py"), str(int(signalled))]
+    command = [sys.executable, *launcher, *program, *map(str, words)]
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
     return subprocess.Popen(
         [*command, "output.progress=false"], stderr=subprocess.PIPE, text=True, env=environment
@@ -47,15 +47,9 @@ def launch(*words, ranks=1):
 
 
 def finish(process):
-    messages = process.communicate(timeout=300)[1]
+    messages = process.communicate(timeout=PATIENCE_S)[1]
     assert process.returncode == 0, messages
     return messages
-
-
-def wait_for_checkpoint(process, out):
-    while not list(out.glob("unfinished/*/manifest.json")):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.01)
 
 
 def image(out):
@@ -157,9 +151,7 @@ def test_bad_input_gets_one_message_and_no_image(fault, named, scan, tmp_path, c
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_the_same_command_continues_after_an_interruption(how, scan, unbroken, tmp_path, capsys):
     out, other = tmp_path / "out", tmp_path / "other"
-    process = launch("run", scan, "-o", out, *LONG)
-    wait_for_checkpoint(process, out)
-    process.send_signal(how)
+    process = launch("run", scan, "-o", out, *LONG, signalled=how)
     assert "Traceback" not in process.communicate()[1]
     assert process.returncode != 0
     shutil.copytree(out, other)
@@ -178,6 +170,7 @@ def test_after_a_full_disk_only_the_same_input_continues(scan, unbroken, tmp_pat
 
     with monkeypatch.context() as patch:
         patch.setattr(writing, "write_triggers", full)
+        patch.setattr("recon.solvers.checkpoint.Checkpoint.is_due", lambda *_: True)
         assert recon("run", scan, "-o", tmp_path / "out", *LONG) == 1
     assert "Free some space" in capsys.readouterr().err
     assert {path.name for path in (tmp_path / "out").iterdir()} <= {"unfinished", ".recon"}
@@ -221,10 +214,8 @@ def test_several_ranks_follow_the_heart_as_one_does(words, tmp_path):
 
 @pytest.mark.slow
 def test_a_job_whose_rank_dies_continues_with_other_ranks(scan, unbroken, tmp_path):
-    job = launch("run", scan, "-o", tmp_path, *LONG, ranks=3)
-    wait_for_checkpoint(job, tmp_path)
-    psutil.Process(job.pid).children()[-1].kill()
-    assert "continue from the last checkpoint" in job.communicate(timeout=60)[1]
+    job = launch("run", scan, "-o", tmp_path, *LONG, ranks=3, signalled=signal.SIGKILL)
+    assert "continue from the last checkpoint" in job.communicate(timeout=PATIENCE_S)[1]
     assert job.returncode != 0
     assert "Resuming" in finish(launch("run", scan, "-o", tmp_path, *LONG, ranks=2))
     assert relative_error(image(tmp_path), unbroken) < 1e-3

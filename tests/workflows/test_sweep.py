@@ -1,8 +1,7 @@
 import csv
 import json
 import shutil
-import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -22,6 +21,7 @@ from recon.workflows.sweep import jobs
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 from tests.jobs.test_users_files import TRAINING
+from tests.waiting import wait_for
 from tests.workflows.test_cli import recon, record
 from tests.workflows.test_commands import BRIEF, FRAMES
 
@@ -81,13 +81,13 @@ def test_a_folder_of_scans_goes_on_past_a_failed_one_and_its_table_grows(
     seen, call = [], jobs._call
 
     def once_it_is_listed(out, words):
-        deadline = time.monotonic() + 30
-        while (
-            not ((out.parent / "sweep.csv").exists() and table(out.parent)[-1]["job"] == out.name)
-            and time.monotonic() < deadline
-        ):
-            time.sleep(0.02)
-        seen.append([(row["job"], row["status"]) for row in table(out.parent)])
+        def rows():
+            # While it is exchanged, the table is away for a moment.
+            with suppress(FileNotFoundError):
+                found = [(row["job"], row["status"]) for row in table(out.parent)]
+                return found[-1][0] == out.name and found
+
+        seen.append(wait_for(rows))
         return call(out, words)
 
     monkeypatch.setattr(jobs, "_call", once_it_is_listed)

@@ -4,7 +4,6 @@ import io
 import json
 import socket
 import struct
-import time
 from dataclasses import replace
 
 import ismrmrd
@@ -14,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from tests.io import builders as build
 from tests.io.test_mrd import acquisitions
+from tests.waiting import PATIENCE_S
 
 WORDS = ["solver.max_iterations=2", "output.report=false", "heart.find=false", "corrections.outside=false"]
 AXES, POSITION, TABLE_MM = Rotation.from_rotvec([0.2, -0.4, 0.5]).as_matrix(), (10, -20, 30), -40
@@ -49,7 +49,7 @@ SCAN = stream()
 
 
 def sent(port, content):
-    (connection := socket.create_connection(("127.0.0.1", port), 120)).sendall(content)
+    (connection := socket.create_connection(("127.0.0.1", port), PATIENCE_S)).sendall(content)
     return connection
 
 
@@ -64,10 +64,3 @@ def reply(connection):
 
 def states(folder):
     return [json.loads(path.read_text())["state"] for path in sorted(folder.glob("scan-*/status.json"))]
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)

@@ -1,6 +1,7 @@
 import shutil
 import threading
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,7 +13,8 @@ from recon.workflows.cli.serve import experiments_of
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.job import identity_of
 from recon.workflows.server.listening import opened
-from recon.workflows.server.receiving import Limits
+from recon.workflows.server.receiving import Limits, receive
+from tests.waiting import PATIENCE_S
 from tests.workflows.server.client import SCAN, WORDS
 
 
@@ -54,7 +56,7 @@ def runs(monkeypatch, finished):
         runs.started.append(stream)
 
         def wait():
-            if runs.free.wait(60) and runs.failure:
+            if runs.free.wait() and runs.failure:
                 return runs.failure.format(stream=stream)
             job = identity_of(stream, loaded_once(recon.RunSettings, [], config), None)
             with owned(out, "run") as folder, folder.publishing(job=job) as temporary:
@@ -69,11 +71,21 @@ def runs(monkeypatch, finished):
 
 
 @pytest.fixture
-def serving(tmp_path, experiments):
+def serving(tmp_path, experiments, monkeypatch):
+    """``idle_s`` limits only the wait for a readout, so that no answer is lost on a slow machine."""
+    monkeypatch.setattr("recon.workflows.server.listening._PARTING_S", PATIENCE_S)
+
     @contextmanager
-    def serve(folder=tmp_path, experiments=experiments, max_gb=1, idle_s=60, **limits):
-        with opened(folder, "127.0.0.1", 0, experiments, Limits(max_gb, idle_s, **limits)) as server:
+    def serve(folder=tmp_path, experiments=experiments, max_gb=1, idle_s=PATIENCE_S, **more):
+        def receiving(connection, reception, keep, limits):
+            receive(connection, reception, keep, replace(limits, idle_s=idle_s))
+
+        monkeypatch.setattr("recon.workflows.server.listening.receive", receiving)
+        limits = Limits(max_gb, PATIENCE_S, **more)
+        with opened(folder, "127.0.0.1", 0, experiments, limits) as server:
             threading.Thread(target=server.serve, daemon=True).start()
             yield server.address[1]
+            # No client's thread may go on to write or to log during another test.
+            assert all(server._places.acquire(timeout=PATIENCE_S) for _ in range(limits.connections))
 
     return serve

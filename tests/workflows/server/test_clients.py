@@ -4,8 +4,9 @@ import select
 import socket
 import stat
 import struct
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from itertools import count
+from types import SimpleNamespace
 
 import ismrmrd
 import nibabel
@@ -21,6 +22,7 @@ from recon.io.nifti import read_image
 from recon.workflows.config.composing import load_settings
 from tests.io import builders as build
 from tests.io.test_mrd import compressed_readout
+from tests.waiting import PATIENCE_S, wait_for
 from tests.workflows.server.client import (
     LINES,
     POSITION,
@@ -31,7 +33,6 @@ from tests.workflows.server.client import (
     sent,
     states,
     stream,
-    wait_for,
 )
 
 pytestmark = pytest.mark.usefixtures("runs")
@@ -162,11 +163,22 @@ def readout_of(samples, channels):
     ],
 )
 def test_a_bad_client_is_told_why_loses_nothing_and_leaves_it_serving(
-    serving, runs, tmp_path, content, message, kept
+    serving, runs, tmp_path, monkeypatch, content, message, kept
 ):
+    def stored():
+        return sum(path.stat().st_size for path in tmp_path.glob("*/stream.mrd"))
+
+    clock = SimpleNamespace(monotonic=lambda: 0)
+    monkeypatch.setattr("recon.workflows.server.receiving.time", clock)
     runs.failure = "{stream} is no good."
     with serving(idle_s=0.5, max_gb=0.001) as port:
-        assert message in reply(sent(port, content))[1]
+        connection = sent(port, content)
+        if message.startswith("No readout"):
+            # Time passes only once the server is in the message that stalls.
+            wait_for(lambda: not kept or stored() > len(SCAN))
+            clock.monotonic = count().__next__
+        assert message in reply(connection)[1]
+        clock.monotonic = lambda: 0
         assert states(tmp_path) == kept
         assert [path.read_bytes() for path in tmp_path.glob("*/stream.mrd")] == [SCAN[:-2]] * len(kept)
         said = reply(sent(port, SCAN))[1]
@@ -183,12 +195,17 @@ def test_clients_that_bring_no_samples_do_not_keep_their_places(serving, tmp_pat
         connection.sendall(chatter)
         return select.select([connection], [], [], 0)[0]
 
+    def has_room():
+        # A connection that is turned away with bytes unread would be reset.
+        (connection := sent(port, b"")).shutdown(socket.SHUT_WR)
+        return reply(connection) == ([], "")
+
     with serving(idle_s=0.5, connections=3) as port:
         connections = [sent(port, chatter) for _ in range(3)]
         for connection in connections:
             wait_for(lambda connection=connection: is_dismissed(connection))
             assert "No readout came for 0.5 s" in reply(connection)[1]
-        wait_for(lambda: reply(sent(port, b"\4\0")) == ([], ""))
+        wait_for(has_room)
     assert not list(tmp_path.glob("scan-*"))
 
 
@@ -207,15 +224,17 @@ def test_a_connection_without_a_scan_is_no_error_and_one_that_drops_keeps_what_c
 
 def test_scans_wait_their_turn_and_further_clients_are_turned_away(serving, runs, tmp_path):
     runs.free.clear()
-    with serving(connections=3) as port, sent(port, b"\1"), ThreadPoolExecutor() as pool:
-        replies = []
-        for count in (1, 2):
-            replies.append(pool.submit(reply, sent(port, SCAN)))
-            wait_for(lambda count=count: states(tmp_path) == ["queued"] * count)
+    with serving(connections=3) as port, sent(port, b"\1"):
+        connections = []
+        for _ in range(2):
+            connections.append(sent(port, SCAN))
+            # The server's first words follow a scan's place in the queue.
+            assert select.select(connections[-1:], [], [], PATIENCE_S)[0]
+        assert states(tmp_path) == ["queued"] * 2
         assert "too many clients" in reply(sent(port, b""))[1]
         runs.free.set()
-        for ahead, each in enumerate(replies):
-            assert each.result()[0] and f"with {ahead} ahead" in each.result()[1]
+        for ahead, (images, said) in enumerate(map(reply, connections)):
+            assert images and f"with {ahead} ahead" in said
     assert len(runs.started) == 1
 
 

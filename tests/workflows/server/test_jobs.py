@@ -22,9 +22,17 @@ import recon
 from recon.solvers import Regularizer
 from recon.workflows.cli import main
 from recon.workflows.server.stored import StoredScan
-from tests.workflows.server.client import LINES, SCAN, WORDS, reply, sent, states, stream, wait_for
+from tests.waiting import wait_for
+from tests.workflows.server.client import LINES, SCAN, WORDS, reply, sent, states, stream
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
+# It keeps a run from ending before its server is killed.
+PRIOR = """
+import os, sys, time
+from recon.solvers import Regularizer
+while sys.argv[1] == "run" and os.path.exists("hold"): time.sleep(0.1)
+class Prior(Regularizer): pass
+"""
 
 
 @dataclass
@@ -51,7 +59,8 @@ def test_a_killed_server_finishes_its_queue_with_the_installed_recon_and_the_use
 
     for name, content in {
         "recon/__init__.py": "raise SystemExit('This is not the installed recon.')",
-        "mine/own_prior.py": "from recon.solvers import Regularizer\nclass Prior(Regularizer): pass",
+        "mine/own_prior.py": PRIOR,
+        "hold": "",
         "mine/regularizer/own.yaml": "_target_: own_prior.Prior",
     }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -60,11 +69,11 @@ def test_a_killed_server_finishes_its_queue_with_the_installed_recon_and_the_use
     with server() as (process, port), sent(port, SCAN):
         wait_for(lambda: states(folder) == ["queued"])
         with sent(port, SCAN[:-5000]):
-            wait_for(
-                lambda: sum(path.stat().st_size > len(SCAN) - 7000 for path in folder.glob("*/*.mrd")) == 2
-            )
+            whole = len(stream(lines=LINES[:-4])) - 2
+            wait_for(lambda: sum(path.stat().st_size >= whole for path in folder.glob("*/*.mrd")) == 2)
             process.kill()
             process.wait()
+    (tmp_path / "hold").unlink()
     with server() as (process, port):
         wait_for(lambda: states(folder)[0] != "queued")
         process.send_signal(signal.SIGTERM)
