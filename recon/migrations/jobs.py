@@ -14,7 +14,8 @@ from recon.io.yaml_files import read_config
 from recon.jobs.folder import of_another_job
 from recon.jobs.identity import Input, JobIdentity, defaults_of, fingerprint, inputs_of, without_paths
 from recon.learning.settings import TrainSettings
-from recon.migrations.settings import as_hashed, migrate_config, plain
+from recon.migrations.settings import UNSTATED, as_hashed, former_defaults, migrate_config, plain
+from recon.plain_data import merged
 from recon.report.diagnostics import read_diagnostics
 from recon.report.run_folder import read_record
 from recon.settings import RunSettings
@@ -60,7 +61,9 @@ def doubt_about_run(
     version = stored.pop("format_version")
     job = JobIdentity.of(plain(settings) if version == 1 else settings, [])
     chosen = {key: each for key, each in migrate_config(stored, version).items() if key in job.settings}
-    if job.differences(replace(job, settings=without_paths(chosen))) or "tuning" in record:
+    earlier = replace(job, settings=merged(UNSTATED, without_paths(chosen)))
+    then = replace(job, settings=merged(job.settings, former_defaults(job.settings, job.defaults)))
+    if (job.differences(earlier) and then.differences(earlier)) or "tuning" in record:
         return None
     if "input_digest" in record:
         return "" if record["input_digest"] == fingerprint(inputs_of(files)) else None

@@ -8,6 +8,7 @@ import pytest
 from recon import RunSettings
 from recon.jobs.identity import defaults_of, inputs_of
 from recon.migrations.checkpoints import begun_run
+from recon.migrations.jobs import doubt_about_run
 from recon.plain_data import merged
 from recon.workflows.config.composing import load_settings
 from recon.workflows.study import solving
@@ -107,7 +108,8 @@ def test_a_releases_sheet_counts_whatever_the_defaults_become(tmp_path, no_figur
     assert "no image with the code" in capsys.readouterr().err
 
 
-def test_a_releases_checkpoint_is_known_whatever_the_defaults_become(new_defaults):
+def test_a_releases_checkpoint_and_run_are_known_whatever_the_defaults_become(new_defaults):
     for words in [], new_defaults():
         settings = load_settings(RunSettings, words, THIRD / "run/config.yaml")
         assert begun_run(THIRD / "cut_short", settings, inputs_of([SCAN]), None, None, None)[1]
+        assert doubt_about_run(THIRD / "run", settings, [SCAN], None) == ""

@@ -4,6 +4,7 @@ import pytest
 from recon import ReconError
 from recon.workflows.study.settings import Design, StudySettings
 from recon.workflows.study.subjects import find_subjects
+from tests.workflows.study.small import TINY, study
 
 
 def subjects_with(rows, folder):
@@ -36,3 +37,10 @@ def test_a_matrix_for_each_axis_must_be_a_cube_to_be_simulated():
     assert scan.geometry.matrix == (8, 8, 8)
     with pytest.raises(ReconError, match="Give one number"):
         find_subjects(StudySettings(matrix=[8, 8, 12]))
+
+
+def test_an_arms_damaged_weights_are_refused_before_the_first_solve(tmp_path, capsys):
+    (weights := tmp_path / "weights.json").write_text("[]")
+    arms = f"study.arms={{first: {{}}, second: {{weights_file: '{weights}'}}}}"
+    assert study(tmp_path / "out", *TINY, arms) == 1
+    assert "no learned weights" in capsys.readouterr().err and not (tmp_path / "out").exists()
