@@ -21,7 +21,7 @@ from scipy import ndimage
 from validate_tuning import Point, descend
 
 import recon
-from recon.learning.weights import WeightModel, weighted_by
+from recon.learning.weights import with_weights
 from recon.runtime import machine
 from recon.solvers import Regularizer
 
@@ -103,7 +103,7 @@ def compare(name: str, path: Path, files: list[str]) -> None:
     best = descend(lambda point: round(at(point)["heart_error"], 4), (0, 0, 0))
     row(f"best constants: {', '.join(f'{each:.2g}' for each in on_grid(best))}", at(best))
     for file in files:
-        row(file, scores(learned := weighted_by(WeightModel.load(file), model)))
+        row(file, scores(learned := with_weights(model, file)))
     row("the last without its network", scores(replace(learned, _network=None)))
 
 

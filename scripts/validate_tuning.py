@@ -11,7 +11,6 @@ from recon.evaluation import relative_error
 from recon.learning import TuneSettings
 from recon.learning.holdout import HeldOut
 from recon.learning.search import best_of, search
-from recon.model.gated import GatedScan
 from recon.runtime import machine
 from recon.settings import HeartSettings
 from recon.simulation import FrameSettings, simulate_frames
@@ -46,7 +45,11 @@ def compare(simulation: FrameSettings) -> list[object]:
         image = solve(VPAL(Regularizer("l1", *weights)), prepared.data, prepared.gridded).image
         return float(relative_error(prepared.scale * image.abs().numpy(), truth.image()))
 
-    trials = search(HeldOut(GatedScan(scan, gating), settings, settings.holdout), Regularizer(), settings)
+    trials = search(
+        HeldOut(*recon.hold_out(scan, settings, settings.holdout.share, gating=gating), settings.holdout),
+        Regularizer(),
+        settings,
+    )
     tuned = tuple(best_of(trials).weights.values())
     defaults = Regularizer().weights()
 

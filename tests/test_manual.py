@@ -10,7 +10,9 @@ from pathlib import Path
 
 import nbformat
 import pytest
+import torch
 from jupyter_client import AsyncKernelManager
+from matplotlib.image import imread
 from nbclient import NotebookClient
 from nbclient.util import run_sync
 
@@ -21,6 +23,7 @@ from recon.simulation import SimulationSettings, simulate_scan
 from recon.solvers import ADMMSettings
 from recon.workflows.study.settings import StudySettings
 from tests.ball import ball_scan, quick_settings
+from tests.dense import relative_error
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -97,6 +100,36 @@ def test_a_pages_examples_run(page, made, tmp_path, monkeypatch):
     )
     exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.DOTALL)), {})
     assert recon.open_run(made).record["model"]["roi"]
+
+
+GALLERY = re.findall(r"```python\n(.*?)```", (ROOT / "docs/gallery.md").read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("number", "picture", "share"),
+    [
+        (0, "penalty", 0.9),
+        (1, "weights", 0.8),
+        (2, "motion", 0.6),
+        (3, "subspace", 0.8),
+        (4, "contrasts", None),
+    ],
+)
+def test_an_example_of_the_gallery_is_short_and_gains_what_it_shows(
+    number, picture, share, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    exec(GALLERY[number], made := {})
+    assert len(GALLERY) == 5 and GALLERY[number].count("\n") < 20
+    assert imread(f"{picture}.png").shape == imread(ROOT / f"docs/images/{picture}.png").shape
+    if share is None:
+        assert max(relative_error(made["x"][name], true) for name, true in made["truth"].items()) < 0.05
+    else:
+        truth, *images = made["images"].values()
+        before, after = (relative_error(each[0].detach().abs(), truth[0]) for each in images)
+        assert after < share * before
 
 
 def test_what_the_scripts_import_from_recon_is_there():

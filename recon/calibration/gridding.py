@@ -18,7 +18,7 @@ def gridded_image(data: Measurements, factors: Callable[[int], Tensor]) -> Tenso
     """(x, y, z) S^H F^H W b of all frames together, given their ``joint_factors``."""
 
     def add(total: Tensor, frame: int) -> None:
-        total += data.adjoint(frame, data.samples[frame] * factors(frame))
+        total += data.adjoint(frame, data.frame_samples[frame] * factors(frame))
 
     return data.frames.accumulate(
         lambda: torch.zeros(data.matrix, dtype=torch.complex64, device=data.device), add
@@ -53,7 +53,7 @@ def joint_factors(data: Measurements, spacing: float, device: torch.device) -> C
 
 def coil_images(data: Measurements, factors: Callable[[int], Tensor], device: torch.device) -> Tensor:
     """(coils, x, y, z) at calibration size, made on ``device`` and returned on the host."""
-    matrix, coils = shape(data.matrix), data.samples.shape_of(data.frames.owned[0])[0]
+    matrix, coils = shape(data.matrix), data.frame_samples.shape_of(data.frames.owned[0])[0]
     small = calibration_matrix(matrix)
 
     def add(total: Tensor, frame: int) -> None:
@@ -61,7 +61,7 @@ def coil_images(data: Measurements, factors: Callable[[int], Tensor], device: to
         window = calibration_window(trajectory, matrix)
         weights = window * (data.root_weights[frame] * factors(frame)).to(device)
         central = window.nonzero()[:, 0]
-        samples = data.samples[frame].to(device)[:, central] * weights[central]
+        samples = data.frame_samples[frame].to(device)[:, central] * weights[central]
         total += NUFFT(trajectory[central], small).adjoint(samples)
 
     def zeros() -> Tensor:

@@ -28,7 +28,9 @@ def read_scan(
     trajectory_file
         An array file or a Pulseq sequence. It takes the place of one that is stored with the scan.
     """
-    return assemble(open_file(path), settings or ReadSettings(), trajectory_file)[0]
+    scan = assemble(open_file(path), settings or ReadSettings(), trajectory_file)[0]
+    vars(scan)["source"] = Path(path).name
+    return scan
 
 
 def input_files(

@@ -7,3 +7,4 @@ from .networks import CineDenoiser as CineDenoiser
 from .networks import Ridges as Ridges
 from .settings import TrainSettings as TrainSettings
 from .settings import TuneSettings as TuneSettings
+from .weights import with_weights as with_weights

@@ -1,11 +1,11 @@
 """A solver as a differentiable function of its weights, the data and the coil maps."""
 
-from torch import Tensor, nn
+from torch import nn
 
 from recon.errors import require_choice
 from recon.solvers import Measurements, Solver
 from recon.solvers.implicit import implicit_image
-from recon.solvers.problem.problem import Start
+from recon.solvers.problem.unknown import Start, X
 
 
 class Differentiable(nn.Module):
@@ -30,8 +30,8 @@ class Differentiable(nn.Module):
         self.solver, self.mode = solver, mode
         self.cg_steps, self.multiplier_updates = cg_steps, multiplier_updates
 
-    def forward(self, data: Measurements, first: Start = None) -> Tensor:
-        """The (cardiac, respiratory, x, y, z) image."""
+    def forward(self, data: Measurements, first: Start = None) -> X:
+        """What calling the solver gives."""
         if self.mode == "unrolled":
             return self.solver(data, first)
         return implicit_image(self.solver, data, first, self.cg_steps, self.multiplier_updates)

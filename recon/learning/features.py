@@ -36,7 +36,7 @@ def features(model: Model) -> Tensor:
     def sums(frame: int) -> Tensor:
         radius, weights = (data.trajectory(frame) / half).norm(dim=1), data.root_weights[frame].square()
         rim = radius >= _RIM * radius.max() if len(radius) else radius.bool()
-        power = data.samples[frame][:, rim].abs().square().mean(0)
+        power = data.frame_samples[frame][:, rim].abs().square().mean(0)
         return torch.stack([power.sum(), weights[rim].sum(), weights.sum()]).double()
 
     rim_power, rim_weight, covered = data.frames.total(sums).tolist()
@@ -50,8 +50,8 @@ def conditions(model: Model, its_features: Tensor) -> dict[str, float]:
     return dict(zip(FEATURES, its_features.exp().tolist(), strict=True)) | {
         "voxel_mm": float(model.scan.geometry.voxel_mm.prod() ** (1 / 3)),
         "cardiac_frames": model.data.frames.shape[0],
-        "aligned_states": model._weighting.aligned_states,
-        "aligned_phases": model._weighting.aligned_phases,
+        "aligned_states": model.weighting.aligned_states,
+        "aligned_phases": model.weighting.aligned_phases,
     }
 
 

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from recon.errors import ReconError
 from recon.learning.cache import CachedScan
-from recon.learning.holdout import FrameSubset, measurements_of, prediction_error
+from recon.learning.holdout import FrameSubset, prediction_error
 from recon.operators import Crop, Framewise
 from recon.solvers import Measurements
 from recon.targets import instance_of
@@ -66,7 +66,7 @@ class Example:
         if not self._is_box:
             return data
         operators = [data.frame_operator(frame) for frame in data.frames.owned]
-        rest = [data.samples[f] - each(self._around[f]) for f, each in enumerate(operators)]
+        rest = [data.frame_samples[f] - each(self._around[f]) for f, each in enumerate(operators)]
         within = Framewise([each @ self._crop.H for each in operators], data.frames.shape)
         patch = Measurements.from_operator(within, torch.cat(rest, -1))
         patch.tolerance_share = data.tolerance_share
@@ -79,7 +79,7 @@ class Example:
         """
         self._require(self._scan.needs.held_out, "needs_held_out")
         frames = self._around + self._crop.adjoint(x.flatten(0, 1)) if self._is_box else x.flatten(0, 1)
-        return prediction_error(measurements_of(self._scan.held_spokes(), self._subset), frames.unbind())
+        return prediction_error(self._subset.measurements_of(self._scan.held_spokes()), frames.unbind())
 
     @property
     def _gridded(self) -> Tensor:

@@ -15,8 +15,8 @@ from recon.runtime.storage import Store
 from recon.solvers import Learnable, Regularizer, solve
 from recon.solvers.base import Solver
 from recon.solvers.choice import make_solver
-from recon.solvers.problem.problem import Start
 from recon.solvers.problem.terms import WEIGHT_NAMES
+from recon.solvers.problem.unknown import Start
 
 Weights = dict[str, float]
 

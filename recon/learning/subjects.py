@@ -1,7 +1,7 @@
 """What a network is trained on: simulated subjects or scans, and which of them are left out."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from itertools import product
@@ -12,15 +12,17 @@ import numpy as np
 import torch
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
+from recon.calibration.motion.bulk import BulkMotion
+from recon.calibration.motion.result import Motion
 from recon.errors import ReconError
 from recon.gating import Gating, gate
 from recon.io import input_files, read_scan
 from recon.io.formats import scans_in
 from recon.io.scan.grids import Grid, fade, separable
 from recon.io.scan.raw import RawScan
+from recon.io.scan.screening import Screening
 from recon.jobs.record import OWN_FOLDER
 from recon.learning.settings import TrainSettings
-from recon.model.gated import GatedScan, gated_scan
 from recon.model.model import Model
 from recon.runtime.storage import Store
 from recon.settings import RunSettings, named_files
@@ -38,10 +40,14 @@ _MARGIN_MM = 12.0
 _RIM = 0.08
 
 
-def simulated(wanted: FrameSettings, body: str, settings: RunSettings) -> tuple[GatedScan, np.ndarray]:
+#: A scan, the estimates that its model is given, and its true (cardiac, respiratory, x, y, z) magnitude.
+Loaded = tuple[RawScan, dict[str, Any], np.ndarray | None]
+
+
+def simulated(wanted: FrameSettings, body: str, settings: RunSettings) -> Loaded:
     if body == "compact":
         scan, frames = simulate_frames(wanted)
-        return GatedScan(scan, gate(scan)), frames.image()
+        return scan, _known(gate(scan)), frames.image()
     scan, truth = _free_running(wanted, body)
     shape = wanted.cardiac_frames, wanted.respiratory_frames
     if body == "wide":
@@ -52,50 +58,45 @@ def simulated(wanted: FrameSettings, body: str, settings: RunSettings) -> tuple[
             settings.gating, cardiac_bins=shape[0], respiratory_bins=shape[1], startup_s=_STARTUP_S
         )
         gating = gate(scan, rule, truth.beats_s, truth.breath_mm)
-    return GatedScan(scan, gating), _true_frames(truth, gating, in_the_middle=body == "wide")
+    return scan, _known(gating), _true_frames(truth, gating, in_the_middle=body == "wide")
 
 
-def shown_magnitudes(model: Model, x: Store) -> Iterator[np.ndarray]:
-    """Each frame of a run's image before it is evened out: a reference has no bias field to lose."""
-    view = replace(model._view, gain=None)
-    return (view.shown(frame, x[frame], model.data._warp_of(frame)).abs().cpu().numpy() for frame in x)
+def _known(gating: Gating) -> dict[str, Any]:
+    """A simulated subject has no faults, and keeps still."""
+    return {"gating": gating, "screening": Screening(), "motion": Motion(BulkMotion())}
 
 
-def as_x(model: Model, x: Store, reference: np.ndarray, is_shaded: bool) -> Iterator[np.ndarray]:
-    """Each frame's magnitude, had ``x`` shown the (frames, x, y, z) reference.
+def magnitudes(model: Model, x: Store) -> np.ndarray:
+    """(frames, x, y, z) of its image."""
+    return np.stack([model.frame_to_image(frame, x[frame]).abs().cpu().numpy() for frame in x])
+
+
+def as_x(model: Model, x: Store, reference: np.ndarray, is_shaded: bool) -> np.ndarray:
+    """The magnitude of x, had it shown the (frames, x, y, z) reference.
 
     That is in the raw data's units, or else ``is_shaded`` differently by some smooth gain.
     """
-    gain: float | np.ndarray = 1 / model.scale
+    gain: float | np.ndarray = 1
     if is_shaded:
-        seen, true = sum(shown_magnitudes(model, x)) / len(reference), reference.mean(0)
+        seen, true = magnitudes(model, x).mean(0), reference.mean(0)
         # Bright fat would otherwise decide the gain of the blood beside it.
         weight = np.minimum(true, np.percentile(true, 90))
         width = _SHADING_MM / model.scan.geometry.voxel_mm
         seen, true = (gaussian_filter(weight * each, width) for each in (seen, true))
         gain = seen / true.clip(min=1e-9 * true.max())
-    view = replace(model._view, gain=None)
-    for frame in x:
-        wanted, warp = (
-            torch.from_numpy(np.asarray(reference[frame] * gain, np.float32)),
-            model.data._warp_of(frame),
-        )
-        # Undoing a warp blurs, which a second pass makes up for.
-        values = view.matched(frame, view.matched(frame, x[frame], wanted, warp), wanted, warp)
-        yield values.abs().cpu().numpy()
+    wanted = np.asarray(reference * gain, np.float32).reshape(*model.data.frames.shape, *reference.shape[1:])
+    # Undoing a warp blurs, which a second pass makes up for.
+    near = model.from_image(wanted, x.stack().view(model.data.shape))
+    return model.from_image(wanted, near).abs().cpu().numpy()
 
 
 def judged(model: Model) -> np.ndarray:
     """The (x, y, z) voxels of x that a reference judges: round the heart, if a region is solved."""
-    if (region := model._view.region) is None:
-        outer = model._view.grid
-        return Grid.of(outer.header).crop_from(outer).adjoint(torch.ones(outer.header)).real.numpy() > 0
-    mask = separable([fade(size, _RIM * size) for size in region.grid.matrix]).numpy() > 0.99
-    if (
-        model.roi
-        and model.roi.heart
-        and (heart := model.roi.heart.mask(region.grid, whole=True).numpy()).any()
-    ):
+    grid = model.grid
+    if model.roi is None:
+        return Grid.of(grid.header).crop_from(grid).adjoint(torch.ones(grid.header)).real.numpy() > 0
+    mask = separable([fade(size, _RIM * size) for size in grid.matrix]).numpy() > 0.99
+    if model.roi.heart and (heart := model.roi.heart.mask(grid, whole=True).numpy()).any():
         mask &= distance_transform_edt(~heart, model.scan.geometry.voxel_mm) <= _MARGIN_MM
     return mask
 
@@ -143,14 +144,14 @@ class TrainingScan:
     files, origin
         What it is read from, and the settings that it is simulated with.
     load
-        Gives it gated, with its true (cardiac, respiratory, x, y, z) magnitude if that is known.
+        Gives it with what is known of it.
     """
 
     subject: str
     name: str
     files: list[Path]
     origin: dict[str, Any]
-    load: Callable[[], tuple[GatedScan, np.ndarray | None]]
+    load: Callable[[], Loaded]
 
 
 def find_scans(settings: TrainSettings, folder: Path | None) -> list[TrainingScan]:
@@ -192,8 +193,8 @@ def _is_subject(path: Path) -> bool:
     return path.is_dir() and not path.name.startswith(".") and not (path / OWN_FOLDER).exists()
 
 
-def _read(path: Path, settings: TrainSettings) -> tuple[GatedScan, None]:
-    return gated_scan(read_scan(path, settings), settings), None
+def _read(path: Path, settings: TrainSettings) -> Loaded:
+    return read_scan(path, settings), {}, None
 
 
 def _simulations(settings: TrainSettings) -> list[TrainingScan]:

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from recon.errors import ReconError
 from recon.model.model import Model
-from recon.solvers import Regularizer
 from recon.solvers.problem.terms import WEIGHT_NAMES
 
 _GUIDES, _CHANNELS = 4, 8
@@ -19,7 +18,7 @@ _FAINT = 0.02
 
 def data_weight(model: Model) -> float:
     """How much the data count beside a weight of the regulariser. What the networks see is scaled by it."""
-    return 1 / model._weighting.factors(Regularizer())[0]
+    return 1 / model.weighting.factors[0]
 
 
 @torch.no_grad()
@@ -36,7 +35,7 @@ def guides(model: Model) -> Tensor:
         phase, depth = divmod(frame, respiratory)
         angle = 2 * math.pi * phase / cardiac
         patterns = [math.cos(angle), math.sin(angle), 2 * (depth + 0.5) / respiratory - 1]
-        change = data.adjoint(frame, data.samples[frame] - data.forward(frame, static))
+        change = data.adjoint(frame, data.frame_samples[frame] - data.forward(frame, static))
         for part, share in zip(total, [*patterns, (-1) ** (phase + depth)], strict=True):
             part.add_(change, alpha=weight * share / data.frames.count)
 

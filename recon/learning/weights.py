@@ -14,22 +14,17 @@ from torch import Tensor, nn
 
 from recon.atomic import replace_text
 from recon.errors import ReconError
-from recon.idle import Rule, warn_of_idle_keys
 from recon.io.files import existing, read_json
 from recon.learning.features import FEATURES, conditions, features, warn_outside
 from recon.learning.settings import TERM_MODELS, WEIGHT_MODELS, Training
 from recon.learning.tensors import from_bytes, to_bytes
 from recon.learning.weight_maps import MapNetwork, guides
 from recon.migrations.formats import upgraded
-from recon.model import idle_rules
-from recon.model.assembly import assemble
-from recon.model.gated import GatedScan
 from recon.model.model import Model
 from recon.model.networks import no_larger_than
 from recon.model.terms import TrainedNetwork
-from recon.settings import RunSettings, WeightingSettings
+from recon.settings import WeightingSettings
 from recon.solvers import Regularizer
-from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.problem.terms import WEIGHT_NAMES
 from recon.targets import instance_of
 from recon.versions import VERSIONS
@@ -210,25 +205,11 @@ def _perceptron() -> nn.Module:
 
 
 @torch.no_grad()
-def with_learned_weights(
-    gated: GatedScan, settings: RunSettings, scratch: Path | None, checkpoint: Checkpoint | None
-) -> Model:
-    """A scan's model, with the regulariser that a ``weights_file`` in the settings gives for it."""
-    learned = WeightModel.load(settings.weights_file) if settings.weights_file else None
-    model = assemble(gated, settings, scratch, checkpoint)[0]
-    unread = Rule(
-        not gated.given.of_reference, "reference_contrast", "only a run from a file reads another echo"
-    )
-    rules = [*idle_rules.of_settings(settings), *idle_rules.of_model(model), unread]
-    warn_of_idle_keys(settings.of_the_run(), RunSettings(), rules)
-    return weighted_by(learned, model)
-
-
-@torch.no_grad()
-def weighted_by(learned: WeightModel | None, model: Model) -> Model:
-    if learned is None:
+def with_weights(model: Model, weights_file: str | Path | None) -> Model:
+    """The model with what a training has learned, as the key ``weights_file`` gives it."""
+    if not weights_file:
         return model
-    own = features(model)
+    learned, own = WeightModel.load(weights_file), features(model)
     if learned.kind != "fixed":
         warn_outside(learned.seen, conditions(model, own))
     maps, network = None if learned.maps is None else learned.maps(guides(model)), None
@@ -236,13 +217,19 @@ def weighted_by(learned: WeightModel | None, model: Model) -> Model:
         parameters, weight = dict(learned.network.state_dict()), float(learned(own))
         network = TrainedNetwork(learned.kind, learned.config, parameters, weight, learned.calls)
     # A key of the run's own wins over the training's.
-    asked = model._weighting.settings
+    asked = model.weighting.settings
     trained = {
         key: each
         for key, each in learned.weighting.items()
         if getattr(asked, key) == getattr(WeightingSettings, key)
     }
-    weighting = replace(model._weighting, settings=replace(asked, **trained))
+    weighting = replace(model.weighting, settings=replace(asked, **trained))
+    settings = replace(model.settings, weights_file=str(weights_file))
     return replace(
-        model, regularizer=learned.regularizer(own), _weight_maps=maps, _network=network, _weighting=weighting
+        model,
+        settings=settings,
+        regularizer=learned.regularizer(own),
+        _weight_maps=maps,
+        _network=network,
+        _weighting=weighting,
     )

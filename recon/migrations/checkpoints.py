@@ -24,7 +24,7 @@ from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Store
 from recon.settings import RunSettings
 from recon.solvers import Measurements, Term
-from recon.solvers.problem.problem import Start
+from recon.solvers.problem.unknown import Start
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +123,7 @@ def _was_misread(checkpoint: Path, pose: Callable[[], tuple[Measurements, Tensor
     nufft, maps = NUFFT(data.trajectory(0), data.matrix), 1 if data.coil_maps is None else data.coil_maps
 
     def misfit(image: Tensor) -> float:
-        return float((data.root_weights[0] * nufft(maps * image) - data.samples[0]).norm()) ** 2
+        return float((data.root_weights[0] * nufft(maps * image) - data.frame_samples[0]).norm()) ** 2
 
     return misfit(saved) > _WORST_MISFIT * misfit(gridded)
 

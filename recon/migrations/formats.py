@@ -21,6 +21,15 @@ def upgraded(kind: str, stored: Stored, path: Path) -> Stored:
     return stored | {"format_version": VERSIONS[kind]}
 
 
+def weighting_of_zeros(regularizer: Stored, weighting: Stored) -> Stored:
+    """Up to 0.3.0 a temporal weight of zero changed other terms too. These ``weighting`` keys do that now."""
+    keys: Stored = {"cardiac_l2": 0.0} if regularizer.get("cardiac") == 0 else {}
+    if regularizer.get("respiratory") == 0:
+        keys |= {"respiratory_l2": 0.0, "data_per_state": 1.0, "largest_data_weight": 1.0}
+        keys |= {"temporal_share": 1.0} if weighting.get("temporal_share", 0) > 1 else {}
+    return keys
+
+
 def _measures_1(stored: Stored) -> Stored:
     reasons = [] if stored["source"] == "mask" else [_UNJUDGED]
     stored = stored | {"reliable": not reasons, "reasons": reasons}
@@ -37,7 +46,12 @@ def _weights_2(stored: Stored) -> Stored:
 
 
 def _weights_3(stored: Stored) -> Stored:
-    return stored | {"parameters": _with_tensors(stored["parameters"]), "safetensors": None}
+    weighting = stored["weighting"] | weighting_of_zeros(stored["options"], stored["weighting"])
+    return stored | {
+        "parameters": _with_tensors(stored["parameters"]),
+        "safetensors": None,
+        "weighting": weighting,
+    }
 
 
 def _training_1(stored: Stored) -> Stored:
@@ -67,7 +81,14 @@ def _study_2(stored: Stored) -> Stored:
 
 
 def _model_1(stored: Stored) -> Stored:
-    stored["tree"]["dict"]["scan"]["scan"].pop("revised")
+    """It kept no record of the scan's name or its whitening, nor of what the user had changed."""
+    tree = stored["tree"]["dict"]
+    tree["scan"]["scan"].pop("revised")
+    tree["_of_readouts"]["dict"] |= {"input": None, "whitened": None, "has_maps": False}
+    tree["data"]["dict"] |= {"mixed_precision": None, "own": {"dict": {}}}
+    tree["changed"] = []
+    weighting = tree["_weighting"]["weighting"]["settings"]["weighting_settings"]
+    weighting |= weighting_of_zeros(tree["regularizer"]["dict"], weighting)
     return stored
 
 

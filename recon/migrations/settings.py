@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from recon.migrations.formats import weighting_of_zeros
 from recon.plain_data import merged
 from recon.settings import RunSettings
 
@@ -76,12 +77,21 @@ def _config_1(values: Values) -> Values:
     return values | {name: PLAIN[name] | keys for name, keys in given.items() if isinstance(keys, dict)}
 
 
-def _config_3(values: Any) -> Any:
+def _config_3(values: Values) -> Values:
+    regularizer, weighting, heart = (values.get(name, {}) for name in ("regularizer", "weighting", "heart"))
+    if all(isinstance(each, dict) for each in (regularizer, weighting, heart)):
+        has_region = heart.get("find") is not False and heart.get("box") is not False
+        if has_region and (keys := weighting_of_zeros(regularizer, weighting)):
+            values = values | {"weighting": weighting | keys}
+    return _without_ducc0(values)
+
+
+def _without_ducc0(values: Any) -> Any:
     """The back end ducc0 is gone, also from a study's arms."""
     if not isinstance(values, dict):
         return values
     return {
-        key: "auto" if key in ("nufft", "backend") and each == "ducc0" else _config_3(each)
+        key: "auto" if key in ("nufft", "backend") and each == "ducc0" else _without_ducc0(each)
         for key, each in values.items()
     }
 

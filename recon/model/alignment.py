@@ -13,7 +13,7 @@ from recon.calibration.spokes import SpokeSet
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.io.scan.grids import Grid, fade, fast_size, separable
-from recon.operators import LinearOperator, PhaseRamp, Resample
+from recon.operators import Identity, LinearOperator, PhaseRamp, Resample
 from recon.operators.resample import resampling_matrix
 
 # A shift by FFT wraps round, so a rim of this many voxels is faded out first.
@@ -43,19 +43,18 @@ class Alignment:
     moving: Tensor
     displacements: list[Tensor | None]
 
-    def followed(self, image: Tensor, state: int) -> Tensor:
+    def following(self, state: int) -> LinearOperator:
         """From an image on ``around`` to the region, at the state's place."""
-        rim = separable([fade(size, _RIM) for size in self.around.matrix], image.device)
-        return self._following(state)(image * rim)
+        return self._shift(state) @ times(separable([fade(size, _RIM) for size in self.around.matrix]))
 
     def following_matrix(self, axis: int, state: int) -> Tensor:
-        """What ``followed`` does along one axis."""
+        """What ``following`` does along one axis."""
         size, kept = self.around.matrix[axis], self.roi.within(self.around)[axis]
         return resampling_matrix(size, size, -float(self.states[state, axis]))[kept] * fade(size, _RIM)
 
-    def returned(self, inside: Tensor, state: int) -> Tensor:
+    def returning(self, state: int) -> LinearOperator:
         """From the region at the state's place to ``around``, where tissue moves with the heart."""
-        return self._following(state).adjoint(inside) * self.moving
+        return times(self.moving) @ self._shift(state).H
 
     def undone(self, spokes: SpokeSet) -> SpokeSet:
         """Each readout as if it had been taken at end-expiration."""
@@ -66,11 +65,16 @@ class Alignment:
         ramp = self._ramp(spokes, self.readouts[spokes.rows] - self.states[state])
         return ramp.adjoint(torch.ones(ramp.output_shape, device=spokes.samples.device))
 
-    def _following(self, state: int) -> LinearOperator:
+    def _shift(self, state: int) -> LinearOperator:
         return self.roi.crop_from(self.around) @ Resample(self.around.matrix, shift=-self.states[state])
 
     def _ramp(self, spokes: SpokeSet, voxels: np.ndarray) -> PhaseRamp:
         return PhaseRamp(spokes.trajectory, voxels / self.roi.header)
+
+
+def times(factors: Tensor) -> LinearOperator:
+    """Multiplication of each voxel."""
+    return Identity(factors.shape) * factors
 
 
 def align(

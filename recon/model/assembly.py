@@ -1,10 +1,9 @@
-"""From a gated scan to its model: each estimate in turn, unless the user has given it."""
+"""A model from its estimates and its data: the heart's motion, the image's brightness, and the record."""
 
 import logging
 import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -19,19 +18,17 @@ from recon.io.nifti import read_image
 from recon.jobs.digests import digest_of
 from recon.model import notes
 from recon.model.alignment import align
-from recon.model.background import Background, coarse_problem, solve_background, static_images
+from recon.model.background import Background
 from recon.model.brightness import Brightness, even_out
-from recon.model.gated import GatedScan
-from recon.model.layout import ModelLayout, lay_out
+from recon.model.layout import ModelLayout
 from recon.model.model import Model
-from recon.model.posing import Posed, Read, on_whole_grid
+from recon.model.posing import Posed
+from recon.model.record import digests_of, facts_of
 from recon.model.region import Region, View
-from recon.model.region_data import in_region
-from recon.model.spokes import correct_spokes
+from recon.model.sensing import Sensing
 from recon.model.terms import Weighting
-from recon.runtime import machine, processes
+from recon.runtime import processes
 from recon.settings import BackgroundSettings, RunSettings, WeightingSettings
-from recon.solvers.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -40,41 +37,35 @@ log = logging.getLogger(__name__)
 _LOOSER_ALONG_THE_BEAT = 3.0
 
 
-@torch.no_grad()
 def assemble(
-    gated: GatedScan,
+    posed: Posed,
+    breathing: RespiratoryMotion | Unsupported,
+    beat: CardiacMotion | Unsupported,
+    brightness: Brightness | None,
     settings: RunSettings,
-    scratch: Path | None = None,
-    checkpoint: Checkpoint | None = None,
-    on_header: bool = False,
-) -> tuple[Model, Read]:
-    """The model, and a way to read more of the scan as its data were read.
-
-    ``on_header`` keeps to the header's grid, where the solution times the scale is the image.
-    """
-    given, layout = gated.given, lay_out(gated, settings, on_header)
-    notes.announce(layout)
-    posed, breathing, beat, brightness = _pose(layout, settings, scratch, checkpoint)
-    machine.return_freed_memory()
-    data, region = posed.data, posed.region
-    alignment = region.alignment if region else None
-    if brightness is None:
-        brightness = Brightness(reason="off")
-        if not on_header:
-            brightness = even_out(layout, static := posed.gridded.cpu(), posed.sensing.gain, settings)
-            data.tolerance_share = _heart_share(layout, static)
-    elif region is not None and region.beat is not None:
+    source: str | None,
+) -> Model:
+    """Put the estimates together. ``source`` is the name of the scan's file."""
+    layout, data, region = posed.spokes.layout, posed.data, posed.region
+    gated, given = layout.gated, layout.gated.given
+    if region is None or brightness is None:
+        brightness = even_out(layout, static := posed.gridded.cpu(), posed.sensing.gain, settings)
+        data.tolerance_share = _heart_share(layout, static)
+    elif region.beat is not None:
         data.tolerance_share = _LOOSER_ALONG_THE_BEAT
     corrections = {
         "delays": notes.of_delays(layout.reader.delays, settings.corrections.delays),
         "outside": notes.of_outer_volume(layout),
-        "motion": notes.of_breathing(layout, breathing, alignment),
+        "motion": notes.of_breathing(layout, breathing, region.alignment if region else None),
         "cardiac_motion": notes.of_beat(layout, beat),
         "shading": notes.of_bias_field(brightness),
         "shifts": notes.of_shifts(gated.bulk, gated.scan),
         "fading": notes.of_drift(gated.bulk),
     }
-    is_screened = settings.corrections.screening or given.screening
+    screening = None
+    if settings.corrections.screening or given.screening:
+        screening = record(gated.scan) | {"spikes": settings.corrections.spikes}
+    heart = notes.of_heart(layout, region.grid if region else None)
     model = Model(
         scan=gated.scan,
         settings=settings,
@@ -90,16 +81,27 @@ def assemble(
         _view=View(layout.grid, region, brightness.gain),
         _weighting=_weighting(posed, settings),
         _budget=posed.budget,
-        _notes={
-            "heart": notes.of_heart(layout, region.grid if region else None),
-            "corrections": corrections,
-            "screening": record(gated.scan) | {"spikes": settings.corrections.spikes}
-            if is_screened
-            else None,
-        },
+        _notes={"heart": heart, "corrections": corrections, "screening": screening},
         _given={name: digest_of(getattr(given, name)) for name in given.names},
+        _of_readouts=facts_of(gated.scan, source, settings),
+        _as_built=digests_of(data),
     )
-    return _started(model, given.first_image), posed.read
+    return _started(model, given.first_image)
+
+
+def unmeasured(layout: ModelLayout) -> tuple[RespiratoryMotion | Unsupported, CardiacMotion | Unsupported]:
+    """Why the breathing and the beat are not undone, where there is no region of interest."""
+    return Unsupported(layout.no_motion or "no_heart"), Unsupported(layout.no_cardiac_motion or "no_heart")
+
+
+def measure_states(
+    layout: ModelLayout, static: Tensor, magnitudes: list[Tensor], sensing: Sensing, settings: RunSettings
+) -> tuple[RespiratoryMotion | Unsupported, Brightness]:
+    """The breathing, from each state's magnitude, and the bias field, from a static image."""
+    # Registration leaves a core free.
+    with ThreadPoolExecutor(1) as pool:
+        evening = pool.submit(even_out, layout, static, sensing.gain, settings)
+        return measure_breathing(layout, magnitudes), evening.result()
 
 
 def measure_breathing(layout: ModelLayout, magnitudes: list[Tensor]) -> RespiratoryMotion | Unsupported:
@@ -142,36 +144,6 @@ def follow_heart(
     if isinstance(beat := _measure_beat(layout, region), CardiacMotion):
         region = replace(region, beat=beat.knots(grid, voxel_mm))
     return region, beat
-
-
-def _pose(
-    layout: ModelLayout, settings: RunSettings, scratch: Path | None, checkpoint: Checkpoint | None
-) -> tuple[Posed, RespiratoryMotion | Unsupported, CardiacMotion | Unsupported, Brightness | None]:
-    """The problem, the breathing and the beat; and with a region of interest, the brightness."""
-    no_beat = Unsupported(layout.no_cardiac_motion or "no_heart")
-    if layout.roi is None or not layout.wants_region(moves=not layout.no_motion):
-        no_breathing = Unsupported(layout.no_motion or "no_heart")
-        return on_whole_grid(layout, settings, scratch), no_breathing, no_beat, None
-    spokes = correct_spokes(layout, settings, scratch, keep=True)
-    assert spokes.store is not None
-    coarse, sensing = coarse_problem(layout, spokes.store, settings, scratch)
-    static, magnitudes = static_images(layout, spokes.store, sensing, settings, scratch)
-    # Registration leaves a core free.
-    with ThreadPoolExecutor(1) as pool:
-        evening = pool.submit(even_out, layout, static[0], sensing.gain, settings)
-        breathing, brightness = measure_breathing(layout, magnitudes), evening.result()
-    del magnitudes
-    # Bins that came without a signal need not follow any breathing, which only their images can show.
-    if not layout.wants_region(moves=layout.signal is not None or isinstance(breathing, RespiratoryMotion)):
-        del spokes, coarse, sensing, static
-        return on_whole_grid(layout, settings, scratch), breathing, no_beat, None
-
-    inner = checkpoint and Checkpoint(checkpoint.folder / "background", checkpoint.share)
-    background = solve_background(layout, coarse, static, settings, inner)
-    del coarse
-    machine.return_freed_memory()
-    region, beat = follow_heart(layout, breathing, background)
-    return in_region(region, spokes, sensing, settings, scratch), breathing, beat, brightness
 
 
 def _heart_share(layout: ModelLayout, static: Tensor) -> float:

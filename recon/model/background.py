@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,14 +18,14 @@ from recon.io.scan.grids import Grid, fast_size, low_pass
 from recon.model import memory
 from recon.model.layout import ModelLayout
 from recon.model.sensing import Sensing, calibrate
+from recon.model.spokes import CorrectedSpokes
 from recon.model.start import on_coarser_grid
 from recon.model.static import static_states
 from recon.operators.resample import Resample, fourier_resize
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
-from recon.runtime.storage import Store
 from recon.settings import RunSettings
-from recon.solvers import VPAL, Measurements, VPALSettings, solve
+from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
 
 # The coarse grid has a third of the matrix, within these bounds.
@@ -67,10 +69,10 @@ class Background:
 
 
 def coarse_problem(
-    layout: ModelLayout, store: SpokeStore, settings: RunSettings, scratch: Path | None
+    spokes: CorrectedSpokes, settings: RunSettings, scratch: Path | None
 ) -> tuple[Measurements, Sensing]:
-    """The centre of k-space, which also gives the coil maps, and the scale that the store is brought to."""
-    grid = layout.grid
+    """The centre of k-space, which also gives the coil maps and the scale."""
+    layout, store, grid = spokes.layout, spokes.kept, spokes.layout.grid
     coarse = grid.coarsened(
         [min(n, max(_SMALLEST_SIZE, min(_LARGEST_SIZE, fast_size(n / 3)))) for n in grid.matrix]
     )
@@ -83,25 +85,21 @@ def coarse_problem(
     )
     data, _ = memory.empty_measurements(coarse.matrix, layout.states.shape, size, loose, scratch, quiet=True)
     data.frames.each(lambda frame: data.set_frame(frame, *store[frame].measurements(coarse)))
-    sensing, _ = calibrate(data, coarse, layout, unit_norm=True)
-
-    def scale(frame: int) -> None:
-        spokes = store[frame]
-        store[frame] = replace(spokes, samples=spokes.samples.div_(sensing.bright))
-
-    data.frames.each(scale)
-    return data, sensing
+    return data, calibrate(data, coarse, layout, unit_norm=True)[0]
 
 
 def static_images(
-    layout: ModelLayout, store: SpokeStore, sensing: Sensing, settings: RunSettings, scratch: Path | None
+    spokes: CorrectedSpokes, sensing: Sensing, settings: RunSettings, scratch: Path | None
 ) -> tuple[list[Tensor], list[Tensor]]:
     """For each respiratory state its image, and a noisy magnitude of it on which motion is measured."""
+    layout, store = spokes.layout, spokes.kept
     grid, count, size = layout.grid, layout.states.shape[1], _size(layout, store)
     by_state = replace(size, voxels=grid.voxels, frames=count, largest_frame=size.samples // count)
     plan = memory.plan_for_static_images(by_state, store.batch, settings, scratch, store.device)
     states = FrameSet((1, count), plan.storage, plan.workers)
-    images = static_states(store, states, grid, sensing.maps, settings.background.regularizer())
+    images = static_states(
+        store, states, grid, sensing.maps, static_regularizer(settings, layout.states.shape[0])
+    )
     machine.return_freed_memory()
     return images
 
@@ -115,14 +113,14 @@ def solve_background(
 ) -> Background:
     """Coarse motion is sought in the states that the image will have, and in the next."""
     (phases, count), shown = data.frames.shape, layout.gated.used.shape[1]
-    if count > shown + 1:
-        stores = data.points, data.root_weights, data.samples
-        data.points, data.root_weights, data.samples = (_up_to(shown, each, data.frames) for each in stores)  # type: ignore[assignment]
+    for frame in data.frames.owned:
+        for store in data._stores if frame % count > shown else ():
+            store.replace(frame, store[frame][..., :0].clone())
     blurred = [fourier_resize(image.to(layout.device), data.matrix).to(data.device) for image in static]
-    factor = (layout.grid.voxels / blurred[0].numel()) ** (1 / 3)
-    weights = on_coarser_grid(settings.background.regularizer(), factor)
+    weights = coarse_regularizer(settings, layout.grid, data.matrix)
     solver = VPAL(weights, VPALSettings(max_iterations=settings.background.iterations))
     progress = settings.output.progress and data.frames.leads
+    checkpoint = checkpoint and checkpoint.within("background")
     frames = solve(
         solver, data, lambda f: blurred[f % count], progress=progress, checkpoint=checkpoint
     ).frames
@@ -136,6 +134,16 @@ def solve_background(
     return Background(layout.grid, static, motion.add_(_tapered(mean, layout.grid, _MEAN_TAPER) - mean))
 
 
+def static_regularizer(settings: RunSettings, phases: int) -> Regularizer:
+    """In the whole problem, detail that stands still is penalised in every cardiac frame."""
+    weights, more = settings.background.regularizer(), math.sqrt(phases)
+    return replace(weights, spatial=more * weights.spatial, respiratory=more * weights.respiratory)
+
+
+def coarse_regularizer(settings: RunSettings, grid: Grid, coarse: Sequence[int]) -> Regularizer:
+    return on_coarser_grid(settings.background.regularizer(), (grid.voxels / math.prod(coarse)) ** (1 / 3))
+
+
 def _tapered(images: Tensor, finer: Grid, shares: tuple[float, float]) -> Tensor:
     """A sharp end to their band would ring on the finer grid."""
     if (matrix := images.shape[-3:]) == finer.matrix:
@@ -147,11 +155,3 @@ def _tapered(images: Tensor, finer: Grid, shares: tuple[float, float]) -> Tensor
 
 def _size(layout: ModelLayout, store: SpokeStore) -> memory.Size:
     return memory.Size.of(layout.scan, [len(rows) for rows in layout.states.frames()], store.coils)
-
-
-def _up_to(state: int, store: Store, frames: FrameSet) -> Store:
-    """With no samples in the later states."""
-    kept = type(store)(frames.storage)
-    for frame in frames.owned:
-        kept[frame] = store[frame] if frame % frames.shape[1] <= state else store[frame][..., :0].clone()
-    return kept

@@ -69,15 +69,15 @@ def check_fit(
         return data.frames.sum_over_processes(sums).tolist()
 
     def misfit(frame: int) -> Tensor:
-        return data.samples[frame] - data.forward(frame, frames[frame])
+        return data.frame_samples[frame] - data.forward(frame, frames[frame])
 
     def energies(frame: int) -> list[float]:
-        if not data.samples[frame].numel():
+        if not data.frame_samples[frame].numel():
             return [0.0] * 3
-        return [_energy(misfit(frame)), _energy(data.samples[frame]), _noise_bound(data, frame)]
+        return [_energy(misfit(frame)), _energy(data.frame_samples[frame]), _noise_bound(data, frame)]
 
     def after_more_steps(frame: int) -> list[float]:
-        if not data.samples[frame].numel():
+        if not data.frame_samples[frame].numel():
             return [0.0]
         forward, adjoint = (lambda x: data.forward(frame, x)), (lambda y: data.adjoint(frame, y))
         return [_energy(_least_residual(forward, adjoint, misfit(frame), _FRAME_STEPS))]
@@ -123,7 +123,9 @@ def _noise_bound(data: Measurements, frame: int) -> float:
     """The weighted energy of a frame if all of it were as weak as its rim, where the signal is least."""
     radius, weights = data.trajectory(frame).norm(dim=1), data.root_weights[frame].square()
     rim = radius >= 0.9 * radius.max()
-    return _energy(data.samples[frame][:, rim]) * float(weights.sum() / weights[rim].sum().clamp(min=1e-30))
+    return _energy(data.frame_samples[frame][:, rim]) * float(
+        weights.sum() / weights[rim].sum().clamp(min=1e-30)
+    )
 
 
 def _least_residual(

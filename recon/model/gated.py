@@ -1,34 +1,35 @@
 """The first estimates: the screening, bulk motion, and then the gating."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from recon.calibration.motion.bulk import BulkMotion, estimate_bulk_motion
-from recon.calibration.survey import CoarseLook
 from recon.errors import ReconError
 from recon.gating import Gating, gate
 from recon.gating.screening.judging import screen, screened
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 from recon.io.tables import read_respiration, read_triggers
-from recon.model.given import Given
+from recon.model.given import Given, checked, require_one_scan
 from recon.runtime import processes
 from recon.settings import RunSettings
 
 
 @dataclass(frozen=True, eq=False)
 class GatedScan:
-    """A screened scan with its ``bulk`` motion undone, its gating as it went in, and what was given."""
+    """A screened scan with its ``bulk`` motion undone, its gating as it went in, and what was given.
+
+    Any readouts that are held out lie in ``held_out``, and not in ``gating``.
+    """
 
     scan: RawScan
     gating: Gating
-    bulk: BulkMotion = field(default_factory=lambda: BulkMotion(obstacle="off"))
-    given: Given = field(default_factory=Given)
-    #: Is shown the coarse look at the scan, as soon as that is made.
-    on_survey: Callable[[CoarseLook], None] = field(default=lambda _: None)
+    bulk: BulkMotion
+    given: Given
+    held_out: Gating | None = None
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -50,16 +51,48 @@ class GatedScan:
         return used
 
 
-def gated_scan(scan: RawScan, settings: RunSettings, given: Given | None = None) -> GatedScan:
-    given = given or Given()
-    scan = screened_scan(scan, settings, given.screening)
-    bulk = given.motion.bulk if given.motion else None
-    if not settings.corrections.motion:
-        bulk = BulkMotion(obstacle="off")
-    elif bulk is None or bulk.obstacle == "off":
-        bulk = processes.agreed(lambda: estimate_bulk_motion(scan))
+def given_by(scan: RawScan, settings: RunSettings, estimates: dict[str, Any]) -> Given:
+    """The user's estimates, checked. Each that is a function is called with what precedes it."""
+    require_one_scan(scan)
+    functions = {name: each for name, each in estimates.items() if callable(each)}
+    found = {name: each for name, each in estimates.items() if name not in functions}
+    if "screening" in functions:
+        found["screening"] = functions.pop("screening")(scan)
+    given = checked(scan, settings, **found)
+    if not functions:
+        return given
+    passed = screened_scan(scan, settings, given.screening)
+    if "gating" in functions:
+        found["gating"] = functions.pop("gating")(_bulk_motion(passed, settings, given).undone_in(passed))
+    if functions:
+        gating = gated_scan(passed, settings, checked(scan, settings, **found)).used
+        found |= {name: find(passed, gating) for name, find in functions.items()}
+    return checked(scan, settings, **found)
+
+
+def gated_scan(scan: RawScan, settings: RunSettings, given: Given) -> GatedScan:
+    """Of a screened scan."""
+    bulk = _bulk_motion(scan, settings, given)
     scan = bulk.undone_in(scan)
-    return GatedScan(scan, given.gating or gate_scan(scan, settings), bulk, given)
+    gated = GatedScan(scan, given.gating or gate_scan(scan, settings), bulk, given)
+    if given.held_out is None:
+        return gated
+    held_out = gated.used.without(np.setdiff1d(np.arange(scan.readouts), given.held_out))
+    if (held_out.cardiac_bin < 0).all():
+        raise ReconError("The frames have too few readouts to hold that share out.")
+    rest = gated.gating.without(given.held_out)
+    return GatedScan(scan, rest, bulk, given, replace(held_out, respiratory_weights=None))
+
+
+def _bulk_motion(scan: RawScan, settings: RunSettings, given: Given) -> BulkMotion:
+    if not settings.corrections.motion:
+        return BulkMotion(obstacle="off")
+    if given.motion and given.motion.bulk and given.motion.bulk.obstacle != "off":
+        return given.motion.bulk
+    if given.held_out is not None and scan.screening is not None:
+        unread = np.union1d(scan.screening.readouts, given.held_out)
+        scan = replace(scan, screening=replace(scan.screening, readouts=unread))
+    return processes.agreed(lambda: estimate_bulk_motion(scan))
 
 
 def screened_scan(scan: RawScan, settings: RunSettings, given: Screening | None = None) -> RawScan:
@@ -74,4 +107,4 @@ def gate_scan(scan: RawScan, settings: RunSettings) -> Gating:
     """With the user's triggers and respiratory signal, where the settings name their files."""
     triggers = read_triggers(settings.triggers_file) if settings.triggers_file else None
     signal = read_respiration(settings.respiratory_file) if settings.respiratory_file else None
-    return gate(screened_scan(scan, settings), settings.gating, triggers, signal)
+    return gate(scan, settings.gating, triggers, signal)

@@ -29,10 +29,22 @@ from recon.settings import RunSettings
 
 log = logging.getLogger(__name__)
 
+ESTIMATES = ("gating", "coil_maps", "roi", "motion", "readout_weights", "first_image", "screening")
+
 
 @dataclass(frozen=True, eq=False)
 class Given:
-    """Whatever is None is estimated, unless these are ``of_reference``: all that another echo's model has."""
+    """Whatever is None is estimated.
+
+    Attributes
+    ----------
+    complete
+        They are all that another echo's model has, so a region or a motion that they lack is not sought.
+    on_header
+        The grid is the header's, whatever lies outside it.
+    held_out
+        The positions of readouts that are to shape nothing, and to have a model of their own.
+    """
 
     gating: Gating | None = None
     coil_maps: CoilMaps | None = None
@@ -41,13 +53,14 @@ class Given:
     readout_weights: np.ndarray | None = None
     first_image: Tensor | None = None
     screening: Screening | None = None
-    of_reference: bool = False
+    complete: bool = False
+    on_header: bool = False
+    held_out: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
-        """Of those that the settings cannot give again."""
-        given = (name for name, value in vars(self).items() if value is not None and name != "of_reference")
-        return [] if self.of_reference else list(given)
+        """Of the estimates that the settings cannot give again."""
+        return [] if self.complete else [name for name in ESTIMATES if getattr(self, name) is not None]
 
     @property
     def respiratory(self) -> RespiratoryMotion | None:
@@ -68,19 +81,9 @@ def checked(
     readout_weights: np.ndarray | Tensor | None = None,
     first_image: Tensor | np.ndarray | None = None,
     screening: Screening | None = None,
+    **options: Any,
 ) -> Given:
     """Each in the one form that a model takes. What cannot act is refused, or draws a warning."""
-    if not isinstance(scan, RawScan):
-        raise ReconError(
-            f"A model needs a RawScan, not a {type(scan).__name__}. recon.read_scan opens a file."
-        )
-    if processes.count() > 1:
-        some = scan.samples[np.unique(np.linspace(0, scan.readouts - 1, 8).astype(int))]
-        if not processes.all_have(digest_of([scan.readouts, some])):
-            raise ReconError(
-                "The ranks that share this work have different scans. Give each scan a folder of its own, "
-                "and build its model outside recon.across_ranks."
-            )
     if coil_maps is not None and scan.coil_maps is not None:
         raise ReconError("The scan has coil maps of its own, and coil_maps are given too. Leave one out.")
     if roi is not None and not (settings.heart.find and settings.heart.box):
@@ -105,7 +108,22 @@ def checked(
         None if readout_weights is None else _weights(np.asarray(_constant(readout_weights)), scan),
         None if first_image is None else torch.as_tensor(_constant(first_image)),
         screening,
+        **options,
     )
+
+
+def require_one_scan(scan: RawScan) -> None:
+    if not isinstance(scan, RawScan):
+        raise ReconError(
+            f"A model needs a RawScan, not a {type(scan).__name__}. recon.read_scan opens a file."
+        )
+    if processes.count() > 1:
+        some = scan.samples[np.unique(np.linspace(0, scan.readouts - 1, 8).astype(int))]
+        if not processes.all_have(digest_of([scan.readouts, some])):
+            raise ReconError(
+                "The ranks that share this work have different scans. Give each scan a folder of its own, "
+                "and build its model outside recon.across_ranks."
+            )
 
 
 def _constant(value: Any) -> Any:
@@ -114,7 +132,7 @@ def _constant(value: Any) -> Any:
     if value.requires_grad:
         log.warning(
             "No gradient passes through build_model. Ask for one in the model's own tensors, such as "
-            "model.data.coil_maps or a displacement in model.data.warps."
+            "model.data.coil_maps or a displacement in model.data.motion."
         )
     return value.detach().cpu()
 

@@ -1,6 +1,7 @@
 """Where a run's keys cannot act: by the other keys, and by what the scan turns out to be."""
 
-from recon.idle import Rule
+from recon.idle import Rule, warn_of_idle_keys
+from recon.model.given import Given
 from recon.model.model import Model
 from recon.model.start import has_coarser_grid
 from recon.settings import RunSettings
@@ -14,6 +15,14 @@ _OF_READERS = (
 )
 _OF_BEATS = "gating.cardiac_bin_ms gating.cardiac_bins gating.reject_arrhythmia gating.rr_tolerance"
 _OF_BREATHS = "gating.respiratory_bins gating.reject_sighs"
+
+
+def warn_of_idle_keys_in(model: Model, given: Given) -> None:
+    """Not for a model with spokes held out, which another model of that scan precedes or follows."""
+    if given.held_out is None:
+        unread = Rule(not given.complete, "reference_contrast", "only a run from a file reads another echo")
+        rules = [*of_settings(model.settings), *of_model(model), unread]
+        warn_of_idle_keys(model.settings.of_the_run(), RunSettings(), rules)
 
 
 def of_settings(settings: RunSettings) -> list[Rule]:

@@ -13,6 +13,7 @@ from recon.calibration.channels import Channels, choose_channels
 from recon.calibration.coil_maps import CoilMaps, as_coil_maps
 from recon.calibration.delays import GradientDelays, estimate_delays
 from recon.calibration.heart import BeatingHeart
+from recon.calibration.motion.respiratory import RespiratoryMotion, Unsupported
 from recon.calibration.reading import FrameReader
 from recon.calibration.roi import RegionOfInterest, clipped, region_round
 from recon.calibration.survey import CoarseLook, survey, widened
@@ -91,16 +92,19 @@ class ModelLayout:
         used = np.flatnonzero(self.states.cardiac_bin >= 0)
         return torch.from_numpy(np.array(self.scan.trajectory[used[:: len(used) // 64 + 1]], np.float32))
 
-    def wants_region(self, moves: bool) -> bool:
-        """Whether to solve in ``roi``: it was given, saves time, or follows a beat or what ``moves``."""
+    def wants_region(self, breathing: RespiratoryMotion | Unsupported | None = None) -> bool:
+        """Whether to solve in ``roi``: it was given, saves time, or follows the beat or the breathing.
+
+        Bins that came without a signal need not follow any ``breathing``, which only their images can show.
+        """
         if self.roi is None:
             return False
+        moves = not self.no_motion and (self.signal is not None or not isinstance(breathing, Unsupported))
         saves_time = self.grid.covering(self.roi.voxels).voxels <= _LARGEST_REGION * self.grid.voxels
         return moves or not self.no_cardiac_motion or saves_time or self.gated.given.roi is not None
 
 
-def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) -> ModelLayout:
-    """``on_header`` keeps to the whole of the header's grid."""
+def lay_out(gated: GatedScan, settings: RunSettings) -> ModelLayout:
     scan, gating, given = gated.scan, gated.used, gated.given
     used, corrections = np.flatnonzero(gating.cardiac_bin >= 0), settings.corrections
     every, channels = choose_channels(scan, used, settings.coils)
@@ -112,7 +116,6 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     if no_heart is None or given.roi or (corrections.outside and wide.matrix != wide.header):
         reader = FrameReader(scan, every, delays, weights)
         found = processes.agreed(lambda: survey(scan, gating, reader, wide, no_heart is None, given.roi))
-        gated.on_survey(found)
     no_heart = None if found.beats else no_heart or "no_beat"
     maps = given.coil_maps if scan.coil_maps is None else as_coil_maps(scan.coil_maps, scan)
     if maps is not None and maps.compression is not None:
@@ -125,8 +128,8 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
     elif found.heart_signal is not None:
         channels = every.compressed(found.heart_signal, settings.coils)
 
-    no_roi = "on_header" if on_header else _why_no_region(found, settings)
-    if given.of_reference and given.roi is None:
+    no_roi = _why_no_region(found, settings)
+    if given.complete and given.roi is None:
         no_roi = no_roi or "reference"
     if no_roi and (given.respiratory or given.cardiac):
         raise ReconError(
@@ -135,7 +138,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
         )
     no_motion = "off" if not corrections.motion else no_roi
     no_cardiac_motion = "cardiac_off" if not corrections.cardiac_motion else no_roi
-    if given.of_reference:
+    if given.complete:
         no_motion = no_motion or (None if given.respiratory else "reference")
         no_cardiac_motion = no_cardiac_motion or (None if given.cardiac else "reference")
     if no_heart and not no_cardiac_motion and not given.cardiac:
@@ -153,7 +156,7 @@ def lay_out(gated: GatedScan, settings: RunSettings, on_header: bool = False) ->
         bins = respiratory_bins(signal, gating.cardiac_bin >= 0, _STATES_OF_ONE)
         states = replace(states, respiratory_bin=bins, shape=(gating.shape[0], _STATES_OF_ONE))
 
-    grid, outer_volume = _grid_for(found, math.prod(states.shape), settings, on_header)
+    grid, outer_volume = _grid_for(found, math.prod(states.shape), settings, given.on_header)
     roi = None
     if found.heart is not None and not no_roi:
         roi = clipped(given.roi, grid) if given.roi else region_round(found.heart, scan.geometry, grid)

@@ -21,7 +21,7 @@ from recon.runtime.storage import Storage
 from recon.runtime.transfers import FetchedFrames
 from recon.settings import RunSettings
 from recon.solvers import Measurements, Term
-from recon.solvers.problem.footprint import Footprint, footprint, wants_mixed_precision
+from recon.solvers.problem.footprint import Footprint, footprint, footprint_of, is_large
 
 log = logging.getLogger(__name__)
 
@@ -139,13 +139,15 @@ def estimate(
     device: torch.device = _HOST,
     terms: Footprint | None = None,
     held: float | None = None,
+    mixed_precision: bool | None = None,
 ) -> Need:
     """On ``device``. Scratch is counted from the code, and rounded up to what the benchmarks show.
 
     By default the terms are the settings' own, and what is in use now counts as ``held``.
     """
     frame, held = _COMPLEX * size.voxels, _in_use(device) if held is None else held
-    mixed_precision = _is_mixed_precision(size, settings)
+    if mixed_precision is None:
+        mixed_precision = _is_mixed_precision(size, settings)
     if terms is None:
         frames = (2, 2) if size.frames > 1 else (1, 1)
         terms = footprint(
@@ -155,11 +157,11 @@ def estimate(
         terms = terms._replace(fused=terms.fused and not settings.weights_file)
     # x, d and the gradient; then the kernel, residual and A^H A d of a convolution, or those of k-space.
     pair = 1 if mixed_precision else 2
-    images = 1 + pair + terms.multipliers + (4 + pair if toeplitz else 0)
+    images = 1 + pair + terms.multipliers + terms.state + (4 + pair if toeplitz else 0)
     per_sample = 16 + _COMPLEX * size.coils * (1 if toeplitz else 1 + pair)
     fused = terms.fused and settings.solver.gradient != "autograd"
     fused = fused and (device == _HOST or fusion.has_compiler(device))
-    scratch_frames = (14 if fused else 45) + (30 if toeplitz else 0)
+    scratch_frames: float = (14 if fused else 45) + (30 if toeplitz else 0) + terms.scratch
     scratch_per_sample = 60 + 3 * _COMPLEX * size.coils
     if settings.nufft.backend == "torchkbnufft":
         scratch_frames, scratch_per_sample = scratch_frames + 30, scratch_per_sample + 200
@@ -180,7 +182,7 @@ def estimate(
 
 def _is_mixed_precision(size: Size, settings: RunSettings) -> bool:
     voxels = size.voxels * size.frames * processes.count()
-    return settings.solver.name == "vpal" and wants_mixed_precision(voxels, settings.nufft.tolerance)
+    return settings.solver.name == "vpal" and is_large(voxels, settings.nufft.tolerance)
 
 
 def _in_use(device: torch.device) -> float:
@@ -267,28 +269,25 @@ def empty_measurements(
     motion = displacements, cardiac_displacement
     data = Measurements(matrix, frames, maps, nufft.backend, nufft.tolerance, "cpu", toeplitz, *motion)
     # With a beat, the breathing's field is added to its separable warp, which needs no NUFFT.
-    interpolates = data._deforms and data.cardiac_warp is None
+    interpolates = any(warp is not None for warp in data.warps) and data.cardiac_warp is None
     if toeplitz and data.backend == "torchkbnufft" and data.device.type != "cpu" and interpolates:
         _warn_of_slow_path(data.device, "Use corrections.motion=false, as a warp cannot convolve.")
     assert plan.budget is not None
     return data, plan.budget
 
 
-def plan_for_terms(data: Measurements, budget: Budget, terms: Sequence[Term]) -> None:
+def plan_for_terms(data: Measurements, budget: Budget, terms: Sequence[Term], mixed_precision: bool) -> None:
     """Before a solve, fit the workers and the stores' allowances to the terms that it really has."""
     size, device, frames = budget.size, data.device, data.frames
-    of_terms = footprint(terms, data.shape, device, _is_mixed_precision(size, budget.settings))
-    need = estimate(size, budget.settings, data.toeplitz, device, of_terms, budget.held)
+    of_terms = footprint_of(data, terms, mixed_precision)
+    need = estimate(size, budget.settings, data.toeplitz, device, of_terms, budget.held, mixed_precision)
     workers = min(available_workers(device, data.backend), size.frames)
     plan = _fitted(need, workers, device, budget.host, budget.near, budget.folder, quiet=True)
     frames.workers = plan.workers
     if not frames.storage.adopt(plan.storage):
-        # The measurements hold more than is now left for all stores, so they move down.
-        for name in ("samples", "points", "root_weights"):
-            old, new = getattr(data, name), type(getattr(data, name))(frames.storage)
-            for frame in old:
-                new[frame] = old[frame]
-            setattr(data, name, new)
+        # The measurements hold more than is now left for all stores.
+        for store in data._stores:
+            store.move_down()
 
 
 def _warn_of_slow_path(device: torch.device, otherwise: str) -> None:

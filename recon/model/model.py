@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import logging
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
@@ -22,6 +20,7 @@ from recon.calibration.roi import RegionOfInterest
 from recon.errors import ReconError
 from recon.gating import Gating
 from recon.gating.screening.judging import faults_left_in
+from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.io.scan.screening import Screening
 from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
@@ -29,26 +28,29 @@ from recon.jobs.folder import owned
 from recon.jobs.identity import JobIdentity
 from recon.jobs.ranks import from_the_leader
 from recon.migrations import checkpoints
-from recon.migrations.settings import migrate_config
 from recon.model import memory, stored
+from recon.model.components import background_of, components_of
 from recon.model.consistency import contradiction
-from recon.model.networks import no_larger_than
+from recon.model.record import changes_in, digest_of_changes, digests_of
 from recon.model.region import View
-from recon.model.start import first_image
+from recon.model.start import first_image, fitted
 from recon.model.terms import TrainedNetwork, Weighting
-from recon.plain_data import plain_settings, settings_from
+from recon.operators import LinearOperator
+from recon.plain_data import plain_settings
 from recon.runtime import machine
 from recon.runtime.storage import Store
 from recon.settings import RunSettings
-from recon.solvers import Measurements, Regularizer, Solution, Term, solve
+from recon.solvers import Component, Measurements, Regularizer, Solution, Term, solve
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.choice import make_solver
-from recon.solvers.problem.measurements import describe_shape
-from recon.solvers.problem.problem import Start
+from recon.solvers.loop import Watch
+from recon.solvers.problem.measurements import describe_shape, describe_terms
+from recon.solvers.problem.problem import precision_of
 from recon.solvers.problem.terms import reweighted
+from recon.solvers.problem.unknown import Start, X
 from recon.versions import VERSIONS
 
-log = logging.getLogger(__name__)
+_NOT_STORED = ("_budget", "_as_built", "_split")
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +61,8 @@ class Model:
     of interest, x covers only that, and shows the heart at end-expiration's place in every respiratory state.
     Where the beat is compensated, it also has one shape in every cardiac phase, and ``to_image(x)`` beats.
 
-    Gradients reach the terms, ``data.coil_maps``, and the displacements of ``data.warps`` and
-    ``data.cardiac_warp``. The samples, their weights, ``x0`` and the background are constants.
+    Gradients reach the terms, ``data.samples``, ``data.coil_maps`` and the tensors in ``data.motion``. The
+    density weights, ``x0`` and the background are constants.
 
     Attributes
     ----------
@@ -69,7 +71,8 @@ class Model:
     regularizer
         That of the settings, or what their ``weights_file`` gives for this scan.
     data
-        A and b, as a solver takes them. ``data.operator`` is A, and ``data.shape`` the shape of x.
+        A and b, as a solver takes them: ``data.operator`` and ``data.samples``. x has ``data.shape``, unless
+        ``with_components`` has made it a dict.
     gridded
         (x, y, z) the time-averaged x.
     scale
@@ -105,22 +108,75 @@ class Model:
     _of_readouts: dict[str, Any] = field(default_factory=dict)
     # Its term is added to the regulariser's, whose solution is then the first image.
     _network: TrainedNetwork | None = None
+    # Digests of the data as they were built, and the way to build them again with spokes held out.
+    _as_built: dict[str, str] = field(default_factory=dict)
+    _split: Callable[[RunSettings, float, int], tuple[Model, Model]] | None = None
 
     @property
     def screening(self) -> Screening:
         """What was left out of the scan, and why. ``build_model`` takes it back."""
         return self.scan.screening or Screening()
 
+    @property
+    def grid(self) -> Grid:
+        """Where x lies: its ``matrix``, and its ``offset`` in voxels from the middle of the header's grid."""
+        return self._view.grid if self._view.region is None else self._view.region.grid
+
+    @property
+    def weighting(self) -> Weighting:
+        """The ``noise`` and the aligned frames by which ``weighting.terms(regularizer)`` adapts weights."""
+        return self._weighting
+
+    @property
+    def components(self) -> dict[str, Component]:
+        """The parts of the image, each with its operator to what ``to_image`` gives.
+
+        With a region of interest they are ``static``, ``motion`` and ``heart``, and otherwise just ``image``.
+        The last is x, or gives way to your own components. ``background`` has the values of the others.
+        """
+        return components_of(self._view, self.data, self.terms(), self.scale, self.settings)
+
+    @property
+    def background(self) -> dict[str, Tensor]:
+        """The components that were solved before x: the static detail and the coarse motion, or none."""
+        return {name: each.to(self.data.device) for name, each in background_of(self._view).items()}
+
     @cached_property
-    def x0(self) -> Tensor:
-        """The first image, of ``data.shape``. ``solve`` makes its frames one by one, and does not need it."""
+    def x0(self) -> X:
+        """The first x. ``solve`` makes its frames one by one, and does not need it."""
         self._require_one_process("x0")
         with torch.no_grad():
-            first = self._start(None)
-            if isinstance(first, Tensor):
-                return first.expand(self.data.shape).clone()
-            frame = first or self.data.fit(False).back_projection()
-            return torch.stack(self.data.frames.each(frame)).view(self.data.shape).to(self.data.device)
+            unknown = self.data._unknown()
+            frames = unknown.frames.each(unknown.first_frames(self.start()))
+            return unknown.x(unknown.flat(frames))
+
+    def with_components(self, components: Mapping[str, Component]) -> Model:
+        """The model whose x is a dict of these components. Their sum takes the place of this model's x."""
+        if taken := [name for name in ("static", "motion") if name in components and self.roi is not None]:
+            raise ReconError(f"The background has a component {taken[0]!r} already. Choose another name.")
+        return replace(self, data=self.data.with_components(components))
+
+    def split(self, share: float = 0.2, seed: int = 0) -> tuple[Model, Model]:
+        """A model without a random share of the spokes, and one of those spokes, on one grid and scale.
+
+        All estimates but the screening, the gating and those that were given are made again without them.
+        The second model's samples are weighted by their share of k-space, so |A x - b|^2 / |b|^2 there is
+        the squared relative error of x, plus a constant for the noise.
+        """
+        if self._split is None:
+            raise ReconError(
+                "Only a model that build_model has returned can be split, as no other has the raw readouts. "
+                "Build it again from its scan."
+            )
+        if changed := self._changed:
+            raise ReconError(
+                f"Splitting estimates the model again, and would lose your {' and '.join(changed)}. Split it "
+                "first, and then change the parts."
+            )
+        train, held_out = self._split(self.settings, share, seed)
+        if self.settings.weights_file:
+            return train, held_out
+        return replace(train, regularizer=self.regularizer), replace(held_out, regularizer=self.regularizer)
 
     def terms(self, regularizer: Regularizer | None = None) -> list[Term]:
         """A new list of the terms that a run with this regulariser solves, by default with the model's own.
@@ -136,12 +192,32 @@ class Model:
         learned = [self._network.term()] if regularizer is None and self._network else []
         return self._weighting.terms(regularizer or self.regularizer) + learned
 
+    @torch.no_grad()
+    def start(self, checkpoint: Checkpoint | None = None) -> Tensor | Callable[[int], Tensor] | X:
+        """``x0`` as ``solve`` takes it, without holding all of its frames. It may take a coarse solve."""
+        if "x0" in vars(self):
+            return self.x0
+        if self.data.components:
+            plain = self.with_components({})
+            return fitted(self.data, plain.data._unknown().first_frames(plain.start(checkpoint)))
+        if self._network is not None:
+            plain = replace(self, _network=None)
+            return plain.solve(checkpoint=checkpoint and checkpoint.within("regularizer")).frames.__getitem__
+        if self._first is not None:
+            return self._first.__getitem__
+        if self._view.region is not None and self.settings.start.image == "coarse":
+            return partial(self._view.region.first, device=self.data.device)
+        settings = replace(self.settings, regularizer=self.regularizer, weights_file=None)
+        return first_image(self.data, self.gridded, settings, checkpoint)
+
     def solve(
         self,
-        terms: Sequence[Term] | None = None,
+        terms: Sequence[Term] | Regularizer | None = None,
         *,
-        x0: Tensor | None = None,
+        x0: Start = None,
         folder: str | Path | None = None,
+        checkpoint: Checkpoint | None = None,
+        watch: Watch | None = None,
     ) -> Solution:
         """Run the settings' solver outside autograd, within their memory budget.
 
@@ -151,18 +227,27 @@ class Model:
             By default the model's own.
         folder
             Where checkpoints go, from which the same call continues. ``save_run`` into that folder removes
-            them. They are told apart by the scan, the settings, the estimates, and the terms with their
-            tensors and their code.
+            them. They are told apart by the scan, the settings, the estimates, your changes to the data, and
+            the terms with their tensors and their code.
+        checkpoint, watch
+            As for ``recon.solvers.solve``. A run has its own checkpoint, in place of a ``folder``.
         """
         terms = self.terms(terms) if terms is None or isinstance(terms, Regularizer) else list(terms)
+        solver, data = make_solver(self.settings.solver, terms), self.data
         with ExitStack() as stack:
-            checkpoint = None
             if folder is not None and (share := self.settings.output.checkpoint_share):
                 place = from_the_leader(lambda: self._workspace(stack, Path(folder), terms, x0))
                 checkpoint = Checkpoint(place, share)
-            return self._solve(terms, self._start(checkpoint) if x0 is None else x0, checkpoint)
+            first = self.start(checkpoint) if x0 is None else x0
+            memory.plan_for_terms(data, self._budget, terms, solver._is_mixed_for(data))
+            if checkpoint and self._view.region:
+                checkpoint.migrations = checkpoints.migrations_into(self._view.region, data.frames)
+            progress = self.settings.output.progress and data.frames.leads
+            solution = solve(solver, data, first, progress=progress, checkpoint=checkpoint, watch=watch)
+        machine.return_freed_memory()
+        return solution
 
-    def to_image(self, x: Tensor | Solution) -> Tensor:
+    def to_image(self, x: X | Solution) -> Tensor:
         """The complex (cardiac, respiratory, x, y, z) image in the units of the raw data.
 
         A run writes its modulus. Each frame is deformed into its own shape, put into the background,
@@ -171,33 +256,46 @@ class Model:
         if isinstance(x, Solution):
             self._require_one_process("to_image of a solution")
         x = self._checked(x.image if isinstance(x, Solution) else x)
-        solved, warp_of = x.flatten(0, 1).unbind(), self.data._warp_of
-        frames = [self._view.shown(frame, each, warp_of(frame)) for frame, each in enumerate(solved)]
-        return (torch.stack(frames).unflatten(0, x.shape[:2]) * self.scale).to(x.device)
+        frames = [self.frame_to_image(frame, each) for frame, each in enumerate(x.flatten(0, 1).unbind())]
+        return torch.stack(frames).unflatten(0, x.shape[:2]).to(x.device)
+
+    def frame_to_image(self, frame: int, values: Tensor) -> Tensor:
+        """One frame of ``to_image``, from that frame of a solution. It may lie on the host."""
+        return self._view.shown(frame, values, self._warp(frame)) * self.scale
 
     @torch.no_grad()
-    def from_image(self, image: Tensor | np.ndarray) -> Tensor:
+    def from_image(self, image: Tensor | np.ndarray, near: Tensor | None = None) -> Tensor:
         """An x whose image is close to this one, as far as x covers it: a start for a solve.
 
         The image is (cardiac, respiratory, x, y, z), or (x, y, z) for all frames, in the units of the raw
-        data. A magnitude gets the phase of the model's own first image.
+        data. A magnitude gets the phase of the x that is ``near``, by default of the model's first image.
         """
-        frame_of = self._frames_of(torch.as_tensor(image))
-        frames = [self._frame_from(frame, frame_of(frame)) for frame in range(self.data.frames.count)]
+        if self.data.components:
+            raise ReconError("from_image gives no components. Give build_model the image as first_image.")
+        frame_of, count = self._frames_of(torch.as_tensor(image)), self.data.frames.count
+        nearby = [None] * count if near is None else self._checked(near).flatten(0, 1).unbind()
+        frames = [self._frame_from(frame, frame_of(frame), each) for frame, each in enumerate(nearby)]
         return torch.stack(frames).view(self.data.shape)
 
     def describe(self) -> dict[str, Any]:
-        """The objective with its weights as used, and the corrections: ``run.json["model"]``."""
-        data, weighting = self.data, self._weighting
-        factor, in_time = weighting.factors(self.regularizer)
-        warped = " @ Warp" if data._deforms else ""
-        coils = "UniformCoil" if data.coil_maps is None else "CoilSensing"
+        """The objective with its weights as used, and the corrections: ``run.json["model"]``.
+
+        The ``precision`` is that of ``solve``. A solver that autograd records is never in mixed precision.
+        """
+        data, weighting, changed = self.data, self._weighting, self._changed
+        factor, in_time = weighting.factors
+        corrections = deepcopy(self._notes["corrections"])
+        for entry in (corrections[name] for name in ("motion", "cardiac_motion") if "motion" in changed):
+            entry["note"] += " The model's motion was then changed in Python."
+        shapes = {name: each.shape for name, each in self.components.items()}
         return {
             "objective": "1/2 |A x - b|^2 + the sum of weight * penalty(operator x) over the terms",
-            "forward_model": f"DensityWeighting @ NUFFT @ {coils}{warped}",
+            "forward_model": data.expression(),
+            "precision": precision_of(data, make_solver(self.settings.solver, [])._is_mixed_for(data)),
             "shape": list(data.shape),
+            "components": {name: list(shape) for name, shape in shapes.items()},
             "scale": float(f"{self.scale:.5g}"),
-            "terms": [term.describe() for term in self.terms()],
+            "terms": describe_terms(data, self.terms()),
             "weighting": {
                 "noise": weighting.noise,
                 "aligned_states": weighting.aligned_states,
@@ -211,7 +309,8 @@ class Model:
             **({"x0_refined_by": "a solve without the last term"} if self._network else {}),
             "tolerance_share": round(data.tolerance_share, 4),
             "given": list(self._given),
-            "corrections": deepcopy(self._notes["corrections"]),
+            "changed": changed,
+            "corrections": corrections,
         }
 
     def save(self, path: str | Path) -> None:
@@ -219,6 +318,11 @@ class Model:
         path, parts = Path(path).expanduser(), self._parts()
         if path.exists() and not stored.is_tree(path):
             raise ReconError(f"{path} exists, and is no model. Choose another name, or remove it.")
+        if own := list(parts["data"]["own"]):
+            raise ReconError(
+                f"A model's file holds no code, and so not your {' and '.join(own)}. Save the model without, "
+                "and their state_dict with torch.save."
+            )
         settings, left_out = plain_settings(self.settings)
         if left_out:
             raise ReconError(
@@ -231,61 +335,57 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self._parts()
         stores = parts["data"]["stores"]
-        stores |= {name: [store.on_host(frame) for frame in store] for name, store in stores.items()}
+        stores |= {
+            name: [store.on_host(frame).contiguous() for frame in store] for name, store in stores.items()
+        }
         parts["_first"] = self._first and [self._first.on_host(frame) for frame in self._first]
-        return _restored, (parts,)
+        return restored, (parts,)
 
     def __repr__(self) -> str:
         applied = [name for name, entry in self._notes["corrections"].items() if entry["applied"]]
         where = "the whole grid" if self.roi is None else "the region of interest"
         corrections = ", ".join(applied) or "none"
-        return f"Model({describe_shape(self.data.shape)} on {where}; corrections: {corrections})"
+        parts = f", as the sum of {', '.join(self.data.components)}," if self.data.components else ""
+        return f"Model({describe_shape(self.data.shape)}{parts} on {where}; corrections: {corrections})"
+
+    @property
+    def _changed(self) -> list[str]:
+        """The parts of the data that are no longer as they were built."""
+        return changes_in(self.data, self._as_built)
+
+    def _warp(self, frame: int) -> LinearOperator:
+        return self.data.motion(*divmod(frame, self.data.frames.shape[1]))
 
     @property
     def _used(self) -> Gating:
         """The gating, less the readouts that count for nothing."""
         return self.gating.without(np.flatnonzero(self.readout_weights == 0))
 
-    def _workspace(self, stack: ExitStack, folder: Path, terms: list[Term], x0: Tensor | None) -> Path:
+    def _workspace(self, stack: ExitStack, folder: Path, terms: list[Term], x0: Start) -> Path:
         out = stack.enter_context(owned(folder, "run"))
-        starts = [x0, self._first and [self._given.get("first_image"), self.settings.start.image_file]]
+        # A digest would know a dict or a function only by its name.
+        first = x0 if x0 is None or isinstance(x0, Tensor) else digest_of_code(x0)
+        starts = [first, self._first and [self._given.get("first_image"), self.settings.start.image_file]]
         inputs = {
             "the scan": self._digest(),
             "the estimates": digest_of([self._given, starts]),
             "the terms": digest_of_code([terms, make_solver(self.settings.solver, terms).__class__]),
         }
+        if changed := self._changed:
+            inputs["the changes to the data"] = digest_of_changes(self.data, changed)
         begun = None
-        if checkpoints.has_unlabelled(out.path) and not holds_users_code(terms):
+        if checkpoints.has_unlabelled(out.path) and not changed and not holds_users_code(terms):
             facts = self.settings, self.scan, self._digest(), self._given, terms, starts
             begun = checkpoints.begun_solve(out.path, *facts)
         return stack.enter_context(out.workspace(JobIdentity.of(self.settings, list(inputs.items())), begun))
 
-    def _start(self, checkpoint: Checkpoint | None) -> Start:
-        if "x0" in vars(self):
-            return self.x0
-        if self._network is not None:
-            plain = replace(self, _network=None)
-            inner = checkpoint and Checkpoint(checkpoint.folder / "regularizer", checkpoint.share)
-            return plain._solve(plain.terms(), plain._start(inner), inner).frames.__getitem__
-        if self._first is not None:
-            return self._first.__getitem__
-        if self._view.region is not None and self.settings.start.image == "coarse":
-            return partial(self._view.region.first, device=self.data.device)
-        settings = replace(self.settings, regularizer=self.regularizer, weights_file=None)
-        return first_image(self.data, self.gridded, settings, checkpoint)
-
-    def _solve(self, terms: list[Term], first: Start, checkpoint: Checkpoint | None) -> Solution:
-        solver = make_solver(self.settings.solver, terms)
-        memory.plan_for_terms(self.data, self._budget, terms)
-        if checkpoint and self._view.region:
-            checkpoint.migrations = checkpoints.migrations_into(self._view.region, self.data.frames)
-        progress = self.settings.output.progress and self.data.frames.leads
-        solution = solve(solver, self.data, first, progress=progress, checkpoint=checkpoint)
-        machine.return_freed_memory()
-        return solution
-
-    def _checked(self, x: Tensor) -> Tensor:
-        x = torch.as_tensor(x)
+    def _checked(self, x: X) -> Tensor:
+        """On the grid of the data: x itself, or the sum of its components."""
+        if isinstance(x, Mapping) and not self.data.components:
+            raise ReconError(
+                f"This model has no components {list(x)}. Is that the x of model.with_components?"
+            )
+        x = self.data.to_image(x) if isinstance(x, Mapping) else torch.as_tensor(x)
         if x.shape != self.data.shape:
             raise ReconError(
                 f"This model's x has the shape {self.data.shape}, not {tuple(x.shape)}. Give what a solver "
@@ -302,22 +402,14 @@ class Model:
             )
         return lambda frame: image if image.ndim == 3 else image[divmod(frame, frames[1])]
 
-    def _frame_from(self, frame: int, image: Tensor) -> Tensor:
+    def _frame_from(self, frame: int, image: Tensor, near: Tensor | None = None) -> Tensor:
         if not image.isfinite().all():
             raise ReconError("The first image holds NaN or infinity.")
         image = (image.cpu() / self.scale).to(torch.complex64 if image.is_complex() else torch.float32)
-        region = self._view.region
-        near = self.gridded if region is None else region.first(frame, self.data.device)
-        return self._view.matched(frame, near, image, self.data._warp_of(frame))
-
-    def _energy(self) -> float | None:
-        """Of the weighted samples before the background was taken out of them."""
-        if self._view.region is None:
-            return None
-        static = self._view.region.background.static
-        return (
-            math.prod(self.data.frames.shape) * sum(float(each.norm()) ** 2 for each in static) / len(static)
-        )
+        if near is None:
+            region = self._view.region
+            near = self.gridded if region is None else region.first(frame, self.data.device)
+        return self._view.matched(frame, near, image, self._warp(frame))
 
     def _digest(self) -> str:
         if "digest" not in self._of_readouts:
@@ -340,11 +432,13 @@ class Model:
 
     def _parts(self) -> dict[str, Any]:
         self._require_one_process("Storing a model")
-        parts = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "_budget"}
+        parts = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_STORED}
         return parts | {
+            "changed": self._changed,
             "scan": stored.without_readouts(self.scan),
             "data": stored.parts_of(self.data, self._budget.size),
-            "_of_readouts": {
+            "_of_readouts": self._of_readouts
+            | {
                 "digest": self._digest(),
                 "contradiction": self._contradiction(),
                 "faults": self._faults_left_in(),
@@ -358,42 +452,17 @@ class Model:
             )
 
 
-def load_model(path: str | Path, device: str | None = None, memory_gb: float | None = None) -> Model:
-    """Open what ``Model.save`` wrote. A ``_target_`` in its settings is imported, as in a configuration.
-
-    Parameters
-    ----------
-    device, memory_gb
-        In place of those in its settings.
-    """
-    parts = stored.read_tree(path, stored.CLASSES)
-    changes = {
-        key: value for key, value in (("device", device), ("memory_gb", memory_gb)) if value is not None
-    }
-    try:
-        values = migrate_config(parts["settings"], parts.pop("config_version")) | changes
-        parts["settings"] = settings_from(
-            RunSettings, {f.name: values[f.name] for f in fields(RunSettings) if f.name in values}
-        )
-        parts["regularizer"] = settings_from(RunSettings, {"regularizer": parts["regularizer"]}).regularizer
-        if network := parts["_network"]:
-            with no_larger_than(network.parameters):
-                network.term()
-        return _restored(parts)
-    except ReconError:
-        raise
-    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise ReconError(f"{path} is damaged ({error!r}). Build the model again.") from error
-
-
-def _restored(parts: dict[str, Any]) -> Model:
+def restored(parts: dict[str, Any]) -> Model:
+    """From what a file or a copy holds."""
     data, budget = stored.measurements_from(parts["data"], parts["settings"])
     first = None
     if parts["_first"] is not None:
         first = data.frames.new_store()
         for frame in data.frames.owned:
             first[frame] = parts["_first"][frame]
+    changed = parts.pop("changed")
     parts = parts | {
+        "_as_built": digests_of(data) | dict.fromkeys(changed, ""),
         "data": data,
         "gridded": parts["gridded"].to(data.device),
         "_budget": budget,

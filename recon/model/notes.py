@@ -42,7 +42,6 @@ _NO_MOTION = {
     "reference": "The model of the reference echo has none.",
     "no_box": "heart.box is false.",
     "single_slice": "The scan is a single slice.",
-    "on_header": "It stays on the header's grid.",
     "empty_state": "A respiratory bin holds no readout.",
     "too_small": "The heart moves only {:.1f} mm between the respiratory states.",
     "unexplained": "No shift of the heart explains how the respiratory states differ.",

@@ -1,10 +1,8 @@
 """A problem as it is posed, before its terms. On all of a grid and with no corrections, it is the paper's."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
 from torch import Tensor
 
 from recon.calibration.spokes import SpokeSet
@@ -13,13 +11,10 @@ from recon.model.layout import ModelLayout
 from recon.model.memory import Budget
 from recon.model.region import Region
 from recon.model.sensing import Sensing, calibrate
-from recon.model.spokes import Sorting, correct_spokes
+from recon.model.spokes import CorrectedSpokes, Sorting, correct_spokes
 from recon.runtime import machine
 from recon.settings import RunSettings
 from recon.solvers import Measurements
-
-#: From positions of readouts, used or held out, to the arguments of ``Measurements.set_frame``.
-Read = Callable[[np.ndarray], tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,22 +27,36 @@ class Posed:
         (x, y, z) the time-averaged image, on their grid.
     noise
         In the region of interest, as a share of the blood's signal.
+    spokes
+        Their corrections, by which held-out ones can be read.
     """
 
     data: Measurements
     budget: Budget
     sensing: Sensing
     gridded: Tensor
-    read: Read
+    spokes: CorrectedSpokes
     region: Region | None = None
     noise: float | None = None
 
 
 def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | None) -> Posed:
-    grid, sorting = layout.grid, Sorting(layout)
-    spokes = correct_spokes(layout, settings, scratch, keep=False)
+    """Where there is no region of interest. It also finds the coil maps and the scale."""
+    spokes, grid = correct_spokes(layout, settings, scratch, keep=False), layout.grid
+    data, budget = binned(spokes, settings, scratch)
+    spokes = spokes.without_store()
+    machine.return_freed_memory()
+    sensing, gridded = calibrate(data, grid, layout, unit_norm=grid.matrix != grid.header)
+    return Posed(data, budget, sensing, gridded, spokes)
+
+
+def binned(
+    spokes: CorrectedSpokes, settings: RunSettings, scratch: Path | None, quiet: bool = False
+) -> tuple[Measurements, Budget]:
+    """The spokes as they are, on the whole grid."""
+    layout, grid, sorting = spokes.layout, spokes.layout.grid, Sorting(spokes.layout)
     size = memory.Size.of(layout.scan, sorting.counts(), len(layout.channels.matrix)).on(grid.voxels, 1)
-    data, budget = memory.empty_measurements(grid.matrix, sorting.shape, size, settings, scratch)
+    data, budget = memory.empty_measurements(grid.matrix, sorting.shape, size, settings, scratch, quiet=quiet)
 
     def set_frame(frame: int) -> None:
         parts = (
@@ -57,12 +66,4 @@ def on_whole_grid(layout: ModelLayout, settings: RunSettings, scratch: Path | No
         data.set_frame(frame, *SpokeSet.joined(parts).measurements(grid))
 
     data.frames.each(set_frame)
-    spokes = spokes.without_store()
-    machine.return_freed_memory()
-    sensing, gridded = calibrate(data, grid, layout, unit_norm=grid.matrix != grid.header)
-
-    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        trajectory, samples, weights = spokes.read(rows).measurements(grid)
-        return trajectory.cpu(), (samples / sensing.bright).cpu(), weights.cpu()
-
-    return Posed(data, budget, sensing, gridded, read)
+    return data, budget

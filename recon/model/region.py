@@ -10,10 +10,10 @@ from torch import Tensor
 
 from recon.calibration.motion.cardiac import inverse
 from recon.io.scan.grids import Grid, fade, separable
-from recon.model.alignment import Alignment
+from recon.model.alignment import Alignment, times
 from recon.model.background import Background
 from recon.model.static import faint_detail
-from recon.operators import CardiacWarp, LinearOperator, Warp
+from recon.operators import CardiacWarp, Crop, Identity, LinearOperator, Resample, Warp
 from recon.operators.resample import fourier_resize, resampling_matrix
 from recon.runtime.axes import along_axes
 
@@ -54,7 +54,7 @@ class Region:
 
     def held(self, static: Tensor, state: int) -> Tensor:
         """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""
-        return self._inside(static, state, only_moving=True) * self._window.to(static.device)
+        return self._holding(state).to(static.device)(static)
 
     @cached_property
     def _window(self) -> Tensor:
@@ -96,35 +96,56 @@ class Region:
 
     def taken_in(self, image: Tensor, state: int) -> Tensor:
         """From a state's image on the whole grid to the region, as at end-expiration."""
-        return self._undeformed(self._inside(image, state), state)
+        return self._undeformed(self._taking(state)(image), state)
 
-    def blended(self, frame: int, inside: Tensor) -> Tensor:
-        """A frame of the whole grid, from the region's in its state's own shape.
+    def operators(self, state: int) -> dict[str, LinearOperator]:
+        """From each component to a frame of the whole grid, the heart being in that frame's own shape.
 
-        The rim takes up the background's errors, and so is not shown.
+        Within the region, the heart takes the place of the others. Its rim takes up their errors, and so is
+        not shown.
         """
-        (phase, state), background, alignment = divmod(frame, self.states), self.background, self.alignment
+        whole, coarse = self.background.grid.matrix, self.background.motion.shape[2:]
+        place = self._around.H @ self._returning(state)
+        return {
+            "static": Identity(whole) - place @ self._holding(state),
+            "motion": (Identity(whole) - place @ self._taking(state)) @ Resample(coarse, whole),
+            "heart": place,
+        }
+
+    def blended(self, frame: int, heart: Tensor) -> Tensor:
+        """The sum of the three components through their ``operators``, for one pass over the whole grid."""
+        (phase, state), background = divmod(frame, self.states), self.background
         change = background.coarse_change(phase, state)
-        gained = (inside - self.static[state] - self._inside_from_coarse(change, state)) * self._window
-        if alignment is not None:
-            gained = alignment.returned(gained, state)
-        part = self.grid if alignment is None else alignment.around
+        gained = self._returning(state)(heart - self.static[state] - self._inside_from_coarse(change, state))
         whole = fourier_resize(change, background.grid.matrix).add_(background.static[state])
-        return part.crop_from(background.grid)._add_into(whole, gained)
+        return self._around._add_into(whole, gained)
+
+    @property
+    def _around(self) -> Crop:
+        """From the whole grid to all that the region ever covers."""
+        return (self.grid if self.alignment is None else self.alignment.around).crop_from(
+            self.background.grid
+        )
+
+    def _taking(self, state: int) -> LinearOperator:
+        return self._around if self.alignment is None else self.alignment.following(state) @ self._around
+
+    def _holding(self, state: int) -> LinearOperator:
+        if self.alignment is None:
+            return times(self._window) @ self._around
+        moving = self.alignment.following(state) @ times(self.alignment.moving)
+        return times(self._window) @ moving @ self._around
+
+    def _returning(self, state: int) -> LinearOperator:
+        window = times(self._window)
+        return window if self.alignment is None else self.alignment.returning(state) @ window
 
     def _undeformed(self, image: Tensor, state: int) -> Tensor:
         displacement = self.alignment.displacements[state] if self.alignment else None
         return image if displacement is None else Warp(-displacement)(image)
 
-    def _inside(self, image: Tensor, state: int, only_moving: bool = False) -> Tensor:
-        outer, alignment = self.background.grid, self.alignment
-        if alignment is None:
-            return self.grid.crop_from(outer)(image)
-        part = alignment.around.crop_from(outer)(image)
-        return alignment.followed(part.mul_(alignment.moving.to(part.device)) if only_moving else part, state)
-
     def _inside_from_coarse(self, coarse: Tensor, state: int) -> Tensor:
-        """``_inside`` of a coarse image that is resized to the whole grid, without the whole grid."""
+        """``_taking`` of a coarse image that is resized to the whole grid, without the whole grid."""
         outer, alignment, matrices = self.background.grid, self.alignment, []
         for axis, span in enumerate((self.grid if alignment is None else alignment.around).within(outer)):
             voxels = torch.arange(span.start, span.stop)[:, None] == torch.arange(outer.matrix[axis])
@@ -149,20 +170,23 @@ class View:
     region: Region | None = None
     gain: Tensor | None = None
 
-    @property
-    def changes_nothing(self) -> bool:
-        return self.region is None and self.gain is None and self.grid.matrix == self.grid.header
+    def operators(self, state: int) -> dict[str, LinearOperator]:
+        """From each component to a frame on the header's grid, as ``shown`` sums them."""
+        header = Grid.of(self.grid.header).crop_from(self.grid)
+        finish = header if self.gain is None else times(self.gain) @ header
+        if self.region is None:
+            return {"image": finish}
+        return {name: finish @ each for name, each in self.region.operators(state).items()}
 
-    def shown(self, frame: int, values: Tensor, warp: LinearOperator | None) -> Tensor:
+    def shown(self, frame: int, values: Tensor, warp: LinearOperator) -> Tensor:
         """One frame on the header's grid. That of a region is put together on the host."""
-        if warp is not None:
-            values = warp(values)
+        values = warp(values)
         if self.region is not None:
             values = self.region.blended(frame, values.cpu())
         image = values[Grid.of(self.grid.header).within(self.grid)]
         return image.contiguous() if self.gain is None else image * self.gain.to(image.device)
 
-    def matched(self, frame: int, values: Tensor, image: Tensor, warp: LinearOperator | None) -> Tensor:
+    def matched(self, frame: int, values: Tensor, image: Tensor, warp: LinearOperator) -> Tensor:
         """``values``, changed so that they are shown as ``image``. A real image keeps their phase."""
         shown = self.shown(frame, values, warp).cpu()
         change = (image if image.is_complex() else image * torch.polar(torch.ones(()), shown.angle())) - shown

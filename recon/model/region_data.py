@@ -29,41 +29,43 @@ _PROJECTION = 0.85
 
 
 def in_region(
-    region: Region, spokes: CorrectedSpokes, sensing: Sensing, settings: RunSettings, scratch: Path | None
+    region: Region,
+    spokes: CorrectedSpokes,
+    sensing: Sensing,
+    settings: RunSettings,
+    scratch: Path | None,
+    quiet: bool = False,
 ) -> Posed:
     """Subtract the static image, move the rest back to end-expiration, and put the region's part back.
 
     It uses the stored spokes up.
     """
     layout, grid, outer, alignment = spokes.layout, region.grid, region.background.grid, region.alignment
-    assert spokes.store is not None
     sorting, count, length = Sorting(layout), layout.states.shape[1], _kept_length(layout, grid)
     subtracted, device = cache(partial(region.subtracted, device=layout.device)), layout.device
 
     def coil_images(state: int) -> Iterator[Tensor]:
         return (coil.to(device)(subtracted(state)) for coil in one_by_one(sensing.maps, outer.matrix))
 
-    spokes.store.subtract(outer, coil_images)
-    put_back = spokes.store.each_state(lambda state: region.held(subtracted(state), state))
+    spokes.kept.subtract(outer, coil_images)
+    put_back = spokes.kept.each_state(lambda state: region.held(subtracted(state), state))
     subtracted.cache_clear()
-    noise = noise_level(spokes.store, grid, length)
+    noise = noise_level(spokes.kept, grid, length)
 
     maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone().to(device)
     coils = coil_sensing(maps, grid.matrix)
-    size = memory.Size.of(layout.scan, sorting.counts(), spokes.store.coils)
+    size = memory.Size.of(layout.scan, sorting.counts(), spokes.kept.coils)
     size = size.on(grid.voxels, length / layout.scan.samples.shape[2])
-    fields = (
-        [u if u is None else u.clone() for u in alignment.displacements[: region.states]]
-        if alignment
-        else None
-    )
+    # Copies, since a user may refine them in place.
+    fields = alignment.displacements[: region.states] if alignment else [None] * region.states
+    warps = [u if u is None else u.clone() for u in fields]
+    beat = None if region.beat is None else region.beat.clone()
     data, budget = memory.empty_measurements(
-        grid.matrix, sorting.shape, size, settings, scratch, maps, fields, region.beat
+        grid.matrix, sorting.shape, size, settings, scratch, maps, warps, beat, quiet
     )
 
     def residual(rows: np.ndarray, state: int) -> SpokeSet:
         read = spokes.read(rows)
-        read.samples.div_(sensing.bright)
         Batch([read], outer).subtract(coil_images(state))
         return read
 
@@ -91,15 +93,10 @@ def in_region(
             parts.append((sorting.taken(frame, own), part % count))
         data.set_frame(frame, *measurements(parts))
 
-    def read(rows: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        groups = [(residual(group, state), state) for group, state in sorting.by_state(rows)]
-        trajectory, samples, weights = measurements(groups)
-        return trajectory.cpu(), samples.cpu(), weights.cpu()
-
     data.frames.each(set_frame)
-    spokes, data._sampling = spokes.without_store(), mean_sampling(data, device)
+    data._sampling = mean_sampling(data, device)
     subtracted.cache_clear()
-    return Posed(data, budget, sensing, region.mean.to(data.device), read, region, noise)
+    return Posed(data, budget, sensing, region.mean.to(data.device), spokes.without_store(), region, noise)
 
 
 def _kept_length(layout: ModelLayout, roi: Grid) -> int:

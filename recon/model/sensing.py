@@ -72,7 +72,7 @@ def calibrate(data: Measurements, grid: Grid, layout: ModelLayout, unit_norm: bo
         gridded /= magnitude(coarse).square_().clamp_(min=0.01).to(data.device)
     bright = _brightness(gridded, grid, layout.heart)
     for frame in data.frames.owned:
-        data.samples[frame] = data.samples[frame].div_(bright)
+        data.frame_samples[frame] = data.frame_samples[frame].div_(bright)
     return Sensing(coil_maps, maps, gain, bright, bright / layout.channels.gain / norm), gridded.div_(bright)
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -24,11 +23,28 @@ class CorrectedSpokes:
     layout: ModelLayout
     outer_volume: OuterVolume | None = None
     store: SpokeStore | None = None
+    divisor: float = 1.0
 
     def read(self, rows: np.ndarray) -> SpokeSet:
-        """From the scan: readouts of one respiratory state, used or held out."""
+        """From the scan: readouts of one respiratory state."""
         spokes = self.layout.reader.read(rows).to(self.layout.device)
-        return spokes if self.outer_volume is None else self.outer_volume.removed(spokes)
+        spokes = spokes if self.outer_volume is None else self.outer_volume.removed(spokes)
+        return spokes if self.divisor == 1 else replace(spokes, samples=spokes.samples.div_(self.divisor))
+
+    def divided_by(self, divisor: float) -> CorrectedSpokes:
+        """On a model's scale. Those in the store are changed in place."""
+
+        def divide(frame: int) -> None:
+            spokes = self.kept[frame]
+            self.kept[frame] = replace(spokes, samples=spokes.samples.div_(divisor))
+
+        self.kept.frames.each(divide)
+        return replace(self, divisor=divisor)
+
+    @property
+    def kept(self) -> SpokeStore:
+        assert self.store is not None
+        return self.store
 
     def stored(self, frame: int) -> SpokeSet | None:
         return self.store[frame] if self.store and frame in self.store.frames.owned else None
@@ -36,23 +52,37 @@ class CorrectedSpokes:
     def without_store(self) -> CorrectedSpokes:
         return replace(self, store=None)
 
+    def held_out(self, settings: RunSettings, scratch: Path | None) -> CorrectedSpokes:
+        """The readouts that were held out, with the corrections that the others gave."""
+        layout, gating = self.layout, self.layout.gated.held_out
+        assert gating is not None
+        states = gating
+        if layout.states.shape != gating.shape:
+            states = replace(gating, respiratory_bin=nearest_states(layout.states), shape=layout.states.shape)
+        layout = replace(layout, gated=replace(layout.gated, gating=gating, held_out=None), states=states)
+        store = _read(layout, settings, scratch)
+        if self.outer_volume is not None:
+            self.outer_volume.remove_from(store)
+        return CorrectedSpokes(layout, self.outer_volume, store)
+
 
 def correct_spokes(
     layout: ModelLayout, settings: RunSettings, scratch: Path | None, keep: bool
 ) -> CorrectedSpokes:
     """Fit the outer volume, if it is to be subtracted. ``keep`` asks for a store in any case."""
-    subtracts = layout.outer_volume == "subtracted"
-    if not (keep or subtracts):
-        return CorrectedSpokes(layout)
-    rows_of, plan = layout.states.frames(), memory.plan_for_spokes(settings, scratch)
-    frames = processes.frame_set(layout.states.shape, plan.storage, plan.workers)
-    at_once = memory.samples_at_once(settings, layout.device), layout.device
-    store = SpokeStore(frames, lambda frame: layout.reader.read(rows_of[frame]), layout.example, *at_once)
-    if not subtracts:
-        return CorrectedSpokes(layout, None, store)
+    if layout.outer_volume != "subtracted":
+        return CorrectedSpokes(layout, None, _read(layout, settings, scratch) if keep else None)
+    store = _read(layout, settings, scratch)
     outer_volume = fit_outer_volume(store, layout.states, layout.survey.wide, layout.grid)
     outer_volume.remove_from(store)
     return CorrectedSpokes(layout, outer_volume, store)
+
+
+def _read(layout: ModelLayout, settings: RunSettings, scratch: Path | None) -> SpokeStore:
+    rows_of, plan = layout.states.frames(), memory.plan_for_spokes(settings, scratch)
+    frames = processes.frame_set(layout.states.shape, plan.storage, plan.workers)
+    at_once = memory.samples_at_once(settings, layout.device), layout.device
+    return SpokeStore(frames, lambda frame: layout.reader.read(rows_of[frame]), layout.example, *at_once)
 
 
 class Sorting:
@@ -83,14 +113,3 @@ class Sorting:
         cardiac = self._layout.states.cardiac_bin
         counts = [np.bincount(cardiac[share > 0], minlength=self.shape[0]) for share in self._shares]
         return np.stack(counts, 1).ravel().tolist()
-
-    def by_state(self, rows: np.ndarray) -> list[tuple[np.ndarray, int]]:
-        """Any readouts, used or held out, in groups of one state. There is always a group."""
-        states = self._nearest[rows]
-        if self._layout.states.shape == self.shape or not len(rows):
-            return [(rows, int(np.bincount(states, minlength=1).argmax()))]
-        return [(rows[states == state], int(state)) for state in np.unique(states)]
-
-    @cached_property
-    def _nearest(self) -> np.ndarray:
-        return nearest_states(self._layout.states)

@@ -16,25 +16,35 @@ from recon.runtime import machine
 from recon.settings import RunSettings
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
-from recon.solvers.problem.problem import Start
+from recon.solvers.loop import iterate
+from recon.solvers.problem.measurements import noisy
 from recon.solvers.problem.terms import with_numbers
 
 # On coarser grids, interpolation dominates a NUFFT, and an iteration is no longer much cheaper.
 _SMALLEST_MATRIX = 48
+_FITTING_ITERATIONS = 8
 
 
 def first_image(
     data: Measurements, gridded: Tensor, settings: RunSettings, checkpoint: Checkpoint | None = None
-) -> Start:
+) -> Tensor | Callable[[int], Tensor]:
     """The start that ``settings.start`` asks for. Coarse solves keep checkpoints inside the given one."""
     if settings.start.image == "adjoint":
-        return None
+        return lambda frame: data.adjoint(frame, data.frame_samples[frame])
     if settings.start.image == "gridded" or not has_coarser_grid(data):
         return gridded
     if checkpoint and checkpoint.exists:
         # It is only needed should the checkpoint turn out to be damaged.
         return gridded
     return _from_coarse_solve(data, gridded, settings, checkpoint)
+
+
+def fitted(data: Measurements, image: Callable[[int], Tensor]) -> Callable[[int], Tensor]:
+    """The frames of the data's components, such that their sum is close to an image."""
+    solver = VPAL([], VPALSettings(max_iterations=_FITTING_ITERATIONS))
+    problem = solver.problem(noisy(image, data.matrix, data.frames).with_components(data.components))
+    iterate(solver, problem, state := solver.start(problem), [])
+    return state.image.__getitem__
 
 
 def has_coarser_grid(data: Measurements) -> bool:
@@ -50,7 +60,7 @@ def _from_coarse_solve(
     coarse.toeplitz |= settings.nufft.toeplitz == "auto" and _is_dense(coarse)
     settings = replace(settings, regularizer=on_coarser_grid(settings.regularizer, 2))
     solver = VPAL(settings.regularizer, VPALSettings(max_iterations=settings.start.coarse_iterations))
-    checkpoint = finer and Checkpoint(finer.folder / "coarse", finer.share)
+    checkpoint = finer and finer.within("coarse")
     moving = solve(
         solver,
         coarse,
@@ -65,7 +75,7 @@ def _from_coarse_solve(
 
 
 def _is_dense(data: Measurements) -> bool:
-    samples = data.frames.total(lambda frame: torch.tensor(data.samples.shape_of(frame)[1]))
+    samples = data.frames.total(lambda frame: torch.tensor(data.frame_samples.shape_of(frame)[1]))
     return memory.is_dense(float(samples), math.prod(data.shape), data.tolerance)
 
 
@@ -91,7 +101,7 @@ def _cropped(data: Measurements, matrix: Shape) -> Measurements:
         kept = in_band(trajectory, matrix) & (root > 0)
         root = root[kept]
         coarse.set_frame(
-            frame, trajectory[kept], data.samples[frame][:, kept] * (scale / root), root.square()
+            frame, trajectory[kept], data.frame_samples[frame][:, kept] * (scale / root), root.square()
         )
 
     data.frames.each(crop_frame)

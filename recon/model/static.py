@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,28 +14,15 @@ from recon.io.scan.grids import Grid, low_pass
 from recon.operators.coils import one_by_one
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
-from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
-from recon.solvers.problem.footprint import wants_mixed_precision
+from recon.solvers import VPAL, Regularizer, VPALSettings, solve
+from recon.solvers.problem.footprint import is_large
+from recon.solvers.problem.measurements import noisy
 
 _PASSES = 2
 _DENOISING = VPALSettings(max_iterations=6, tolerance=0, preconditioner_shift=1)
 # From a torso phantom.
 # Detail begins between these shares of the band, and is faint below this many times its median power.
 _DETAIL_FROM, _DETAIL_TO, _FAINT = 0.4, 0.7, 6.0
-
-
-class _Noisy(Measurements):
-    """A = I. Unlike those from an operator, these keep their frames within the memory budget."""
-
-    def forward(self, frame: int, image: Tensor) -> Tensor:
-        return image.reshape(1, -1).clone()
-
-    def adjoint(self, frame: int, samples: Tensor) -> Tensor:
-        return samples.reshape(self.matrix).clone()
-
-    def _wants_mixed_precision(self) -> bool:
-        # Here the residual and A d are as large as the image, and all spokes are held besides.
-        return wants_mixed_precision(3 * math.prod(self.shape), self.tolerance)
 
 
 def static_states(
@@ -65,14 +51,11 @@ def static_states(
     for image, share in zip(stepped([None] * states.count), (totals / totals.sum()).tolist(), strict=True):
         whole += image.mul_(share)
     images = [whole] * states.count
-    # In the whole problem, detail that stands still is penalised in every cardiac frame.
-    more = math.sqrt(store.frames.shape[0])
-    weights = replace(weights, spatial=more * weights.spatial, respiratory=more * weights.respiratory)
     for _ in range(_PASSES):
-        noisy = stepped(images)
+        undenoised = stepped(images)
         del images
-        images = _denoised(noisy, states, weights)
-    return [image.cpu() for image in images], [magnitude(image[None]) for image in noisy]
+        images = _denoised(undenoised, states, weights)
+    return [image.cpu() for image in images], [magnitude(image[None]) for image in undenoised]
 
 
 def faint_detail(image: Tensor) -> Tensor:
@@ -104,8 +87,8 @@ def _gridded_residual(
 
 def _denoised(images: list[Tensor], states: FrameSet, weights: Regularizer) -> list[Tensor]:
     machine.return_freed_memory()  # the gaps that the batches left are too small for frames
-    data = _Noisy(images[0].shape, states)
-    for state, image in enumerate(images):
-        data.samples[state] = image.reshape(1, -1)
+    data = noisy(images.__getitem__, images[0].shape, states)
+    # Here the residual and A d are as large as the image, and all spokes are held besides.
+    data.mixed_precision = is_large(3 * math.prod(data.shape), data.tolerance)
     frames = solve(VPAL(weights, _DENOISING), data, images.__getitem__).frames
     return [frames[state] for state in states.owned]

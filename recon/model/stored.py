@@ -39,6 +39,7 @@ from recon.model.alignment import Alignment
 from recon.model.background import Background
 from recon.model.region import Region, View
 from recon.model.terms import TrainedNetwork, Weighting
+from recon.operators import Deformation
 from recon.runtime.storage import Store
 from recon.settings import RunSettings, WeightingSettings
 from recon.solvers import Measurements
@@ -193,15 +194,20 @@ def without_readouts(scan: RawScan) -> RawScan:
 
 
 def parts_of(data: Measurements, size: memory.Size) -> dict[str, Any]:
+    """A motion and components of the user's own are objects, which only a copy can hold."""
+    estimated = type(data.motion) is Deformation
+    own = {} if estimated else {"motion": data.motion}
     return {
         "shape": data.shape,
         "size": size,
         "coil_maps": data.coil_maps,
-        "displacements": [warp and warp.displacement for warp in data.warps],
-        "cardiac_displacement": data.cardiac_warp and data.cardiac_warp.displacement,
+        "displacements": [warp and warp.displacement for warp in data.warps] if estimated else None,
+        "cardiac_displacement": data.cardiac_warp.displacement if estimated and data.cardiac_warp else None,
         "tolerance_share": data.tolerance_share,
+        "mixed_precision": data.mixed_precision,
         "sampling": data._sampling,
-        "stores": {name: getattr(data, name) for name in _STORES},
+        "stores": dict(zip(_STORES, data._stores, strict=True)),
+        "own": own | ({"components": dict(data.components)} if data.components else {}),
     }
 
 
@@ -212,9 +218,12 @@ def measurements_from(parts: dict[str, Any], settings: RunSettings) -> tuple[Mea
     data, budget = memory.empty_measurements(
         shape[2:], shape[:2], parts["size"], settings, None, *operators, quiet=True
     )
-    data.tolerance_share, data._sampling = parts["tolerance_share"], parts.get("sampling")
-    for name in _STORES:
+    data.tolerance_share, data.mixed_precision = parts["tolerance_share"], parts["mixed_precision"]
+    data._sampling = parts.get("sampling")
+    for name, store in zip(_STORES, data._stores, strict=True):
         for frame in data.frames.owned:
-            getattr(data, name)[frame] = parts["stores"][name][frame]
+            store[frame] = parts["stores"][name][frame]
     data.check()
-    return data, budget
+    if "motion" in parts["own"]:
+        data.motion = parts["own"]["motion"]
+    return data.with_components(parts["own"].get("components", {})), budget

@@ -12,7 +12,7 @@ from recon.operators import CardiacDifference, Identity, RespiratoryDifference
 from recon.settings import WeightingSettings
 from recon.solvers import Regularizer, Term
 from recon.solvers.problem.denoiser import Denoiser
-from recon.solvers.problem.terms import Weight, is_off
+from recon.solvers.problem.terms import Weight
 from recon.targets import instance_of
 
 # With fewer phases than this, neighbours differ more, and sharing as much would flatten systole.
@@ -43,19 +43,18 @@ class Weighting:
         ratio = (self.noise or 0) / self.settings.reference_noise
         return min(max(ratio**2, 1.0), self.settings.largest_noise_factor)
 
-    def couples(self, regularizer: Regularizer) -> bool:
-        return self.aligned_states > 1 and not is_off(regularizer.respiratory)
-
-    def factors(self, regularizer: Regularizer) -> tuple[float, float]:
+    @property
+    def factors(self) -> tuple[float, float]:
         """For every term, and instead for those on differences in time."""
         rule, noise = self.settings, self.noise_factor
-        if not self.couples(regularizer):
+        if self.aligned_states == 1:
             return noise, noise
         factor = noise / min(rule.data_per_state * self.aligned_states, rule.largest_data_weight)
         return factor, max(factor, min(rule.temporal_share * noise, rule.largest_temporal_factor))
 
     def terms(self, regularizer: Regularizer) -> list[Term]:
-        factor, in_time = self.factors(regularizer)
+        """The regulariser's terms as they are used. Each weight changes its own term, and no other."""
+        factor, in_time = self.factors
         in_beat = in_time * (self.settings.aligned_cardiac_share if self.aligned_phases > 1 else 1)
 
         def scaled(term: Term) -> Term:
@@ -64,9 +63,9 @@ class Weighting:
             return term.scaled(in_time if _acts_by(term, RespiratoryDifference) else factor)
 
         terms = list(map(scaled, regularizer.terms()))
-        if self.couples(regularizer) and self.settings.respiratory_l2:
+        if self.aligned_states > 1 and self.settings.respiratory_l2:
             terms.append(Term(RespiratoryDifference, "l2", self.settings.respiratory_l2))
-        if self.aligned_phases > 1 and not is_off(regularizer.cardiac) and self.settings.cardiac_l2:
+        if self.aligned_phases > 1 and self.settings.cardiac_l2:
             share = min(1, self.aligned_phases / _FINE_BEAT)
             terms.append(Term(CardiacDifference, "l2", share * self.settings.cardiac_l2))
         return terms

@@ -41,8 +41,9 @@ class Stencil:
 class LinearOperator(nn.Module, ABC):
     """A linear map on the trailing axes of a tensor; leading axes are a batch.
 
-    Operators compose with ``@``, add with ``+`` or ``-`` and scale with ``*``; ``.H`` is the adjoint. A
-    subclass implements ``_forward`` and ``_adjoint`` in torch operations, so tensors inside it get gradients.
+    Operators compose with ``@``, add with ``+`` or ``-`` and scale with ``*``; ``.H`` is the adjoint, and
+    ``.gram`` is A^H A. A subclass implements ``_forward`` and ``_adjoint`` in torch operations, so tensors
+    inside it get gradients.
 
     The ``as_...`` methods offer faster forms of the same map, or return None. A subclass that changes the map
     inherits none of its parent's offers.
@@ -92,6 +93,16 @@ class LinearOperator(nn.Module, ABC):
     def H(self) -> LinearOperator:
         """The adjoint, as an operator."""
         return _Adjoint(self)
+
+    @property
+    def gram(self) -> LinearOperator:
+        """A^H A, as an operator. Round a ``NUFFT`` it is a convolution, which never visits the samples.
+
+        That is computed from the trajectory and the density weights as they are now. If either asks for a
+        gradient, the result is plainly ``self.H @ self``.
+        """
+        convolution = self.as_convolution()
+        return self.H @ self if convolution is None else convolution
 
     def as_stencil(self) -> Stencil | None:
         """The forward differences that this operator takes."""
@@ -147,7 +158,7 @@ class LinearOperator(nn.Module, ABC):
 
     def _checked(self, values: Any, shape: tuple[int, ...]) -> Tensor:
         if not isinstance(values, Tensor):
-            values = values.joined() if hasattr(values, "joined") else torch.as_tensor(values)
+            values = torch.as_tensor(values)
         if values.ndim < len(shape) or values.shape[values.ndim - len(shape) :] != shape:
             raise ReconError(
                 f"{self.expression()} needs the last axes {shape}, not the shape {tuple(values.shape)}."
@@ -234,7 +245,10 @@ class _Product(Composite):
         given, wanted = inner.output_shape, outer.input_shape
         shared = min(len(given), len(wanted))
         if given[len(given) - shared :] != wanted[len(wanted) - shared :]:
-            raise ReconError(f"Cannot compose: the inner operator gives {given}, the outer takes {wanted}.")
+            raise ReconError(
+                f"Cannot compose: {inner.expression()} gives {given}, and {outer.expression()} takes "
+                f"{wanted}."
+            )
         # Axes that only one of the two declares are a batch to the other.
         super().__init__(
             wanted[: len(wanted) - shared] + inner.input_shape,
@@ -275,7 +289,8 @@ class _Sum(Composite):
     def __init__(self, first: LinearOperator, second: LinearOperator) -> None:
         if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
             raise ReconError(
-                f"Cannot add operators of shapes {first.extra_repr()} and {second.extra_repr()}."
+                f"Cannot add {first.expression()}, which maps {first.extra_repr()}, and "
+                f"{second.expression()}, which maps {second.extra_repr()}."
             )
         super().__init__(first.input_shape, first.output_shape)
         self.first, self.second = first, second

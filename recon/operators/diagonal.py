@@ -1,8 +1,9 @@
-"""Operators that multiply each sample: density weights, and the phase ramp of a shift."""
+"""Operators that multiply: density weights, the phase ramp of a shift, and the signal in each contrast."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -99,6 +100,45 @@ class PhaseRamp(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return y * phase_ramp(self.trajectory, -self.shift)
+
+
+class Signal(LinearOperator):
+    """(x, y, z) -> (contrasts, x, y, z): y_e = s_e x, a component's signal in each echo or encoding.
+
+    Parameters
+    ----------
+    shape
+        The image size (x, y, z).
+    factors
+        s, as (contrasts,), or as (contrasts, x, y, z) where it varies in space, as with a field map. It gets
+        a gradient if it asks for one.
+
+    Examples
+    --------
+    >>> Signal((1, 1, 1), [1.0, -1.0])(torch.ones(1, 1, 1)).flatten()
+    tensor([ 1., -1.])
+    """
+
+    factors: Tensor
+
+    def __init__(self, shape: Sequence[int], factors: Tensor | Sequence[complex]) -> None:
+        factors = torch.as_tensor(factors)
+        if len(shape) != 3 or not factors.ndim or factors.shape[1:] not in ((), tuple(shape)):
+            raise ReconError(
+                f"A Signal on the grid {tuple(shape)} needs factors of shape (contrasts,) or "
+                f"(contrasts, x, y, z), not {tuple(factors.shape)}."
+            )
+        super().__init__(shape, (len(factors), *shape))
+        keep(self, "factors", factors)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x.unsqueeze(-4) * self._by_voxel()
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return (y * self._by_voxel().conj()).sum(-4)
+
+    def _by_voxel(self) -> Tensor:
+        return self.factors if self.factors.ndim > 1 else self.factors.view(-1, 1, 1, 1)
 
 
 def phase_ramp(trajectory: Tensor, shift: Tensor | np.ndarray) -> Tensor:

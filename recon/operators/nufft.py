@@ -14,6 +14,7 @@ from recon.errors import ReconError
 from recon.operators.backends import load_backend
 from recon.operators.backends.base import Transform
 from recon.operators.base import FixedOperator, LinearOperator, keep
+from recon.runtime.storage import Store
 
 # On a CPU, a slab of this many padded voxels stays in cache through its four transforms.
 _SLAB_VOXELS = 2**17
@@ -116,16 +117,21 @@ class NUFFT(FixedOperator):
             return _WithMaps(self, maps)
         return None
 
-    def as_convolution(self, weights: Tensor | None = None) -> LinearOperator:
-        return Toeplitz(self._point_spread_spectrum(weights))
+    def as_convolution(self, weights: Tensor | None = None) -> LinearOperator | None:
+        return None if self._wants_gradient(weights) else Toeplitz(Toeplitz.kernel_of(self, weights))
+
+    def _wants_gradient(self, weights: Tensor | None) -> bool:
+        return (weights is not None and weights.requires_grad) or (
+            torch.is_grad_enabled() and self.points.requires_grad
+        )
 
     def _point_spread_spectrum(self, weights: Tensor | None) -> Tensor:
-        if weights is None:
-            weights = self.points.new_ones(self.output_shape)
-        if weights.requires_grad or (self.points.requires_grad and torch.is_grad_enabled()):
+        if self._wants_gradient(weights):
             raise ReconError(
                 "Toeplitz has no gradient with respect to its weights or trajectory. Use the NUFFT itself."
             )
+        if weights is None:
+            weights = self.points.new_ones(self.output_shape)
         doubled = [2 * size if size > 1 else 1 for size in self.input_shape]
         wide = NUFFT._from_points(self.points, doubled, self.backend, self.tolerance)
         wide._ordered, wide._repeated = self._ordered, False
@@ -159,6 +165,7 @@ class Toeplitz(FixedOperator):
     """
 
     kernel: Tensor
+    _stored: tuple[Store, int] | None = None
 
     def __init__(self, kernel: Tensor) -> None:
         shape = [(size + 1) // 2 for size in kernel.shape]
@@ -170,10 +177,15 @@ class Toeplitz(FixedOperator):
         """The real spectrum of the point-spread function on the doubled grid, for (samples,) weights W."""
         return nufft._point_spread_spectrum(weights)
 
+    def _keep_in(self, store: Store, frame: int) -> None:
+        """Hand the kernel to a store, which may send it to disk."""
+        store[frame], self._stored = self.kernel, (store, frame)
+        del self.kernel
+
     def _forward(self, x: Tensor) -> Tensor:
-        nx, ny, nz = self.input_shape
-        wide_x, wide_y, wide_z = self.kernel.shape
-        kernel = self.kernel.to(x.device, x.dtype.to_real())
+        kernel = self.kernel if self._stored is None else self._stored[0][self._stored[1]]
+        kernel = kernel.to(x.device, x.dtype.to_real())
+        (nx, ny, nz), (wide_x, wide_y, wide_z) = self.input_shape, kernel.shape
         planes = max(1, _SLAB_VOXELS // (wide_y * wide_z)) if x.device.type == "cpu" else wide_x
         result = x.new_empty(x.shape)
         for image, target in zip(x.reshape(-1, nx, ny, nz), result.view(-1, nx, ny, nz), strict=True):

@@ -30,9 +30,6 @@ class SeparableWarp(FixedOperator):
         super().__init__(matrix, matrix)
         keep(self, "knots", knots)
 
-    def expression(self) -> str:
-        return "Warp"
-
     def _run(self, values: Tensor, adjoint: bool) -> Tensor:
         if torch.is_grad_enabled() and self.knots.requires_grad:
             return self._in_torch(values.to(torch.promote_types(values.dtype, torch.complex64)), adjoint)

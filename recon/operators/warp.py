@@ -136,6 +136,10 @@ class CardiacWarp(LinearOperator):
 
     def of_phase(self, phase: int, further: Warp | None = None) -> LinearOperator:
         """The warp of one phase's (x, y, z) frames, with a ``further`` one's field added at its knots."""
+        return _OfPhase(self, phase, further)
+
+    def _now(self, phase: int, further: Warp | None) -> SeparableWarp:
+        """That warp for the displacements as they are."""
         fields = [self.displacement, *([further.displacement] if further else [])]
         if any(u.is_inference() or (u.requires_grad and torch.is_grad_enabled()) for u in fields):
             return SeparableWarp(self.input_shape[2:], self._passes(phase, *fields))
@@ -159,6 +163,23 @@ class CardiacWarp(LinearOperator):
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return torch.stack([self.of_phase(c).adjoint(each) for c, each in enumerate(y.unbind(-5))], -5)
+
+
+class _OfPhase(LinearOperator):
+    """It reads the displacements in each call, and so follows them and passes gradients to them."""
+
+    def __init__(self, whole: CardiacWarp, phase: int, further: Warp | None) -> None:
+        super().__init__(whole.input_shape[2:], whole.input_shape[2:])
+        self.whole, self.phase, self.further = whole, phase, further
+
+    def expression(self) -> str:
+        return "Warp"
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self.whole._now(self.phase, self.further)(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self.whole._now(self.phase, self.further).adjoint(y)
 
 
 def _refined(knots: int, size: int) -> int:

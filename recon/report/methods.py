@@ -185,6 +185,11 @@ def _data(runs: Runs) -> Iterator[str]:
             "These were supplied, and not estimated: "
             f"{as_text(listed(dict.fromkeys(given))).replace('_', ' ')}."
         )
+    if changed := [name for run in runs for name in run["model"].get("changed", [])]:
+        yield (
+            "These were then changed in a program of our own: "
+            f"{as_text(listed(dict.fromkeys(changed))).replace('_', ' ')}."
+        )
 
 
 def _model(runs: Runs) -> Iterator[str]:

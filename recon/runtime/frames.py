@@ -3,19 +3,23 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from copy import copy
 from functools import cache, reduce
+from itertools import accumulate, pairwise
 from threading import Barrier
 from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from recon.errors import ReconError
 from recon.runtime.devices import require_float64
 from recon.runtime.storage import Storage, Store
 from recon.runtime.vectors import dot, fresh, on_fast_path
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Neighbours = Callable[[int], Iterable[int]]
 
 # Elements, over all frames, that are mixed at once.
 _SLAB_ELEMENTS = 2**20
@@ -41,14 +45,43 @@ class FrameSet:
     #: Whether this is the process that writes the results.
     leads = True
     processes = 1
-    #: What this process has sent to the others so far.
-    bytes_sent = 0
+    _rank = 0
 
     def __init__(self, shape: tuple[int, int], storage: Storage | None = None, workers: int = 1) -> None:
+        self.storage, self.workers = storage or Storage(), workers
+        # In a list, which the sets that are made from this one share.
+        self._sent = [0]
+        self._deal(shape, divide(shape[0] * shape[1], self.processes))
+
+    def _deal(self, shape: tuple[int, int], shards: Sequence[Sequence[int]]) -> None:
         self.shape, self.count = shape, shape[0] * shape[1]
-        self.storage = storage or Storage()
-        self.workers = workers
-        self.owned: Sequence[int] = range(self.count)
+        self._shards, self.owned = shards, shards[self._rank]
+
+    @property
+    def bytes_sent(self) -> int:
+        """What this process has sent to the others so far."""
+        return self._sent[0]
+
+    def alike(self, shape: tuple[int, int]) -> "FrameSet":
+        """Other frames for the same workers and processes. Of only a few, a process may own none."""
+        other = copy(self)
+        other._deal(shape, divide(shape[0] * shape[1], self.processes))
+        return other
+
+    def joined(self, parts: Sequence["FrameSet"]) -> "FrameSet":
+        """The frames of sets that are ``alike``, numbered through. Each keeps its owner."""
+        other, (*starts, count) = copy(self), accumulate((part.count for part in parts), initial=0)
+        shards = [
+            [start + frame for start, part in zip(starts, parts, strict=True) for frame in part._shards[rank]]
+            for rank in range(self.processes)
+        ]
+        if not all(shards):
+            raise ReconError(
+                f"{self.processes} processes cannot share components of at most "
+                f"{max(part.count for part in parts)} frame(s). Start fewer."
+            )
+        other._deal((count, 1), shards)
+        return other
 
     @staticmethod
     def on_device(shape: tuple[int, int], device: torch.device | str, backend: str) -> "FrameSet":
@@ -85,7 +118,8 @@ class FrameSet:
 
     def total(self, work: Callable[[int], Tensor]) -> Tensor:
         """The sum of ``work`` over all frames, in an order that does not depend on the threads."""
-        return self.sum_over_processes(torch.stack(self.each(work)).sum(0))
+        parts = self.each(work) or [torch.zeros((), dtype=torch.float64, device=self.storage.device)]
+        return self.sum_over_processes(torch.stack(parts).sum(0))
 
     def accumulate(self, total: Callable[[], Tensor], add: Callable[[Tensor, int], object]) -> Tensor:
         """Sum something as large as a frame: each worker adds its frames to a ``total()`` of its own."""
@@ -108,8 +142,14 @@ class FrameSet:
         """Whether the flag is raised in any process. All of them must ask."""
         return flag
 
-    def share(self, store: Store, neighbours: Callable[[int], Iterable[int]], like: Tensor) -> None:
-        """Fetch the current ``store[n]``, shaped as ``like``, for each neighbour n of an owned frame."""
+    def share(self, store: Store, neighbours: Neighbours, like: Tensor, of: "FrameSet | None" = None) -> None:
+        """Fetch the current ``store[n]``, shaped as ``like``, for each neighbour n of an owned frame.
+
+        Those owned frames may be ``of`` another set.
+        """
+
+    def add_up(self, store: Store, neighbours: Neighbours, like: Tensor, of: "FrameSet") -> None:
+        """The adjoint of ``share``: each process's ``store[n]`` is added to that of its owner."""
 
     def gather(self, store: Store) -> None:
         """Bring all frames of a store to the leading process."""
@@ -117,7 +157,8 @@ class FrameSet:
 
     def mix(self, matrix: Tensor, store: Store) -> Tensor:
         """Replace the frames g by z = matrix @ g, voxel by voxel, and return <g, z>."""
-        shape, dtype = store.shape_of(self.owned[0]), store.dtype_of(self.owned[0])
+        any_frame = next(iter(self.owned), 0)
+        shape, dtype = store.shape_of(any_frame), store.dtype_of(any_frame)
         matrix = matrix.to(self.storage.device, dtype.to_real())
         if torch.is_grad_enabled():
             mixed, product = multiply_rows(matrix, torch.stack([store[f].flatten() for f in self.owned]))
@@ -150,6 +191,11 @@ class FrameSet:
         if self.workers == 1 or len(items) < self.workers or torch.is_grad_enabled():
             return [work(item) for item in items]
         return list(_pool(self.workers).map(work, items))
+
+
+def divide(total: int, parts: int) -> list[range]:
+    """Consecutive runs whose lengths differ by at most one."""
+    return [range(*ends) for ends in pairwise(part * total // parts for part in range(parts + 1))]
 
 
 def ahead(

@@ -6,10 +6,11 @@ import os
 import platform
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import TypeVar
 
 import psutil
 import torch
@@ -145,6 +146,9 @@ class Trimmer:
             self._least = resident_bytes()
 
 
+Item = TypeVar("Item")
+
+
 class Stopwatch:
     """Seconds per stage."""
 
@@ -155,6 +159,17 @@ class Stopwatch:
     def __call__(self, stage: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
+        self._add(stage, began)
+
+    def laps(self, items: Iterable[Item], stage_of: Callable[[Item], str]) -> Iterator[Item]:
+        """The items, each of which counts for its stage with the time that it took to make."""
+        began = time.perf_counter()
+        for item in items:
+            self._add(stage_of(item), began)
+            yield item
+            began = time.perf_counter()
+
+    def _add(self, stage: str, began: float) -> None:
         return_freed_memory()
         self.seconds[stage] = self.seconds.get(stage, 0.0) + time.perf_counter() - began
 

@@ -3,11 +3,10 @@
 import os
 import re
 import signal
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import timedelta
-from itertools import pairwise
 from typing import TypeVar, cast
 
 import torch
@@ -17,7 +16,7 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.runtime import machine
 from recon.runtime.devices import is_out_of_memory
-from recon.runtime.frames import FrameSet, multiply_rows
+from recon.runtime.frames import FrameSet, Neighbours, divide, multiply_rows
 from recon.runtime.storage import Storage, Store
 
 _LOST_PROCESS = (
@@ -178,18 +177,17 @@ class ShardedFrames(FrameSet):
     """Each process owns a run of frames, and holds copies of their neighbours in the same stores."""
 
     def __init__(self, shape: tuple[int, int], storage: Storage, workers: int) -> None:
-        super().__init__(shape, storage, workers)
         self._rank, self.processes = dist.get_rank(), dist.get_world_size()
+        self.leads = self._rank == 0
+        super().__init__(shape, storage, workers)
         if self.processes > self.count:
             raise ReconError(
                 f"{self.processes} processes cannot share {self.count} frame(s). Start at most one per frame."
             )
-        self._shards = _divide(self.count, self.processes)
-        self.owned, self.leads = self._shards[self._rank], self._rank == 0
 
     def sum_over_processes(self, value: Tensor) -> Tensor:
         total = value.to(self.storage.device).contiguous()
-        self.bytes_sent += total.nbytes
+        self._sent[0] += total.nbytes
         with clear_failure():
             dist.all_reduce(torch.view_as_real(total) if total.is_complex() else total)
         return total.to(value.device)
@@ -197,29 +195,43 @@ class ShardedFrames(FrameSet):
     def any(self, flag: bool) -> bool:
         return bool(self.sum_over_processes(torch.tensor(float(flag))))
 
-    def share(self, store: Store, neighbours: Callable[[int], Iterable[int]], like: Tensor) -> None:
-        wanted = [{n for frame in shard for n in neighbours(frame)} - set(shard) for shard in self._shards]
-        # Every process goes through the transfers in one order, so blocking calls cannot deadlock.
-        for source, shard in enumerate(self._shards):
-            for target, frames in enumerate(wanted):
-                for frame in sorted(frames.intersection(shard)):
-                    if source == self._rank:
-                        self.bytes_sent += like.nbytes
-                        with clear_failure():
-                            dist.send(_raw(store[frame]), target)
-                    elif target == self._rank:
-                        held = (
-                            store[frame]
-                            if frame in store
-                            else torch.empty_like(like, device=self.storage.device)
-                        )
-                        with clear_failure():
-                            dist.recv(_raw(held), source)
-                        store[frame] = held
+    def share(self, store: Store, neighbours: Neighbours, like: Tensor, of: FrameSet | None = None) -> None:
+        for frame, owner, reader in self._transfers(neighbours, of or self):
+            if owner == self._rank:
+                self._send(store[frame], reader)
+            elif reader == self._rank:
+                is_held = frame in store
+                store[frame] = self._received(like, owner, store[frame] if is_held else None)
+
+    def add_up(self, store: Store, neighbours: Neighbours, like: Tensor, of: FrameSet) -> None:
+        for frame, owner, reader in self._transfers(neighbours, of):
+            if reader == self._rank:
+                self._send(store[frame], owner)
+            elif owner == self._rank:
+                store[frame] = store[frame] + self._received(like, reader)
+
+    def _transfers(self, neighbours: Neighbours, of: FrameSet) -> Iterator[tuple[int, int, int]]:
+        """Each frame, its owner and a rank that reads it: in one order, so blocking calls cannot deadlock."""
+        wanted = [{n for frame in shard for n in neighbours(frame)} for shard in of._shards]
+        for owner, shard in enumerate(self._shards):
+            for reader, frames in enumerate(wanted):
+                if reader != owner:
+                    yield from ((frame, owner, reader) for frame in sorted(frames.intersection(shard)))
+
+    def _send(self, values: Tensor, rank: int) -> None:
+        self._sent[0] += values.nbytes
+        with clear_failure():
+            dist.send(_raw(values), rank)
+
+    def _received(self, like: Tensor, rank: int, room: Tensor | None = None) -> Tensor:
+        room = torch.empty_like(like, device=self.storage.device) if room is None else room
+        with clear_failure():
+            dist.recv(_raw(room), rank)
+        return room
 
     def _mix_rows(self, matrix: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Trade some frames of all voxels for all frames of some voxels, multiply, and trade back."""
-        widths = [len(part) for part in _divide(rows.shape[1], self.processes)]
+        widths = [len(part) for part in divide(rows.shape[1], self.processes)]
         mine = [len(self.owned) * width for width in widths]
         theirs = [len(shard) * widths[self._rank] for shard in self._shards]
         columns = self._trade(torch.cat([part.flatten() for part in rows.split(widths, 1)]), mine, theirs)
@@ -234,15 +246,10 @@ class ShardedFrames(FrameSet):
 
     def _trade(self, values: Tensor, given: list[int], taken: list[int]) -> Tensor:
         result = values.new_empty(sum(taken))
-        self.bytes_sent += values.itemsize * (sum(given) - given[self._rank])
+        self._sent[0] += values.itemsize * (sum(given) - given[self._rank])
         with clear_failure():
             dist.all_to_all_single(torch.view_as_real(result), torch.view_as_real(values), taken, given)
         return result
-
-
-def _divide(total: int, parts: int) -> list[range]:
-    """Consecutive runs whose lengths differ by at most one."""
-    return [range(*ends) for ends in pairwise(part * total // parts for part in range(parts + 1))]
 
 
 def _raw(values: Tensor) -> Tensor:

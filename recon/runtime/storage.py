@@ -7,9 +7,10 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from math import inf, prod
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Protocol, cast
 
 import numpy as np
 import torch
@@ -145,6 +146,20 @@ class Store:
         if was_fetched and not value.is_cpu and self._has_spilled(frame):
             self._fetched.request(frame, lambda _: Arrival(value.contiguous()))
 
+    def replace(self, frame: int, value: Tensor) -> None:
+        """Set a frame as if for the first time, in any shape."""
+        del self._frames[frame]
+        self._fetched.drop(frame)
+        self[frame] = value
+
+    def move_down(self) -> None:
+        """After the storage's allowances have shrunk, find each frame a new home."""
+        claims, self._claims[:] = self._claims[:], []
+        for frame in self:
+            if isinstance(self._frames[frame], Tensor):
+                self.replace(frame, self[frame])
+        self._storage.release(claims)
+
     def on_host(self, frame: int) -> Tensor:
         return self[frame].cpu()
 
@@ -234,6 +249,12 @@ class Store:
             self._file.write(_as_bytes(values.cpu()))
 
 
+class Frames(Protocol):
+    """Whatever gives a frame for its number."""
+
+    def __getitem__(self, frame: int, /) -> Tensor: ...
+
+
 class Computed(Store):
     """Frames that are made when they are read, and cannot be changed."""
 
@@ -252,6 +273,91 @@ class Computed(Store):
 
     def read_part(self, frame: int, start: int, stop: int) -> Tensor:
         return self[frame].view(-1)[start:stop]
+
+
+class Window(Store):
+    """A run of another store's frames, counted from zero. ``like`` has their shape and type."""
+
+    def __init__(self, store: Store, frames: range, like: Tensor) -> None:
+        self._store, self._numbers, self._like = store, frames, like
+
+    def __iter__(self) -> Iterator[int]:
+        return (frame for frame in range(len(self._numbers)) if frame in self)
+
+    def __contains__(self, frame: int) -> bool:
+        return self._numbers[frame] in self._store
+
+    def __getitem__(self, frame: int) -> Tensor:
+        return self._store[self._numbers[frame]]
+
+    def __setitem__(self, frame: int, value: Tensor) -> None:
+        self._store[self._numbers[frame]] = value
+
+    def read_parts(self, frames: Sequence[int], start: int, stop: int) -> Tensor:
+        if not frames:
+            return self._like.new_empty((0, stop - start), device=self._store._storage.device)
+        return self._store.read_parts([self._numbers[frame] for frame in frames], start, stop)
+
+    def write_parts(self, frames: Sequence[int], start: int, rows: Tensor) -> None:
+        if frames:
+            self._store.write_parts([self._numbers[frame] for frame in frames], start, rows)
+
+    def shape_of(self, frame: int) -> torch.Size:
+        return self._store.shape_of(self._numbers[frame]) if frame in self else self._like.shape
+
+    def dtype_of(self, frame: int) -> torch.dtype:
+        return self._store.dtype_of(self._numbers[frame]) if frame in self else self._like.dtype
+
+    @property
+    def nbytes(self) -> int:
+        return sum(prod(self.shape_of(frame)) * self.dtype_of(frame).itemsize for frame in self)
+
+
+class Joinable(Store):
+    """Frames that differ in their last axis. Once they are joined along it, each is a view of the whole."""
+
+    whole: Tensor | None = None
+    _writes, _is_own = 0, False
+
+    @property
+    def version(self) -> int:
+        """It changes whenever the values do."""
+        return self._writes + (self.whole._version if self.whole is not None and self._is_own else 0)
+
+    def join(self, whole: Tensor | None = None) -> Tensor:
+        """The whole, which from now on stays on the device. One that is given replaces the frames' values."""
+        if whole is None and self.whole is not None:
+            return self.whole
+        self._writes, self._is_own = self.version + (whole is not None), whole is None
+        if whole is None:
+            # It outlives the mode in which it is first asked for.
+            with torch.inference_mode(False), torch.enable_grad():
+                whole = torch.cat([self[frame] for frame in self], -1)
+        self.cut(whole, [self.shape_of(frame)[-1] for frame in self])
+        return whole
+
+    def cut(self, whole: Tensor, lengths: Sequence[int]) -> None:
+        """Take frames of these lengths from a whole."""
+        self._storage.release(self._claims)
+        self._claims.extend(filter(None, [self._storage.claim(whole.nbytes)]))
+        self.whole, self._starts = whole, list(accumulate(lengths, initial=0))
+        self._frames = dict(enumerate(torch.empty_like(whole, device="meta").split(list(lengths), -1)))
+
+    def __getitem__(self, frame: int) -> Tensor:
+        if self.whole is None:
+            return super().__getitem__(frame)
+        return self.whole[..., self._starts[frame] : self._starts[frame + 1]]
+
+    def __setitem__(self, frame: int, value: Tensor) -> None:
+        self._writes += 1
+        if self.whole is None:
+            super().__setitem__(frame, value)
+        else:
+            self[frame].copy_(value)
+
+    def move_down(self) -> None:
+        if self.whole is None:
+            super().move_down()
 
 
 class Halved(Store):
@@ -281,9 +387,9 @@ class Halved(Store):
         return torch.complex64
 
 
-def whole_image(frames: Store | Tensor, shape: tuple[int, ...]) -> Tensor:
+def whole_image(frames: Frames, shape: tuple[int, ...]) -> Tensor:
     """All frames as one (cardiac, respiratory, x, y, z) tensor."""
-    return (frames if isinstance(frames, Tensor) else frames.stack()).reshape(shape)
+    return torch.stack([frames[frame] for frame in range(shape[0] * shape[1])]).view(shape)
 
 
 def _as_bytes(values: Tensor) -> memoryview:

@@ -36,6 +36,11 @@ def fresh(shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> Ten
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
 
 
+def own_copy(result: Tensor, dtype: torch.dtype) -> Tensor:
+    """A copy that a solver may change in place: an operator may return its input, or a view."""
+    return result.to(dtype, copy=True, memory_format=torch.contiguous_format).resolve_conj()
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re <a, b>, summed in float64."""
     if on_fast_path(a):

@@ -3,6 +3,7 @@
 from recon.solvers.admm import ADMM, ADMMSettings
 from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.loop import Solution, solve
+from recon.solvers.problem.component import Component
 from recon.solvers.problem.denoiser import Denoiser
 from recon.solvers.problem.measurements import Measurements
 from recon.solvers.problem.penalties import Huber, IsotropicTV, LocallyLowRank, Penalty
@@ -14,6 +15,7 @@ __all__ = [
     "ADMM",
     "VPAL",
     "ADMMSettings",
+    "Component",
     "Denoiser",
     "Huber",
     "IsotropicTV",

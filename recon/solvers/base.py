@@ -1,11 +1,9 @@
 """The base class of all solvers."""
 
-from torch import Tensor
-
 from recon.solvers.method import Method
 from recon.solvers.method import SolverSettings as SolverSettings
 from recon.solvers.problem.measurements import Measurements
-from recon.solvers.problem.problem import Start
+from recon.solvers.problem.unknown import Start, X
 from recon.solvers.unrolled import image_of
 
 
@@ -18,16 +16,17 @@ class Solver(Method):
     Parameters
     ----------
     terms
-        The regulariser; by default ``Regularizer()``.
+        The regulariser, also of each component that has none of its own; by default ``Regularizer()``.
     settings
         Of the solver's own settings class.
     rho
         A tensor or ``Learnable`` that takes the place of ``settings.rho``.
     """
 
-    def forward(self, data: Measurements, first: Start = None) -> Tensor:
+    def forward(self, data: Measurements, first: Start = None) -> X:
         """The complex (cardiac, respiratory, x, y, z) image, from ``first`` as ``solve`` takes it.
 
-        Where autograd is recording, it differentiates the iterations that ran.
+        For data with components it is a dict with such a tensor for each. Where autograd is recording, it
+        differentiates the iterations that ran.
         """
         return image_of(self, data, first)

@@ -18,8 +18,9 @@ from recon.errors import ReconError
 from recon.runtime.storage import Halved, Store
 from recon.runtime.vectors import dot
 from recon.solvers.method import Iteration, Method
-from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start
 from recon.versions import VERSIONS, readable_version
 
 log = logging.getLogger(__name__)
@@ -62,6 +63,10 @@ class Checkpoint:
     @property
     def exists(self) -> bool:
         return (self.folder / _MANIFEST).is_file()
+
+    def within(self, name: str) -> "Checkpoint":
+        """That of a solve which precedes this one."""
+        return Checkpoint(self.folder / name, self.share)
 
     def is_due(self, state: State) -> bool:
         size = _bytes(state) if _is_small(state) else state.image.nbytes / 2
@@ -152,7 +157,7 @@ class Checkpoint:
                             torch.from_numpy(arrays["levels"] * arrays["unit"])
                         )
         if not migrate and any(
-            state.image.shape_of(frame) != problem.data.matrix for frame in problem.frames.owned
+            state.image.shape_of(frame) != problem.unknown.like(frame).shape for frame in problem.frames.owned
         ):
             raise ValueError("its image lies on another grid")
         return state, [Iteration(*row) for row in manifest["history"]], manifest["toeplitz"], migrate

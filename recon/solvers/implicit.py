@@ -19,10 +19,11 @@ from recon.runtime.conjugate_gradients import solve_linear
 from recon.solvers.loop import iterate
 from recon.solvers.method import Method
 from recon.solvers.problem.forms import SplitForm
+from recon.solvers.problem.kernels.plain import ActiveTerm
 from recon.solvers.problem.measurements import Measurements
-from recon.solvers.problem.problem import Problem, Start
-from recon.solvers.problem.regularization import ActiveTerm
+from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start, X
 
 #: A block of rows: its term, and the frame that owns it.
 Key = tuple[ActiveTerm, int]
@@ -33,29 +34,27 @@ def require_one_process(data: Measurements) -> None:
         raise ReconError("Gradients do not pass between processes. Differentiate in one process.")
 
 
-def implicit_image(solver: Method, data: Measurements, first: Start, steps: int, updates: int) -> Tensor:
-    """The (cardiac, respiratory, x, y, z) image of an ordinary solve, with the minimiser's gradient."""
+def implicit_image(solver: Method, data: Measurements, first: Start, steps: int, updates: int) -> X:
+    """The x of an ordinary solve, with the minimiser's gradient."""
     require_one_process(data)
     problem = solver.problem(data)
     if problem.follows_its_path and torch.is_grad_enabled():
         raise ReconError("A Denoiser's solution depends on the first iterates. Use mode='unrolled'.")
     problem.weigh(first)
     with torch.no_grad():
-        state = solver.start(problem, first)
-        image = iterate(solver, problem, state, []).frames.stack()
+        iterate(solver, problem, state := solver.start(problem, first), [])
+        x = problem.unknown.flat(state.image)
     if torch.is_grad_enabled():
-        image = attach_implicit_gradient(problem, state, image, steps, updates)
-    return image.view(data.shape)
+        x = attach_implicit_gradient(problem, state, x, steps, updates)
+    return problem.unknown.x(x)
 
 
-def attach_implicit_gradient(
-    problem: Problem, state: State, image: Tensor, steps: int, updates: int
-) -> Tensor:
-    """The (frames, x, y, z) solution, with a graph that leads to the terms' and the data's parameters."""
-    terms, residual = problem.terms(state), problem.fit.residuals(image)
-    fixed_points: dict[Key, Tensor] = {}
+def attach_implicit_gradient(problem: Problem, state: State, x: Tensor, steps: int, updates: int) -> Tensor:
+    """The solution as one vector, with a graph that leads to the terms' and the data's parameters."""
+    system, fixed_points = _Linearised(problem, state, x, steps, updates), dict[Key, Tensor]()
 
     def gradient(term: ActiveTerm, owner: int) -> Tensor:
+        image = system.solution_under(term)
         if not term.form.split:
             return term.gradient(owner, image)
         block = term.block(owner)
@@ -65,10 +64,10 @@ def attach_implicit_gradient(
         # The solution does not depend on rho, which so gets a gradient of zero rather than none.
         return slope + 0 * block.curvature
 
+    residual = problem.fit.residuals(problem.unknown.split(x))
     of_data = [problem.fit.gradient(frame, residual(frame)[0]) for frame in problem.frames.owned]
-    condition = _add_transposed(of_data, terms, gradient)
-    system = _Linearised(problem, terms, image, steps, updates)
-    return _Minimiser.apply(image, system, list(fixed_points), condition, *fixed_points.values())
+    condition = system.add_transposed(of_data, gradient)
+    return _Minimiser.apply(x, system, list(fixed_points), condition, *fixed_points.values())
 
 
 class _Minimiser(torch.autograd.Function):
@@ -92,58 +91,70 @@ class _Minimiser(torch.autograd.Function):
 class _Linearised:
     """(A^H A + sum D^H H D) w + sum D^H q = v, with q = J (q + rho D w) for each split term."""
 
-    def __init__(
-        self, problem: Problem, terms: list[ActiveTerm], image: Tensor, steps: int, updates: int
-    ) -> None:
-        self._problem, self._terms, self._image = problem, terms, image
-        self._steps, self._updates = steps, updates
+    def __init__(self, problem: Problem, state: State, x: Tensor, steps: int, updates: int) -> None:
+        self._problem, self._split, self._steps, self._updates = (
+            problem,
+            problem.unknown.split,
+            steps,
+            updates,
+        )
+        # Each term, with the frames of its component among all.
+        self._terms = {
+            term: slice(each.part.numbers.start, each.part.numbers.stop)
+            for each in problem.regularizations
+            for term in each.terms(state)
+        }
+        self._frames = self._split(x)
+
+    def solution_under(self, term: ActiveTerm) -> list[Tensor]:
+        return self._frames[self._terms[term]]
 
     def solve(self, right: Tensor) -> tuple[Tensor, dict[Key, Tensor]]:
         """w, and q for each block."""
         solution, residual = torch.zeros_like(right), right.clone()
         multipliers = {key: right.new_zeros(key[0].blocks.shape) for key in self._jacobians}
+        of_solution, of_residual = self._split(solution), self._split(residual)
         for remaining in reversed(range(self._updates)):
             solution += solve_linear(self._apply, residual, self._steps)
             for (term, owner), jacobian in self._jacobians.items():
                 before = multipliers[term, owner]
                 multipliers[term, owner] = after = jacobian(
-                    before + self._hessian_product(term, owner, solution)
+                    before + self._hessian_product(term, owner, of_solution)
                 )
                 if remaining:
                     for frame, part in term.blocks.transposed(owner, jacobian(after - before)).items():
-                        residual[frame] -= part
+                        of_residual[self._terms[term].start + frame].sub_(part)
         return solution, multipliers
+
+    def add_transposed(self, frames: list[Tensor], rows_of: Callable[[ActiveTerm, int], Tensor]) -> Tensor:
+        """The frames as one vector, plus D^H of every term's rows."""
+        for term, own in self._terms.items():
+            for owner in sorted(term.blocks.owners):
+                for frame, part in term.blocks.transposed(owner, rows_of(term, owner)).items():
+                    frames[own.start + frame] = frames[own.start + frame] + part
+        return self._problem.unknown.flat(frames)
 
     @cached_property
     def _jacobians(self) -> dict[Key, Callable[[Tensor], Tensor]]:
         return {
             (term, owner): cast(SplitForm, term.form).jacobian(
-                term.block(owner), term.blocks.rows(owner, self._image)
+                term.block(owner), term.blocks.rows(owner, self.solution_under(term))
             )
             for term in self._terms
             for owner in (sorted(term.blocks.owners) if term.form.split else ())
         }
 
     def _apply(self, direction: Tensor) -> Tensor:
+        fit, frames = self._problem.fit, self._split(direction)
+
         def curved(term: ActiveTerm, owner: int) -> Tensor:
-            product = self._hessian_product(term, owner, direction)
+            product = self._hessian_product(term, owner, frames)
             return self._jacobians[term, owner](product) if term.form.split else product
 
-        fit = self._problem.fit
-        a_times_d = fit.a_times(direction)
+        a_times_d = fit.a_times(frames)
         of_data = self._problem.frames.each(lambda frame: fit.gradient(frame, a_times_d(frame)))
-        return _add_transposed(of_data, self._terms, curved)
+        return self.add_transposed(of_data, curved)
 
-    def _hessian_product(self, term: ActiveTerm, owner: int, direction: Tensor) -> Tensor:
-        return term.hessian_product(owner, self._image, term.blocks.rows(owner, direction))
-
-
-def _add_transposed(
-    frames: list[Tensor], terms: list[ActiveTerm], rows_of: Callable[[ActiveTerm, int], Tensor]
-) -> Tensor:
-    """The stacked frames, plus D^H of every term's rows."""
-    for term in terms:
-        for owner in sorted(term.blocks.owners):
-            for frame, part in term.blocks.transposed(owner, rows_of(term, owner)).items():
-                frames[frame] = frames[frame] + part
-    return torch.stack(frames)
+    def _hessian_product(self, term: ActiveTerm, owner: int, direction: list[Tensor]) -> Tensor:
+        change = term.blocks.rows(owner, direction[self._terms[term]])
+        return term.hessian_product(owner, self.solution_under(term), change)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -16,11 +16,13 @@ from tqdm.auto import tqdm
 
 from recon.errors import ReconError
 from recon.runtime.storage import Store
+from recon.runtime.vectors import own_copy
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.method import Iteration, Method, SolverSettings, has_converged, is_climbing
-from recon.solvers.problem.measurements import Measurements, describe_shape
-from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.measurements import Measurements, describe_shape, describe_terms
+from recon.solvers.problem.problem import Problem, precision_of
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start, X
 
 log = logging.getLogger(__name__)
 
@@ -32,9 +34,9 @@ class Solution:
     Attributes
     ----------
     frames
-        The image, one (x, y, z) tensor per frame; some may be on disk.
+        The image, one (x, y, z) tensor per frame; some may be on disk. Of components it is their sum.
     shape
-        (cardiac, respiratory, x, y, z).
+        The image's (cardiac, respiratory, x, y, z), with any contrasts before x.
     history
         Each iteration's objective, seconds, and change of the image relative to its norm.
     stop_reason
@@ -45,6 +47,8 @@ class Solution:
         The size of the solver's arrays in this process, and what it sent to others in the last iteration.
     terms, settings
         What was solved, as ``Term.describe`` has it, and the solver's settings.
+    precision
+        The types of x and of the rest of the solver's state, and the tolerances of its transforms.
     """
 
     frames: Store
@@ -56,16 +60,29 @@ class Solution:
     bytes_sent: int
     terms: list[dict[str, Any]] | None = None
     settings: SolverSettings | None = None
+    precision: dict[str, Any] | None = None
+    # Each component's frames and shape.
+    _components: dict[str, tuple[Store, tuple[int, ...]]] = field(default_factory=dict)
 
     @property
     def image(self) -> Tensor:
-        """A (cardiac, respiratory, x, y, z) copy."""
+        """A copy of the whole image."""
         return self.frames.stack().view(self.shape)
+
+    @property
+    def x(self) -> X:
+        """What calling the solver gives: the image, or a dict with a copy of each component."""
+        return {
+            name: each.stack().view(shape) for name, (each, shape) in self._components.items()
+        } or self.image
 
     def __repr__(self) -> str:
         objective = f", objective {self.history[-1].objective:.6g}" if self.history else ""
         ending = f"{self.stop_reason} after {len(self.history)} iterations{objective}"
         return f"Solution({describe_shape(self.shape)}, {ending})"
+
+
+Watch = Callable[[Solution], bool | None]
 
 
 @torch.no_grad()
@@ -77,24 +94,35 @@ def solve(
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
     should_stop: Callable[[Store, list[Iteration]], bool | None] | None = None,
+    watch: Watch | None = None,
 ) -> Solution:
     """Run a solver to its stopping rule, in place and outside autograd.
 
     Parameters
     ----------
     first
-        The first image: (x, y, z) for all frames, 5D, or a function of the frame. By default A^H b.
+        The first image: (x, y, z) for all frames, 5D, or a function of the frame. For components it is a
+        dict of such tensors, and those that it lacks start at zero. By default it is A^H b.
     progress
         Show a progress bar with the time left.
     checkpoint
         Continue from it if it holds a state, and write to it from time to time and on Ctrl-C.
     should_stop
         Is shown the frames and the history after each iteration.
+    watch
+        Is shown the whole solution so far, also before the first iteration, and may stop the solver too. The
+        next iteration changes that solution's frames.
     """
     problem = solver.problem(data)
     resumed = checkpoint and checkpoint.load(solver, problem, first)
     state, history = resumed or (solver.start(problem, first), [])
-    return iterate(solver, problem, state, history, progress, checkpoint, should_stop)
+    begun = len(history)
+
+    def stops(so_far: Solution) -> bool:
+        asked = should_stop and len(so_far.history) > begun and should_stop(so_far.frames, so_far.history)
+        return bool((watch and watch(so_far)) or asked)
+
+    return iterate(solver, problem, state, history, progress, checkpoint, (watch or should_stop) and stops)
 
 
 @torch.no_grad()
@@ -105,12 +133,21 @@ def iterate(
     history: list[Iteration],
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
-    should_stop: Callable[[Store, list[Iteration]], bool | None] | None = None,
+    watch: Watch | None = None,
 ) -> Solution:
     """``solve`` from a state, which is advanced in place."""
     settings, data = solver.settings, problem.data
     tolerance = settings.tolerance * data.tolerance_share
-    reason, warned, sent = "max_iterations", False, 0
+    warned, sent = False, 0
+
+    def solution(reason: str) -> Solution:
+        if problem.knows_objective and is_climbing(history):
+            reason = "diverged"
+        elif has_converged(history, tolerance):
+            reason = "converged"
+        return _solution(solver, problem, state, list(history), reason, sent)
+
+    stopped = watch and watch(solution("stopped"))
     bar = tqdm(
         desc=f"{settings.label} at {max(data.matrix)}",
         total=settings.max_iterations,
@@ -118,7 +155,9 @@ def iterate(
         disable=not progress,
     )
     with bar, _deferred_interrupt(checkpoint is not None) as interrupted:
-        while state.iteration < settings.max_iterations and not has_converged(history, tolerance):
+        while not (
+            stopped or state.iteration >= settings.max_iterations or has_converged(history, tolerance)
+        ):
             began, sent_before = time.perf_counter(), problem.frames.bytes_sent
             solver.step(problem, state)
             sent = problem.frames.bytes_sent - sent_before
@@ -136,17 +175,28 @@ def iterate(
                     checkpoint.save(problem, state, history)
                 if leaving:
                     raise KeyboardInterrupt
-            if should_stop and should_stop(state.image, history):
-                reason = "stopped"
-                break
-    if problem.knows_objective and is_climbing(history):
-        reason = "diverged"
-    elif has_converged(history, tolerance):
-        reason = "converged"
+            stopped = watch and watch(solution("stopped"))
+    return solution("stopped" if stopped else "max_iterations")
+
+
+def _solution(
+    solver: Method, problem: Problem, state: State, history: list[Iteration], reason: str, sent: int
+) -> Solution:
+    data = problem.data
     size = sum(store.nbytes for store in (*state.arrays().values(), state.a_times_d))
     gradient = "autograd" if problem.autograd else "analytic"
-    terms = [term.describe() for term in solver.terms]  # type: ignore[operator]
-    return Solution(state.image, data.shape, history, reason, gradient, size, sent, terms, settings)
+    terms = describe_terms(data, solver.terms)  # type: ignore[arg-type]
+    how = terms, solver.settings, precision_of(data, problem.is_mixed_precision)
+    parts = {each.name: (each.of(state.image), each.shape) for each in problem.unknown.parts if each.name}
+    return Solution(_image(problem, state), data.shape, history, reason, gradient, size, sent, *how, parts)
+
+
+def _image(problem: Problem, state: State) -> Store:
+    if problem.unknown.is_image:
+        return state.image
+    images, image = problem.unknown.images(state.image), problem.data.frames.new_store()
+    problem.data.frames.each(lambda frame: image.__setitem__(frame, own_copy(images[frame], problem.dtype)))
+    return image
 
 
 def conclude(

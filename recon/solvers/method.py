@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from recon.constraints import Checked, Index, NotNegative, Positive, one_of
 from recon.errors import ReconError
+from recon.solvers.problem.footprint import wants_mixed_precision
 from recon.solvers.problem.forms import form_of
-from recon.solvers.problem.measurements import Measurements
-from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.measurements import Measurements, terms_by_component
+from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
 from recon.solvers.problem.terms import Regularizer, Term, Weight, value_at
+from recon.solvers.problem.unknown import Start
 
 # An objective this far above its lowest value for this many iterations is climbing.
 _CLIMB, _CLIMB_ITERATIONS = 1.02, 3
@@ -107,7 +109,8 @@ class Method(nn.Module, ABC):
 
     def problem(self, data: Measurements) -> Problem:
         """Bind the terms to measurements."""
-        how = self._rho_for, self._uses_autograd(), data.toeplitz, self._allows_mixed_precision
+        data.check()
+        how = self._rho_for, self._uses_autograd(data), self._is_mixed_for(data)
         return Problem(data, list(self.terms), *how)  # type: ignore[arg-type]
 
     def start(self, problem: Problem, first: Start = None) -> State:
@@ -121,10 +124,14 @@ class Method(nn.Module, ABC):
     def review(self, state: State, objectives: Sequence[float]) -> None:
         """Between steps, adapt the state to how the objective has gone."""
 
+    def _is_mixed_for(self, data: Measurements) -> bool:
+        return self._allows_mixed_precision and wants_mixed_precision(data)
+
     def _rho_for(self, weight: Tensor, iteration: int) -> Tensor:
         return weight.mean() / self.settings.threshold if self.rho is None else value_at(self.rho, iteration)
 
-    def _uses_autograd(self) -> bool:
+    def _uses_autograd(self, data: Measurements) -> bool:
         if self.settings.gradient != "auto":
             return self.settings.gradient == "autograd"
-        return not torch.is_grad_enabled() and any(form_of(term.penalty).curved for term in self.terms)  # type: ignore[arg-type]
+        terms = [term for own in terms_by_component(data, self.terms).values() for term in own]  # type: ignore[arg-type]
+        return not torch.is_grad_enabled() and any(form_of(term.penalty).curved for term in terms)

@@ -18,8 +18,9 @@ from recon.solvers.implicit import attach_implicit_gradient, require_one_process
 from recon.solvers.loop import conclude, iterate, solve
 from recon.solvers.method import Iteration, Method, has_converged
 from recon.solvers.problem.measurements import Measurements
-from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start, X
 
 log = logging.getLogger(__name__)
 
@@ -31,34 +32,36 @@ _LARGEST_GROWTH = 10
 _CG_STEPS, _ITERATIONS_PER_UPDATE = 10, 3
 
 
-def image_of(solver: Method, data: Measurements, first: Start) -> Tensor:
-    """The (cardiac, respiratory, x, y, z) image. If nothing asks for a gradient, it is an ordinary solve."""
+def image_of(solver: Method, data: Measurements, first: Start) -> X:
+    """The solution x. If nothing asks for a gradient, it is an ordinary solve."""
     require_one_process(data)
     if not torch.is_grad_enabled():
-        return solve(solver, data, first).image
+        return solve(solver, data, first).x
     problem = solver.problem(data)
     state = problem.start(first)
     recorded = _asks_for_gradient(solver, problem, state)
     with torch.set_grad_enabled(recorded):
         state = solver.start(problem, state.image.__getitem__)
     if not recorded:
-        return iterate(solver, problem, state, []).image
-    return _unroll(solver, problem, state).view(data.shape)
+        return iterate(solver, problem, state, []).x
+    return problem.unknown.x(_unroll(solver, problem, state))
 
 
 def _asks_for_gradient(solver: Method, problem: Problem, state: State) -> bool:
     if state.misfit.requires_grad or any(each.requires_grad for each in solver.parameters()):
         return True
     # A penalty may be a closure over parameters, which only its result shows.
-    for term in problem.terms(state):
+    for term, images in (
+        (term, each.part.of(state.image)) for each in problem.regularizations for term in each.terms(state)
+    ):
         if term.weight.requires_grad or term.curvature.requires_grad:
             return True
         for owner in sorted(term.blocks.owners)[:1]:
-            rows = term.blocks.rows(owner, state.image)
+            rows = term.blocks.rows(owner, images)
             shown = (
                 term.form.value(term.weight.mean(), rows)
                 if term.form.curved
-                else term.gradient(owner, state.image)
+                else term.gradient(owner, images)
             )
             if shown.requires_grad:
                 return True
@@ -71,7 +74,7 @@ def _unroll(solver: Method, problem: Problem, state: State) -> Tensor:
         state = reached
         if state.iteration % _WATCH_EVERY == 1 and state.image[0].requires_grad:
             watched.append([state.image[frame] for frame in state.image])
-    image = state.image.stack()
+    image = problem.unknown.flat(state.image)
     if state.iteration <= _UNWATCHED_ITERATIONS or not watched or problem.follows_its_path:
         return image
     last = state.fork()
@@ -105,6 +108,7 @@ class _WhicheverIsStable(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, unrolled: Tensor, minimiser: Tensor, watched: list[list[Tensor]]) -> Tensor:
+        ctx.watched = len(watched)
         ctx.save_for_backward(unrolled, *(frame for frames in watched for frame in frames))
         return unrolled.clone()
 
@@ -112,7 +116,7 @@ class _WhicheverIsStable(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         unrolled, *frames = ctx.saved_tensors
         earlier = torch.autograd.grad(unrolled, frames, gradient, retain_graph=True, materialize_grads=True)
-        largest = torch.stack([each.norm() for each in earlier]).view(-1, len(unrolled)).norm(dim=1).max()
+        largest = torch.stack([each.norm() for each in earlier]).view(ctx.watched, -1).norm(dim=1).max()
         if largest <= _LARGEST_GROWTH * gradient.norm():
             return gradient, None, None
         log.warning(

@@ -10,8 +10,9 @@ from recon.constraints import one_of
 from recon.runtime.vectors import dot, ratio
 from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
-from recon.solvers.problem.problem import Problem, Start
+from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start
 
 _SECANT_STEPS = 3
 

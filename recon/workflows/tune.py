@@ -14,14 +14,14 @@ from recon.learning.holdout import HeldOut
 from recon.learning.search import best_of, search
 from recon.learning.settings import TuneSettings
 from recon.learning.weights import WeightModel
-from recon.model.gated import GatedScan
+from recon.model.result import Reconstruction
 from recon.runtime import processes
 from recon.settings import BackgroundSettings, RunSettings
 from recon.solvers import Regularizer
 from recon.solvers.problem.terms import with_numbers
-from recon.workflows.run.job import open_job
+from recon.workflows.building import hold_out
+from recon.workflows.run.job import Job, open_job
 from recon.workflows.run.judging import held_out_facts
-from recon.workflows.run.results import Reconstruction
 from recon.workflows.run.writing import write_config
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ def tune(
     """
     with open_job(path, out, settings or TuneSettings(), trajectory_file, more=[_WEIGHTS]) as job:
         with job.stopwatch("tune"):
-            chosen, record = _choose(cast(TuneSettings, job.settings), job.gated, job.workspace)
+            chosen, record = _choose(cast(TuneSettings, job.settings), job)
         tuned, keys = replace(job, settings=chosen), chosen.choices()
         weights = {"regularizer": keys["regularizer"]}
         if chosen.background != BackgroundSettings():
@@ -51,21 +51,21 @@ def tune(
         return tuned.finish(facts, lambda folder: write_config(folder / _WEIGHTS, weights))
 
 
-def _choose(settings: TuneSettings, gated: GatedScan, workspace: Path) -> tuple[RunSettings, dict[str, Any]]:
+def _choose(settings: TuneSettings, job: Job) -> tuple[RunSettings, dict[str, Any]]:
     if processes.count() > 1:
         raise ReconError("Tuning runs in one process. Tune first, and give its weights.yaml to --config.")
-    kept = workspace / "tuning.json"
+    kept = job.workspace / "tuning.json"
     # A solve that is continued must get the very weights that it began with.
     if not kept.exists():
-        replace_text(kept, json.dumps(_search(settings, gated, workspace)))
+        replace_text(kept, json.dumps(_search(settings, job)))
     record = read_json(kept)
     log.info("Chose %s.", ", ".join(f"{name}={value:g}" for name, value in record["weights"].items()))
     start = WeightModel.load(settings.weights_file).start if settings.weights_file else settings.regularizer
     chosen = replace(start, temporal=record["temporal"], **record["weights"])
-    return with_weights(settings.of_the_run(), chosen, record.get("in_region", False)), record
+    return with_regularizer(settings.of_the_run(), chosen, record.get("in_region", False)), record
 
 
-def with_weights(settings: RunSettings, chosen: Regularizer, in_region: bool) -> RunSettings:
+def with_regularizer(settings: RunSettings, chosen: Regularizer, in_region: bool) -> RunSettings:
     """A scan that needs other weights needs them in its background too, unless that was given its own."""
     background = settings.background
     if in_region and background == BackgroundSettings() and isinstance(chosen.temporal, str):
@@ -73,13 +73,16 @@ def with_weights(settings: RunSettings, chosen: Regularizer, in_region: bool) ->
     return replace(settings, regularizer=chosen, background=background, weights_file=None)
 
 
-def _search(settings: TuneSettings, gated: GatedScan, scratch: Path) -> dict[str, Any]:
+def _search(settings: TuneSettings, job: Job) -> dict[str, Any]:
     model = WeightModel.load(settings.weights_file) if settings.weights_file else None
     if model and (model.maps or model.adds_term):
         log.warning(
             "Tuning chooses constant weights, so the network in %s is not used.", settings.weights_file
         )
-    problem = HeldOut(gated, settings, settings.holdout, scratch)
+    design, plain = settings.holdout, replace(settings.of_the_run(), weights_file=None)
+    problem = HeldOut(
+        *hold_out(job.scan, plain, design.share, design.seed, scratch=job.workspace, **job.own), design
+    )
     start = model.regularizer(problem.features) if model else with_numbers(settings.regularizer)
     if not (trials := search(problem, start, settings)):
         raise ReconError("All weights are zero, so there is nothing to tune. Use recon run.")

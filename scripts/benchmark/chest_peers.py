@@ -44,7 +44,7 @@ class Bart:
 
         self.arrays = {
             "trajectory": padded([data.trajectory(frame).T for frame in data.frames.owned]).swapaxes(1, 2),
-            "samples": padded([data.samples[frame] for frame in data.frames.owned]),
+            "samples": padded([data.frame_samples[frame] for frame in data.frames.owned]),
             "root": padded([data.root_weights[frame] for frame in data.frames.owned]),
             "maps": data.coil_maps.numpy(),
             "first": given.gridded.numpy(),

@@ -21,7 +21,7 @@ def composed(data: Measurements) -> Measurements:
         order = torch.randperm(len(trajectory), generator=torch.Generator().manual_seed(frame))
         weighting = DensityWeighting(data.root_weights[frame][order].square())
         models.append(weighting @ NUFFT(trajectory[order], data.matrix) @ CoilSensing(data.coil_maps))
-        samples.append(data.samples[frame][:, order])
+        samples.append(data.frame_samples[frame][:, order])
     return Measurements.from_operator(Framewise(models, data.frames.shape), torch.cat(samples, -1))
 
 

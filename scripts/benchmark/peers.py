@@ -33,7 +33,7 @@ def write_problem(folder: Path, matrix: int) -> None:
     np.savez(
         folder / "problem.npz",
         trajectory=np.stack([data.trajectory(frame) for frame in data.frames.owned]),
-        samples=data.samples.stack()[:, 0],
+        samples=data.frame_samples.stack()[:, 0],
         root=data.root_weights.stack(),
         first=given.gridded,
         truth=truth.image(),

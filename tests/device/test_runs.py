@@ -14,6 +14,7 @@ from recon.learning.weights import WeightModel
 from recon.model import assembly, memory, spokes
 from recon.operators import backends
 from recon.solvers import VPAL
+from recon.workflows import steps
 from recon.workflows.cli import main
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.job import Job
@@ -74,8 +75,9 @@ def test_a_wide_chest_is_prepared_on_the_device_and_has_the_image_of_the_cpu(fak
         monkeypatch.setattr(module, name, call)
 
     counting(spokes, "fit_outer_volume")
-    for stage in ("coarse_problem", "static_images", "measure_breathing", "in_region"):
-        counting(assembly, stage)
+    counting(assembly, "measure_breathing")
+    for stage in ("coarse_problem", "static_images", "in_region"):
+        counting(steps, stage)
     result = reconstructed(chest(), "device=fake")
     assert len(counted) == 5 and min(counted.values()) > 20, counted
     assert all(result.facts["corrections"][name]["applied"] for name in ("outside", "shading"))

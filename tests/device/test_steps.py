@@ -12,7 +12,7 @@ from recon.runtime import fusion
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Storage
 from recon.solvers import ADMM, VPAL, PaperVPAL, Regularizer, Term, VPALSettings, solve
-from recon.solvers.problem import sweeps
+from recon.solvers.problem.kernels import sweeps
 from tests.dense import relative_error
 from tests.device.fake import DEVICE, as_one_kernel, hardware
 from tests.device.plugging import plugged_in

@@ -39,7 +39,9 @@ def one_iteration(data, terms=None):
     def apart(method):
         return hardware.booked_as("transform")(method)
 
-    booked = {name: apart(getattr(Measurements, name)) for name in ("forward", "adjoint", "normal")}
+    booked = {name: apart(getattr(Measurements, name)) for name in ("forward", "adjoint")}
+    gram = Measurements._gram
+    booked["_gram"] = lambda own: apart(gram(own))
     with patch.multiple(Measurements, **booked):
         solve(
             VPAL(terms or Regularizer(), VPALSettings(max_iterations=3, tolerance=0)), data, should_stop=look

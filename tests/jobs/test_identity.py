@@ -19,6 +19,7 @@ from recon.solvers.checkpoint import Checkpoint
 from recon.workflows.run.job import identity_of
 from tests.ball import ball_scan, quick_settings
 from tests.jobs.test_users_files import write_ball
+from tests.learning import mine
 
 
 def stored(job, tmp_path):
@@ -117,5 +118,5 @@ def test_a_run_is_another_once_the_code_of_its_trained_network_is_edited(tmp_pat
     arguments = write_ball(tmp_path / "scan.npz"), RunSettings(weights_file=str(tmp_path / "w.json")), None
     earlier = identity_of(*arguments)
     assert not identity_of(*arguments).differences(earlier)
-    monkeypatch.setattr("tests.learning.mine.Small.forward", lambda self, x: x)
+    monkeypatch.setattr(mine.Small, "forward", lambda self, x: x)
     assert identity_of(*arguments).differences(earlier)

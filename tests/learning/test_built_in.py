@@ -8,7 +8,7 @@ import torch
 
 import recon
 from recon.learning import TrainSettings
-from recon.learning.weights import WeightModel, weighted_by
+from recon.learning.weights import WeightModel, with_weights
 from recon.model.terms import Weighting
 from recon.settings import WeightingSettings
 from recon.workflows.config.composing import load_settings
@@ -59,9 +59,9 @@ def test_the_calls_of_a_solve_sharpen_a_blurred_edge(shipped):
     assert error(image) < 0.88 * error(ball(2))
 
 
-def test_a_run_takes_its_weighting_except_for_a_key_of_the_runs_own(shipped, caplog):
+def test_a_run_takes_its_weighting_except_for_a_key_of_the_runs_own(caplog):
     model = recon.build_model(ball_scan(), quick_settings())
     own = replace(model, _weighting=Weighting(WeightingSettings(cardiac_l2=0.5), 0.03, 4, 16))
-    weights = [term.weight for term in weighted_by(shipped, own).terms()]
+    weights = [term.weight for term in with_weights(own, "recon:denoiser").terms()]
     assert weights[-3:] == pytest.approx([0.05, 0.5, 0.3])
     assert "lies outside what the network of weights_file was trained on" in caplog.text

@@ -4,8 +4,8 @@ import json
 import shutil
 import signal
 import struct
+import subprocess
 import sys
-import time
 import weakref
 from dataclasses import replace
 from pathlib import Path
@@ -21,11 +21,11 @@ from recon.io.formats.mrd.hdf5 import write_scan
 from recon.learning import TrainSettings, cache, train
 from recon.learning.losses import Example
 from recon.learning.weights import WeightModel
-from recon.model.gated import GatedScan
 from recon.solvers import VPAL, Regularizer
 from recon.solvers.checkpoint import Checkpoint
 from recon.workflows.config.composing import load_settings
 from recon.workflows.train import training
+from recon.workflows.train.preparing import prepare
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
 from tests.jobs.test_contract import result
@@ -44,6 +44,15 @@ PLAIN = [
 ]
 PLAIN += ["corrections.outside=false", "corrections.motion=false", "solver.max_iterations=6"]
 DENOISER = ["training.model=denoiser", "network._target_=tests.learning.mine.Small", "training.iterations=2"]
+KILLED_IN_EPOCH_3 = """
+import signal, sys
+from recon.workflows.cli import main
+from recon.workflows.train.progress import Progress
+
+add = Progress.add_epoch
+Progress.add_epoch = lambda own, *row: add(own, *row) if len(own.epochs) < 3 else signal.raise_signal(9)
+main(sys.argv[1:])
+"""
 
 
 def noisy_ball(radius, sigma=3e3, **others):
@@ -141,12 +150,8 @@ def test_a_killed_training_and_one_in_two_processes_end_with_the_same_weights(
         "training.keep=last",
     ]
     trained(*words, out="whole")
-    process = launch("train", "-o", tmp_path / "parts", "--scans", scans, *usual, *words)
-    while not (tmp_path / "parts/tensorboard/events.out.tfevents.000002.recon").exists():
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.002)
-    process.send_signal(signal.SIGKILL)
-    process.communicate()
+    killed = [sys.executable, "-c", KILLED_IN_EPOCH_3, "train", "-o", tmp_path / "parts", "--scans", scans]
+    assert subprocess.run([*killed, *usual, *words], capture_output=True).returncode == -signal.SIGKILL
     assert not (tmp_path / "parts/weights.json").exists()
     shutil.copytree(tmp_path / "parts", tmp_path / "ranks")
     trained(*words, out="parts")
@@ -252,9 +257,8 @@ def test_no_scans_model_outlives_its_patch(trained, monkeypatch):
 def test_a_box_of_some_frames_is_the_whole_problem_with_the_rest_held(tmp_path):
     settings = load_settings(TrainSettings, [*PLAIN, "holdout.share=0.3"])
     scan, needs = frames(0.1).scan, cache.Needs(True, False, True, False)
-    gated = GatedScan(scan, recon.gate(scan))
-    cache.prepare(
-        training.TrainingScan("", "", [], {}, lambda: (gated, None)), settings, needs, tmp_path / "scan"
+    prepare(
+        training.TrainingScan("", "", [], {}, lambda: (scan, {}, None)), settings, needs, tmp_path / "scan"
     )
     cached = cache.CachedScan("", tmp_path / "scan", settings, needs)
     box, whole = (
@@ -265,8 +269,7 @@ def test_a_box_of_some_frames_is_the_whole_problem_with_the_rest_held(tmp_path):
     x, change = whole.solved.clone(), torch.randn(box.shape, dtype=torch.complex64)
     x[:, :, *box._box] += change
     residuals = [
-        each.data.operator(own) - torch.cat([each.data.samples[f] for f in (0, 1)], -1)
-        for each, own in ((box, box.solved + change), (whole, x))
+        each.data.operator(own) - each.data.samples for each, own in ((box, box.solved + change), (whole, x))
     ]
     assert relative_error(*residuals) < 1e-4
     assert box.held_out_error(box.solved + change).item() == pytest.approx(

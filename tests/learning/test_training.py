@@ -132,7 +132,7 @@ def test_a_matrix_for_each_axis_must_be_a_cube_to_be_simulated():
     settings = load_settings(
         TrainSettings, [*SMALL, "matrix=[8,8,8]", "training.noise=[0.1]", "heart.find=false"]
     )
-    assert find_scans(settings, None)[0].load()[0].scan.geometry.matrix == (8, 8, 8)
+    assert find_scans(settings, None)[0].load()[0].geometry.matrix == (8, 8, 8)
     with pytest.raises(recon.ReconError, match="Give one number"):
         find_scans(load_settings(TrainSettings, ["matrix=[8,8,12]"]), None)
 

@@ -12,7 +12,6 @@ from recon.io.formats.mrd.hdf5 import write_scan
 from recon.learning import TuneSettings, tune
 from recon.learning.holdout import HeldOut
 from recon.learning.search import Trial, best_of, search
-from recon.model.gated import GatedScan
 from recon.simulation import FrameSettings, SimulationSettings, simulate_frames, simulate_scan
 from recon.workflows import tune as tuning
 from recon.workflows.config.composing import load_settings
@@ -28,7 +27,7 @@ def noisy_frames():
 
 
 def held_out(scan, settings):
-    return HeldOut(GatedScan(scan, recon.gate(scan)), settings, settings.holdout)
+    return HeldOut(*recon.hold_out(scan, settings, settings.holdout.share), settings.holdout)
 
 
 @pytest.mark.slow
@@ -40,7 +39,7 @@ def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(m
     chosen = replace(settings.regularizer, **best_of(trials).weights)
     default, tuned = (
         relative_error(recon.reconstruct(scan, each).image.abs(), truth.image())
-        for each in (settings, tuning.with_weights(settings, chosen, True))
+        for each in (settings, tuning.with_regularizer(settings, chosen, True))
     )
     assert tuned < 0.8 * default
 
@@ -73,7 +72,7 @@ def test_the_held_out_spokes_have_no_part_in_the_problem():
     spoiled[np.random.default_rng(0).choice(600, int(600 * settings.holdout.share), replace=False)] *= -1
     clean, other = held_out(scan, settings), held_out(replace(scan, samples=spoiled), settings)
     assert relative_error(other.first, clean.first) < 1e-5
-    assert relative_error(other.data.samples[0], clean.data.samples[0]) < 1e-5
+    assert relative_error(other.data.frame_samples[0], clean.data.frame_samples[0]) < 1e-5
     # The image predicts the true samples, so it misses their negatives by twice their size.
     assert clean.loss(clean.first[None]) < 0.05
     assert other.loss(other.first[None]).item() == pytest.approx(4, rel=0.1)

@@ -9,15 +9,16 @@ import torch
 
 import recon
 from recon.learning import ReferenceLoss, TrainSettings, TuneSettings, tune, weights
-from recon.learning.cache import CachedScan, Needs, prepare
+from recon.learning.cache import CachedScan, Needs
 from recon.learning.holdout import HeldOut
 from recon.learning.learner import Draw, Learner
 from recon.learning.subjects import find_scans
 from recon.model import layout
-from recon.model.gated import GatedScan
+from recon.operators import Identity
 from recon.solvers import Regularizer, solve
 from recon.solvers.choice import make_solver
 from recon.workflows.config.composing import load_settings
+from recon.workflows.train.preparing import prepare
 from tests.calibration.motion.patient import patient, true_gating
 from tests.dense import relative_error
 from tests.model.chest import HEART, PHASES, blood, chest_scan, distance, radius, saved
@@ -58,7 +59,7 @@ def test_tuning_in_the_box_lowers_the_error_of_the_heart(tmp_path, monkeypatch):
 def test_held_out_spokes_are_predicted_on_the_doubled_grid_and_in_its_box(box):
     scan = chest_scan(fat=1, spokes=800, states=1)
     settings = load_settings(TuneSettings, [*QUICK, f"heart.box={box}"])
-    problem = HeldOut(GatedScan(scan, recon.gate(scan)), settings, settings.holdout)
+    problem = HeldOut(*recon.hold_out(scan, settings, settings.holdout.share), settings.holdout)
     assert max(problem.data.matrix) < 24 if box == "auto" else problem.data.matrix == (48, 48, 48)
     solver = make_solver(settings.solver, problem.terms(Regularizer(), Regularizer().weights()))
     solved = problem.loss(solve(solver, problem.data, problem.first).frames)
@@ -73,8 +74,8 @@ def test_training_on_a_torso_scores_the_image_that_a_run_writes(tmp_path, monkey
     words += ["simulation.cardiac_frames=4", "simulation.respiratory_frames=1"]
     settings = load_settings(TrainSettings, [*QUICK, *words, "training.iterations=5", "solver.tolerance=0"])
     scan, needs = find_scans(settings, None)[0], Needs(False, True, True, True)
-    gated, truth = scan.load()
-    prepare(replace(scan, load=lambda: (gated, truth)), settings, needs, tmp_path / "cached")
+    raw, known, truth = scan.load()
+    prepare(replace(scan, load=lambda: (raw, known, truth)), settings, needs, tmp_path / "cached")
     draw = Draw(CachedScan("torso", tmp_path / "cached", settings, needs), (0,))
     model = weights.WeightModel("maps", settings.regularizer)
     torch.nn.init.normal_(model.maps.layers[-1].weight, generator=torch.Generator().manual_seed(0))
@@ -88,7 +89,7 @@ def test_training_on_a_torso_scores_the_image_that_a_run_writes(tmp_path, monkey
     assert Learner(model, loss := Keeping(), settings).add_gradient(draw, 1) < 0.3
     assert all(each.grad.any() for each in model.parameters())
     words = [*QUICK, f"weights_file={tmp_path / 'weights.json'}", "start.image=gridded", "solver.tolerance=0"]
-    run = recon.build_model(gated.scan, load_settings(recon.RunSettings, words), gating=gated.gating)
+    run = recon.build_model(raw, load_settings(recon.RunSettings, words), gating=known["gating"])
     assert run.roi
     assert relative_error(loss.x, run.solve().image) < 1e-3
 
@@ -97,10 +98,12 @@ def test_training_on_a_torso_scores_the_image_that_a_run_writes(tmp_path, monkey
 def test_held_out_frames_are_deformed_as_the_runs_own():
     scan, settings = patient(stretch=0.2), load_settings(TuneSettings, [*QUICK, "corrections.outside=false"])
     settings.holdout.respiratory_frames = 4
-    problem = HeldOut(GatedScan(scan, true_gating(scan)), settings, settings.holdout)
+    problem = HeldOut(
+        *recon.hold_out(scan, settings, settings.holdout.share, gating=true_gating(scan)), settings.holdout
+    )
     assert all("Warp" in str(data.frame_operator(3)) for data in (problem.data, problem._held))
     solver = make_solver(settings.solver, problem.terms(Regularizer(), Regularizer().weights()))
     frames = solve(solver, problem.data, problem.first).frames
     deformed = problem.loss(frames)
-    problem._held.warps = [None] * 4
+    problem._held.motion = lambda *_: Identity(problem.data.matrix)
     assert problem.loss(frames) > 1.2 * deformed

@@ -34,8 +34,8 @@ def test_the_region_follows_a_state_and_returns_to_it():
     alignment = aligned()
     assert alignment.states == pytest.approx(np.array([0 * SHIFT, SHIFT]))
     moved, at_rest = blob(alignment.around, CENTRE + SHIFT), blob(ROI, CENTRE)
-    assert relative_error(alignment.followed(moved, 1), at_rest) < 1e-3
-    assert relative_error(alignment.returned(at_rest, 1), moved) < 1e-3
+    assert relative_error(alignment.following(1)(moved), at_rest) < 1e-3
+    assert relative_error(alignment.returning(1)(at_rest), moved) < 1e-3
 
 
 def test_each_readout_is_moved_back_by_its_own_shift():

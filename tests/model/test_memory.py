@@ -33,9 +33,9 @@ def test_a_budget_that_leaves_no_room_for_the_state_gives_the_same_image(monkeyp
     wanted = recon.reconstruct(scan, settings).image
     monkeypatch.setattr(memory, "estimate", lambda *_: memory.Need(state=1e6, fixed=0.9e9, per_worker=0.1e9))
     settings.memory_gb = 1
-    result = recon.reconstruct(scan, settings)
-    assert result.solution.frames._file is not None
-    assert relative_error(result.image, wanted) < 1e-4
+    solution = (model := recon.build_model(scan, settings)).solve()
+    assert solution.frames._file is not None
+    assert relative_error(model.to_image(solution), wanted) < 1e-4
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_numbers(tmp_path, monkeypatch):

@@ -77,10 +77,10 @@ def test_each_rule_of_the_weights_has_a_key_that_turns_it_off():
     assert weights(0.072) == pytest.approx(
         [4 * 5e-4 / 3, 0.4 * 4 * 2e-3 / 3, 4 * 2e-3 / 3, 0.3, 0.13 * 3 / 16]
     )
-    assert weights(1, Regularizer(respiratory=0)) == pytest.approx(
-        [6 * 5e-4, 0.4 * 6 * 2e-3, 0, 0.13 * 3 / 16]
-    )
-    assert weights(1, Regularizer(cardiac=0, respiratory=0)) == pytest.approx([6 * 5e-4, 0, 0])
+    usual = weights(1)
+    assert usual[0] == pytest.approx(6 * 5e-4 / 3)
+    for index, name in enumerate(("spatial", "cardiac", "respiratory")):
+        assert weights(1, Regularizer(**{name: 0})) == [*usual[:index], 0, *usual[index + 1 :]]
     off = {
         "largest_noise_factor": 1,
         "largest_data_weight": 1,
@@ -104,7 +104,7 @@ def test_the_plain_problem_is_the_model_with_its_corrections_off():
     settings = load_settings(recon.RunSettings, ["experiment=paper"])
     plain, prepared = build(chosen=settings), recon.prepare(scan(), true_gating(scan()), settings)
     assert plain.data.shape == (3, 4, 28, 28, 28) and plain.roi is None
-    assert torch.equal(plain.data.samples.joined(), prepared.data.samples.joined())
+    assert torch.equal(plain.data.samples, prepared.data.samples)
     assert relative_error(plain.x0, prepared.data.operator.H(prepared.data.samples)) < 1e-5
     assert torch.equal(plain.to_image(plain.x0), plain.x0 * prepared.scale)
 
@@ -251,7 +251,7 @@ def test_memory_is_planned_for_the_terms_of_the_solve(monkeypatch):
     least = memory.estimate(budget.size, budget.settings, small.data.toeplitz, held=budget.held).least
     tight = replace(small, _budget=replace(budget, host=least + 1, near=least + 1))
     spilled = tight.solve()
-    assert spilled.frames._file is not None and small.data.samples._file is not None
+    assert spilled.frames._file is not None and small.data.frame_samples._file is not None
     assert relative_error(spilled.image, wanted) < 1e-5
     with pytest.raises(recon.ReconError, match="needs at least"):
         tight.solve([Term(SpatialDifference(small.data.matrix) @ Identity(small.data.shape), "l1", 1e-3)])

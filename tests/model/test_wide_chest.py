@@ -13,9 +13,7 @@ import recon
 from recon.calibration.heart import BeatingHeart
 from recon.io.scan.grids import Grid
 from recon.model import memory
-from recon.model.assembly import assemble
 from recon.model.brightness import near_body
-from recon.model.gated import GatedScan
 from recon.settings import CorrectionSettings, HeartSettings
 from recon.workflows.config.composing import load_settings
 from tests.ball import ball_signal, quick_settings
@@ -127,15 +125,13 @@ def test_the_papers_experiment_is_the_plain_problem():
 
 
 @pytest.mark.slow
-def test_prepare_stays_on_the_headers_grid_and_reads_what_it_holds():
+def test_prepare_stays_on_the_headers_grid_and_takes_the_outer_volume_out_of_held_out_spokes_too():
     scan = chest_scan()
-    gating = recon.gate(scan)
-    assert recon.prepare(scan, gating, quick_settings()).data.shape == (PHASES, 2, 24, 24, 24)
-    prepared, read = assemble(GatedScan(scan, gating), quick_settings(), on_header=True)
-    _, samples, weights = read(gating.frames()[3])
-    assert float((samples.abs().square() * weights).sum()) == pytest.approx(
-        float(prepared.data.samples[3].abs().square().sum()), rel=1e-3
-    )
+    prepared = recon.prepare(scan, recon.gate(scan), quick_settings())
+    assert prepared.data.shape == (PHASES, 2, 24, 24, 24)
+    train, held_out = prepared.split()
+    A, b = held_out.data.operator, held_out.data.samples
+    assert relative_error(A(train.solve().image), b) < 0.6  # with the outer volume left in them, 0.8
 
 
 @pytest.mark.slow

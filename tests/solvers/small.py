@@ -54,7 +54,7 @@ def small_problem(
 
 def tabulated(data):
     """The same operator, applied as the matrices that it gives. That is quicker for thousands of steps."""
-    basis = torch.eye(np.prod(data.matrix), dtype=data.samples.dtype_of(0)).view(-1, *data.matrix)
+    basis = torch.eye(np.prod(data.matrix), dtype=data.frame_samples.dtype_of(0)).view(-1, *data.matrix)
     tables = [torch.stack([data.forward(f, each).flatten() for each in basis], 1) for f in data.frames.owned]
     adjoints, coils = [table.mH.resolve_conj() for table in tables], len(data.coil_maps)
     data.forward = lambda frame, image: (tables[frame] @ image.flatten()).view(coils, -1)

@@ -106,7 +106,10 @@ def test_the_checkpoint_of_a_problem_that_has_changed_gives_only_its_image(tmp_p
     begun = run(tmp_path, stop_after=3)[0]
     data = small_problem(dtype=torch.complex64).data
     for frame in data.frames.owned:
-        data.root_weights[frame], data.samples[frame] = 2 * data.root_weights[frame], 2 * data.samples[frame]
+        data.root_weights[frame], data.frame_samples[frame] = (
+            2 * data.root_weights[frame],
+            2 * data.frame_samples[frame],
+        )
     resumed = solve(solver_of(VPAL, iterations=6), data, checkpoint=Checkpoint(tmp_path, ALWAYS))
     assert torch.equal(resumed.image, solve(solver_of(VPAL, iterations=3), data, begun.image).image)
     assert [each.seconds for each in resumed.history[:3]] == [each.seconds for each in begun.history]

@@ -51,7 +51,7 @@ def test_it_spares_iterations_where_the_edge_of_k_space_is_thinly_sampled():
     k = torch.cartesian_prod(*[torch.arange(-6.0, 6)] * 3)
     for frame in range(4):
         data.set_frame(frame, k, torch.zeros(1, len(k), dtype=truth.dtype), 1 / (1 + k.square().sum(1) / 2))
-        data.samples[frame] = data.forward(frame, truth)
+        data.frame_samples[frame] = data.forward(frame, truth)
     for sampling in (None, mean_sampling(data, torch.device("cpu"))):
         data._sampling = sampling
         objectives.append(solve(solver(4), data, torch.zeros_like(truth)).history[-1].objective)

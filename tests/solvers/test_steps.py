@@ -8,7 +8,7 @@ from recon.operators.backends.flatiron import Finufft
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Storage
 from recon.solvers import ADMM, VPAL, Measurements, PaperVPAL, Regularizer, solve
-from recon.solvers.problem import fused, sweeps
+from recon.solvers.problem.kernels import cpu, sweeps
 from tests.dense import random_complex, random_trajectory, relative_error
 from tests.solvers.small import bare_steps, small_problem
 
@@ -39,8 +39,8 @@ def test_autograd_gives_the_analytic_iterates(kind, temporal, toeplitz):
     ("matrix", "frames"), [((5, 3, 4), (3, 2)), ((5, 4, 1), (2, 1)), ((3, 1, 5), (1, 1))]
 )
 def test_compiled_loops_give_the_iterates_of_torch(kind, temporal, matrix, frames, monkeypatch):
-    monkeypatch.setattr(fused, "_SLAB_VOXELS", 24)
-    fused._masks.cache_clear()
+    monkeypatch.setattr(cpu, "_SLAB_VOXELS", 24)
+    cpu._masks.cache_clear()
     compiled = image_of(kind, temporal, matrix=matrix, frames=frames)
     monkeypatch.setattr(sweeps, "can_fuse", lambda term: False)
     assert relative_error(compiled, image_of(kind, temporal, matrix=matrix, frames=frames)) < 1e-9

@@ -1,7 +1,7 @@
 """A scan as every reader delivers it: one axis order, one set of units."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -78,6 +78,9 @@ class RawScan:
     screening: Screening | None = None
     pilot_tone: np.ndarray | None = None
     patient_digest: str | None = None
+    #: The name of its file, if ``read_scan`` returned this very scan. It is no field, so that a changed
+    #: copy has none.
+    source: ClassVar[str | None] = None
 
     def __repr__(self) -> str:
         grid = " x ".join(map(str, self.geometry.matrix))

@@ -11,7 +11,7 @@ from torch import Tensor
 from recon.errors import ReconError
 from recon.operators import LinearOperator
 from recon.operators.base import Stencil, mean_gram_diagonal
-from recon.runtime.storage import Store, whole_image
+from recon.runtime.storage import Frames, whole_image
 
 
 class Blocks(ABC):
@@ -29,7 +29,7 @@ class Blocks(ABC):
         self.successor: dict[int, int] = {}
 
     @abstractmethod
-    def rows(self, owner: int, images: Store | Tensor) -> Tensor:
+    def rows(self, owner: int, images: Frames) -> Tensor:
         """The owner's block of D x."""
 
     @abstractmethod
@@ -101,7 +101,7 @@ class _WithinFrames(FrameBlocks):
         super().__init__(operator, image_shape, 3)
         self.stencil = operator.as_stencil()
 
-    def rows(self, owner: int, images: Store | Tensor) -> Tensor:
+    def rows(self, owner: int, images: Frames) -> Tensor:
         return self.linear_part(owner, owner, images[owner])
 
     def linear_part(self, owner: int, frame: int, change: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ class _BetweenFrames(FrameBlocks):
             for frame in range(self.count)
         }
 
-    def rows(self, owner: int, images: Store | Tensor) -> Tensor:
+    def rows(self, owner: int, images: Frames) -> Tensor:
         return images[self.successor[owner]] - images[owner]
 
     def touching(self, frame: int) -> list[int]:
@@ -153,7 +153,7 @@ class _WholeImage(Blocks):
         super().__init__(operator, image_shape, 5)
         self.owners = {0}
 
-    def rows(self, owner: int, images: Store | Tensor) -> Tensor:
+    def rows(self, owner: int, images: Frames) -> Tensor:
         image = whole_image(images, self.image_shape)
         return self.operator(image).to(image.dtype)
 
@@ -176,7 +176,7 @@ def cut(operator: LinearOperator, image_shape: tuple[int, ...], separable: bool)
     taken = operator.input_shape
     if not taken or taken != image_shape[-len(taken) :]:
         raise ReconError(
-            f"The term's {type(operator).__name__} takes {taken}, but must take one frame {image_shape[2:]} "
+            f"The term's {operator.expression()} takes {taken}, but must take one frame {image_shape[2:]} "
             f"or the whole image {image_shape}."
         )
     if len(taken) <= 3:

@@ -66,7 +66,7 @@ class Denoiser(nn.Module):
 
     def renew(self, frames: FrameSet, images: Store, denoised: Store) -> None:
         """y <- network(x), slab by slab. The tiles depend on neither the budget nor the processes."""
-        shape = (*frames.shape, *images.shape_of(frames.owned[0]))
+        shape = (*frames.shape, *images.shape_of(next(iter(frames.owned), 0)))
         if torch.is_grad_enabled():
             for frame, values in enumerate(self(images.stack().view(shape)).flatten(0, 1)):
                 denoised[frame] = values

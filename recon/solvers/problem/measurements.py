@@ -1,22 +1,24 @@
-"""Binned k-space and its forward model, frame by frame."""
+"""The data term: samples, and the forward model that explains them."""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from recon.errors import ReconError
 from recon.operators import (
-    NUFFT,
+    BlockRow,
     CardiacWarp,
-    CoilSensing,
-    DensityWeighting,
+    Deformation,
     Framewise,
+    Identity,
     LinearOperator,
     Toeplitz,
     Warp,
@@ -25,25 +27,26 @@ from recon.operators.backends import choose_backend
 from recon.operators.base import mean_gram_diagonal
 from recon.operators.coils import coil_sensing
 from recon.operators.diagonal import root_of
+from recon.operators.encoding import Encoding
+from recon.operators.frames import expression_of
+from recon.operators.motion import PerFrame
 from recon.operators.nufft import local_order, to_points
 from recon.runtime.frames import FrameSet
-from recon.solvers.problem.data_fit import (
-    ConvolvedFit,
-    CoupledFit,
-    DataFit,
-    KSpaceFit,
-    Samples,
-    ToeplitzFit,
-    own_copy,
-)
-from recon.solvers.problem.footprint import wants_mixed_precision
+from recon.runtime.storage import Joinable, Store
+from recon.runtime.vectors import own_copy
+from recon.solvers.problem.component import Component, Placed
+from recon.solvers.problem.terms import Term
+from recon.solvers.problem.unknown import Unknown
+
+Gram = Callable[[int, Tensor], Tensor]
 
 
 class Measurements:
-    """The samples b of every frame, with their positions and density weights W, and the coil maps S.
+    """The data term 1/2 |A x - b|^2: ``operator`` is A, and ``samples`` is b.
 
-    Solvers minimise 1/2 |A x - W^(1/2) b|^2 with A = W^(1/2) F S T, where T deforms the image into the
-    shape that the heart has in that frame. ``from_operator`` takes any other A.
+    For k-space that is given by ``set_frame``, A = W^(1/2) F S T in each frame, with the density weights W,
+    the Fourier transform F, the coil maps S and the motion T. ``from_operator`` takes any other A. x is the
+    image, unless ``with_components`` makes that a sum of parts.
 
     Parameters
     ----------
@@ -58,30 +61,32 @@ class Measurements:
     device
         Where to compute, unless a ``FrameSet`` says so.
     toeplitz
-        Whether solvers apply A^H A as a convolution.
+        Whether solvers apply A^H A by each frame's ``gram``, which is a convolution.
     displacements
         For each respiratory state, the (3, x, y, z) field of its ``Warp``, or None.
     cardiac_displacement
         That of a ``CardiacWarp``. A frame's T has the sum of its phase's field and its state's.
+    contrasts
+        The number of echoes or encodings, if there are several. A frame of the image is then (contrasts, x,
+        y, z), and each contrast may have its own trajectory.
 
     Attributes
     ----------
-    samples
-        W^(1/2) b, in an order that suits the NUFFT. ``samples[frame]`` is (coils, samples). An operator or a
-        torch function that is given the whole takes all frames, joined along the last axis.
-    coil_maps, warps, cardiac_warp
-        S, a ``Warp`` or None for each respiratory state, and a ``CardiacWarp`` or None. All frames share
-        them, so one gradient reaches each.
+    frame_samples
+        ``frame_samples[frame]`` is one frame's part of ``samples``. Reading it keeps to a memory budget.
     tolerance_share
         A solver's tolerance is multiplied by it. It is below 1 where the heart is darker than the rest, and
         above 1 where the beat is compensated.
+    mixed_precision
+        Whether ``VPAL`` keeps most of its state in bfloat16 outside autograd. By default it does for an x of
+        0.5 GB or more.
 
     Examples
     --------
     >>> data = Measurements((8, 8, 8), frames=(1, 1))
     >>> data.set_frame(0, torch.zeros(5, 3), torch.ones(1, 5, dtype=torch.complex64))
-    >>> data.adjoint(0, data.samples[0]).shape
-    torch.Size([8, 8, 8])
+    >>> data.operator.H(data.samples).shape
+    torch.Size([1, 1, 8, 8, 8])
     """
 
     def __init__(
@@ -95,254 +100,439 @@ class Measurements:
         toeplitz: bool = False,
         displacements: Sequence[Tensor | None] | None = None,
         cardiac_displacement: Tensor | None = None,
+        contrasts: int | None = None,
     ) -> None:
-        self.toeplitz, self.tolerance_share = toeplitz, 1.0
+        self.matrix, self.contrasts, self.toeplitz = tuple(matrix), contrasts, toeplitz
+        self.frames = frames if isinstance(frames, FrameSet) else FrameSet.on_device(frames, device, backend)
+        self.device, self.frame_samples = self.frames.storage.device, Joinable(self.frames.storage)
+        self.tolerance_share = 1.0
+        self.mixed_precision: bool | None = None
+        self._components: dict[str, Placed] = {}
         # (x, y, z) the spectrum of A^H A, averaged over the frames, where a preconditioner is to use it.
         self._sampling: Tensor | None = None
-        # Where a study counts them, it is told of each frame's transforms. A convolution stands for two.
-        self._on_transforms: Callable[[int], None] | None = None
-        self.matrix = tuple(matrix)
-        self.frames = frames if isinstance(frames, FrameSet) else FrameSet.on_device(frames, device, backend)
-        self.device = self.frames.storage.device
-        self.coil_maps = coil_maps
-        self.backend, self.tolerance = choose_backend(backend, self.device), tolerance
-        self.points, self.root_weights = self.frames.new_store(), self.frames.new_store()
-        self.samples = Samples(self.frames.storage)
+        # By frame, as each is transformed by one thread at a time.
+        self._transforms = dict.fromkeys(self.frames.owned, 0)
+        # Of data that are solved often, the convolutions, which cost as much as a brief solve.
+        self._kept: list[Gram] | None = None
+        backend = choose_backend(backend, self.device)
         fields = [None] * self.frames.shape[1] if displacements is None else displacements
-        self.warps = [u if u is None else Warp(u.to(self.device), self.backend, tolerance) for u in fields]
-        self.cardiac_warp: CardiacWarp | None = None
+        if len(fields) != self.frames.shape[1]:
+            raise ReconError(
+                f"{self.frames.shape[1]} respiratory states need as many displacements, not {len(fields)}."
+            )
+        warps = [u if u is None else Warp(u.to(self.device), backend, tolerance) for u in fields]
+        beat = None
         if cardiac_displacement is not None:
-            self.cardiac_warp = CardiacWarp(self.shape, cardiac_displacement.to(self.device))
-
-    @property
-    def _deforms(self) -> bool:
-        return self.cardiac_warp is not None or any(warp is not None for warp in self.warps)
-
-    @property
-    def _warp_of(self) -> Callable[[int], LinearOperator | None]:
-        """Each frame's T, in a function that does not keep the samples alive."""
-        return partial(_frame_warp, self.warps, self.cardiac_warp)
-
-    @property
-    def coil_maps(self) -> Tensor | None:
-        return self._coils.maps if isinstance(self._coils, CoilSensing) else None
-
-    @coil_maps.setter
-    def coil_maps(self, maps: Tensor | None) -> None:
-        self._coils = coil_sensing(None if maps is None else maps.to(self.device), self.matrix)
+            beat = CardiacWarp((*self.frames.shape, *self.matrix), cardiac_displacement.to(self.device))
+        self._kspace = Encoding(
+            self.frames, self.shape[2:], Deformation(self.matrix, warps, beat), backend, tolerance
+        )
+        self._encoding: LinearOperator = self._kspace
+        self._frame_operators: Sequence[LinearOperator] | None = self._kspace.as_frames()
+        self.coil_maps = coil_maps
 
     @staticmethod
     def from_operator(operator: LinearOperator, samples: Tensor, toeplitz: bool = False) -> Measurements:
-        """The data term 1/2 |A x - b|^2 of any forward model A.
+        """The data term of any forward model A.
 
         Parameters
         ----------
         operator
-            A, on a (cardiac, respiratory, x, y, z) image. ``Framewise`` is solved frame by frame, on several
-            threads. Any other operator may couple frames, and is applied to the whole image.
+            A, on a (cardiac, respiratory, x, y, z) or (cardiac, respiratory, contrasts, x, y, z) image.
+            ``Framewise`` is solved frame by frame, on several threads. Any other operator may couple frames,
+            and is applied to the whole image.
         samples
             b, of the operator's ``output_shape``. The solve has their precision and device.
         toeplitz
-            Apply A^H A as the convolution that each frame's operator offers.
+            Apply A^H A by the ``gram`` of each frame's operator.
         """
         if not isinstance(operator, LinearOperator):
             raise ReconError(f"A forward model is a LinearOperator, not a {type(operator).__name__}.")
-        if len(operator.input_shape) != 5:
+        if len(shape := operator.input_shape) not in (5, 6):
             raise ReconError(
-                "A forward model takes the axes (cardiac, respiratory, x, y, z), "
-                f"not {operator.input_shape}. For a single frame, use Framewise([operator], (1, 1))."
+                f"A forward model takes the axes (cardiac, respiratory, x, y, z), not {shape}. For a single "
+                "frame, use Framewise([operator], (1, 1))."
             )
-        samples = torch.as_tensor(samples)
-        if samples.shape != operator.output_shape:
-            raise ReconError(
-                f"The operator gives the shape {operator.output_shape}, "
-                f"but the samples have {tuple(samples.shape)}."
-            )
-        samples = samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()
+        samples = _fitting(samples, operator)
+        contrasts = shape[2] if len(shape) == 6 else None
+        data = Measurements(shape[-3:], (shape[0], shape[1]), device=samples.device, contrasts=contrasts)
         parts = operator.to(samples.device).as_frames()
-        if parts is not None:
-            return _FrameByFrame(operator, parts, samples, toeplitz)
-        if toeplitz:
+        parts = parts if parts is not None and len(parts) == data.frames.count else None
+        if toeplitz and parts is None:
             raise ReconError("toeplitz=True needs a forward model that is Framewise.")
-        return _Coupled(operator, samples)
+        data._encoding, data._frame_operators, data.toeplitz = operator, parts, toeplitz
+        # Samples that belong to no one frame are all kept as the first's.
+        lengths = [each.output_shape[-1] for each in parts or [operator]]
+        data.frame_samples.cut(samples, lengths)
+        mean_gram_diagonal((parts or [operator])[lengths.index(max(lengths))], samples.dtype, data.device)
+        return data
 
-    @property
-    def operator(self) -> LinearOperator:
-        """A on the whole image. It gives the frames of ``samples``, joined along their last axis."""
-        if self.frames.processes > 1:
-            raise ReconError("Each process holds only its own frames. Use frame_operator(frame).")
-        self.check()
-        return Framewise([self.frame_operator(frame) for frame in self.frames.owned], self.frames.shape)
+    def with_components(self, components: Mapping[str, Component]) -> Measurements:
+        """The same data, whose image is the sum of these named components. x is then a dict of tensors.
+
+        The two share their samples, their coil maps and their motion. With no component, x is the image.
+        """
+        if not isinstance(components, Mapping):
+            raise ReconError(
+                f"Components come as a dict by their names, not as a {type(components).__name__}."
+            )
+        other = copy.copy(self)
+        other._components = {}
+        for name, each in components.items():
+            if not isinstance(name, str) or not isinstance(each, Component):
+                raise ReconError(f"The component {name!r} must be a Component, not a {type(each).__name__}.")
+            other._components[name] = Placed(
+                each.to(self.device), self.shape, f"The component {name!r}", self.device
+            )
+        return other
+
+    def subset(self, phases: Sequence[int], states: Sequence[int]) -> Measurements:
+        """Some frames as data of their own, which keep their convolutions from one solve to the next."""
+        if self._components:
+            raise ReconError("Take the subset of frames first, and then give it components of that shape.")
+        kspace, whole = self._own_kspace("a subset"), self.frames
+        frames = FrameSet((len(phases), len(states)), whole.storage, whole.workers)
+        options = kspace.backend, kspace.tolerance, self.device, self.toeplitz
+        data = Measurements(self.matrix, frames, self.coil_maps, *options, contrasts=self.contrasts)
+        data.motion = partial(_of_frames, self.motion, list(phases), list(states))
+        data._sampling, data.tolerance_share, data._kept = self._sampling, self.tolerance_share, []
+        for own, frame in enumerate(phase * whole.shape[1] + state for phase in phases for state in states):
+            data._kspace.counts[own] = kspace.counts.get(frame, [])
+            for store, source in zip(data._stores, self._stores, strict=True):
+                store[own] = source[frame]
+        return data
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(cardiac, respiratory, x, y, z)."""
-        return (*self.frames.shape, *self.matrix)
+        """Of the image: (cardiac, respiratory, x, y, z), with any contrasts before x."""
+        return (*self.frames.shape, *([] if self.contrasts is None else [self.contrasts]), *self.matrix)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Of the samples, and so of a solve."""
+        return self.frame_samples.dtype_of(self.frames.owned[0])
+
+    @property
+    def components(self) -> Mapping[str, Component]:
+        """By name. There are none where x is the image."""
+        return MappingProxyType({name: each.component for name, each in self._components.items()})
+
+    @property
+    def to_image(self) -> LinearOperator | BlockRow:
+        """From x to the image, which is the sum of the components."""
+        return BlockRow(self._components) if self._components else Identity(self.shape)
+
+    @property
+    def encoding(self) -> LinearOperator:
+        """A on the image. It is ``operator``, unless there are components."""
+        self._require_all_frames()
+        return self._encoding
+
+    @property
+    def operator(self) -> LinearOperator | BlockRow:
+        """A, from x to the shape of ``samples``. It always has the present coil maps and motion."""
+        return BlockRow(self._components, self.encoding) if self._components else self.encoding
+
+    @property
+    def samples(self) -> Tensor:
+        """b: for k-space, (coils, samples) of all frames, times W^(1/2) and in an order that suits the NUFFT.
+
+        Once it has been asked for it stays in memory, and solvers read that very tensor.
+        """
+        self._require_all_frames()
+        return self.frame_samples.join()
+
+    @samples.setter
+    def samples(self, values: Tensor) -> None:
+        self.frame_samples.join(_fitting(values, self.encoding).to(self.device))
+
+    @property
+    def coil_maps(self) -> Tensor | None:
+        """S, which all frames share."""
+        return self._kspace.maps
+
+    @coil_maps.setter
+    def coil_maps(self, maps: Tensor | None) -> None:
+        kspace = self._changed("coil maps")
+        kspace.coils = coil_sensing(None if maps is None else maps.to(self.device), self.matrix)
+
+    @property
+    def motion(self) -> PerFrame:
+        """T: a function or a module that gives the operator of a cardiac phase and a respiratory state."""
+        return self._kspace.motion
+
+    @motion.setter
+    def motion(self, motion: PerFrame) -> None:
+        if isinstance(motion, LinearOperator) or not callable(motion):
+            raise ReconError(
+                "Motion is a function of the cardiac phase and the respiratory state that gives that frame's "
+                f"operator, not a {type(motion).__name__}."
+            )
+        self._changed("motion").move_by(motion.to(self.device) if isinstance(motion, nn.Module) else motion)
+
+    @property
+    def warps(self) -> Sequence[Warp | None]:
+        """Of the estimated motion: a ``Warp`` or None for each respiratory state."""
+        return self._deformation.warps  # type: ignore[return-value]
+
+    @warps.setter
+    def warps(self, warps: Sequence[Warp | None]) -> None:
+        self.motion = Deformation(self.matrix, warps, self.cardiac_warp)
+
+    @property
+    def cardiac_warp(self) -> CardiacWarp | None:
+        """Of the estimated motion: the heartbeat's, or None."""
+        return self._deformation.cardiac_warp
+
+    @cardiac_warp.setter
+    def cardiac_warp(self, warp: CardiacWarp | None) -> None:
+        self.motion = Deformation(self.matrix, self.warps, warp)
+
+    @property
+    def backend(self) -> str:
+        """The NUFFT's, as ``auto`` was resolved."""
+        return self._kspace.backend
+
+    @backend.setter
+    def backend(self, backend: str) -> None:
+        self._kspace.backend = choose_backend(backend, self.device)
+
+    @property
+    def tolerance(self) -> float:
+        """The NUFFT's."""
+        return self._kspace.tolerance
+
+    @tolerance.setter
+    def tolerance(self, tolerance: float) -> None:
+        self._kspace.tolerance = tolerance
+
+    @property
+    def root_weights(self) -> Store:
+        """``root_weights[frame]`` is the (samples,) W^(1/2) of one frame."""
+        return self._kspace.root_weights
+
+    @property
+    def couples_frames(self) -> bool:
+        """Whether A has to be applied to the whole image."""
+        return self._frame_operators is None
+
+    @property
+    def transforms(self) -> float:
+        """How often solvers have applied A or A^H to all frames so far. A convolution counts twice."""
+        return sum(self._transforms.values()) / len(self._transforms)
 
     def set_frame(
-        self, frame: int, trajectory: Tensor, samples: Tensor, weights: Tensor | None = None
+        self,
+        frame: int,
+        trajectory: Tensor,
+        samples: Tensor,
+        weights: Tensor | None = None,
+        contrast: Tensor | None = None,
     ) -> None:
-        """Give a frame its (samples, 3) trajectory, (coils, samples) data and (samples,) density weights."""
-        if samples.shape[1:] != (len(trajectory),) or not samples.is_complex():
+        """Give a frame its (samples, 3) trajectory, (coils, samples) data and (samples,) density weights.
+
+        If there are contrasts, the (samples,) ``contrast`` says which one each sample has, from zero.
+        """
+        kspace, count = self._own_kspace("set_frame"), len(trajectory)
+        if samples.shape[1:] != (count,) or not samples.is_complex():
             raise ReconError(
-                f"Frame {frame} needs complex samples of shape (coils, {len(trajectory)}), "
+                f"Frame {frame} needs complex samples of shape (coils, {count}), "
                 f"not {samples.dtype} of shape {tuple(samples.shape)}."
             )
-        if frame in self.samples or not 0 <= frame < self.frames.count:
+        if frame in self.frame_samples or not 0 <= frame < self.frames.count:
             raise ReconError(
                 f"Frame {frame} is set already, or is not one of the {self.frames.count} frames."
             )
         real = samples.dtype.to_real()
-        root = samples.new_ones(len(trajectory), dtype=real) if weights is None else root_of(weights.to(real))
-        if root.shape != samples.shape[1:]:
-            raise ReconError(f"Frame {frame} needs {len(trajectory)} weights, not {tuple(root.shape)}.")
+        root = samples.new_ones(count, dtype=real) if weights is None else root_of(weights.to(real))
+        if root.shape != (count,):
+            raise ReconError(f"Frame {frame} needs {count} weights, not {tuple(root.shape)}.")
         points = to_points(trajectory, self.matrix).to(real)
-        order = local_order(points, self.matrix)
-        self.points[frame], self.root_weights[frame] = points[:, order], root[order]
-        self.samples[frame] = (samples * root)[:, order]
+        order, counts = local_order(points, self.matrix), [count]
+        if contrast is not None or self.contrasts is not None:
+            contrast, counts = self._counted(frame, contrast, count)
+            order = order[contrast.to(order.device)[order].argsort(stable=True)]
+        kspace.points[frame], kspace.root_weights[frame] = points[:, order], root[order]
+        kspace.counts[frame], self.frame_samples[frame] = counts, (samples * root)[:, order]
 
     def check(self) -> None:
         """Refuse measurements that are incomplete, or that do not fit the coil maps."""
-        maps = (1, *self.matrix) if self.coil_maps is None else tuple(self.coil_maps.shape)
-        for frame in self.frames.owned:
-            if frame not in self.samples:
+        maps = self._kspace.coils.output_shape
+        for frame in self.frames.owned if self._encoding is self._kspace else ():
+            if frame not in self.frame_samples:
                 raise ReconError(f"Frame {frame} has no measurements. Set every frame, also an empty one.")
-            if maps != (wanted := (self.samples.shape_of(frame)[0], *self.matrix)):
+            if maps != (wanted := (self.frame_samples.shape_of(frame)[0], *self.matrix)):
                 raise ReconError(
                     f"The samples of frame {frame} need coil maps of shape {wanted}, not {maps}."
                 )
-        if len(self.warps) != self.frames.shape[1]:
-            raise ReconError(
-                f"{self.frames.shape[1]} respiratory states need as many displacements, "
-                f"not {len(self.warps)}."
-            )
 
     def trajectory(self, frame: int) -> Tensor:
-        """(samples, 3) in cycles per field of view, in the order of ``samples``."""
-        points = self.points[frame]
+        """(samples, 3) in cycles per field of view, in the order of ``frame_samples``."""
+        points = self._own_kspace("a trajectory").points[frame]
         rows = iter(points)
         return torch.stack(
             [next(rows) * (n / (2 * math.pi)) if n > 1 else 0 * points[0] for n in self.matrix], 1
         )
 
     def frame_operator(self, frame: int) -> LinearOperator:
-        """One frame's A, from (x, y, z) to the shape of ``samples[frame]``."""
-        return DensityWeighting._from_roots(self.root_weights[frame]) @ self._nufft(frame) @ self._seen(frame)
+        """One frame's A, from that frame of the image to the shape of ``frame_samples[frame]``."""
+        if self._frame_operators is None:
+            raise ReconError("This forward model may couple frames. Apply data.operator to the whole image.")
+        return self._frame_operators[frame]
 
     def forward(self, frame: int, image: Tensor) -> Tensor:
         """A x for one frame: (x, y, z) -> (coils, samples)."""
-        self._count(1)
-        return self.frame_operator(frame)(image)
+        return self._applied(frame, self.frame_operator(frame)(image), 1)
 
     def adjoint(self, frame: int, samples: Tensor) -> Tensor:
         """A^H y for one frame: (coils, samples) -> (x, y, z)."""
-        self._count(1)
-        return self.frame_operator(frame).adjoint(samples)
+        return self._applied(frame, self.frame_operator(frame).adjoint(samples), 1)
 
-    def toeplitz_kernel(self, frame: int) -> Tensor:
-        """The spectrum of one frame's F^H W F, on the doubled grid."""
-        return Toeplitz.kernel_of(self._nufft(frame), self.root_weights[frame].square())
-
-    def normal(self, kernel: Tensor, image: Tensor, frame: int = 0) -> Tensor:
-        """A^H A x for an (x, y, z) image, given the frame's Toeplitz kernel."""
-        self._count(2)
-        return self._seen(frame)._around(Toeplitz(kernel))(image)
-
-    def fit(self, toeplitz: bool) -> DataFit:
-        """The term 1/2 |A x - b|^2, as a solver keeps it."""
-        return ToeplitzFit(self) if toeplitz else KSpaceFit(self)
+    def expression(self) -> str:
+        """The names of the operators that make up A, joined as they are composed."""
+        if self._frame_operators is None:
+            text = self._encoding.expression()
+        else:
+            text = expression_of(map(self.frame_operator, self.frames.owned))
+        return f"{text} @ ({self.to_image.expression()})" if self._components else text
 
     def __repr__(self) -> str:
-        samples = sum(math.prod(self.samples.shape_of(frame)) for frame in self.samples)
-        return f"Measurements({describe_shape(self.shape)}, {samples:,} samples, on {self.device})"
+        samples = sum(math.prod(self.frame_samples.shape_of(frame)) for frame in self.frame_samples)
+        parts = f", as the sum of {', '.join(self._components)}" if self._components else ""
+        return f"Measurements({describe_shape(self.shape)}{parts}, {samples:,} samples, on {self.device})"
 
-    def _count(self, transforms: int) -> None:
-        if self._on_transforms:
-            self._on_transforms(transforms)
+    @property
+    def _stores(self) -> tuple[Store, Store, Store]:
+        return self._kspace.points, self._kspace.root_weights, self.frame_samples
 
-    def _wants_mixed_precision(self) -> bool:
-        return wants_mixed_precision(math.prod(self.shape), self.tolerance)
+    @property
+    def _deformation(self) -> Deformation:
+        if not isinstance(self.motion, Deformation):
+            raise ReconError("These data have a motion of your own, and so no warps but data.motion's.")
+        return self.motion
+
+    def _own_kspace(self, what: str) -> Encoding:
+        if self._encoding is not self._kspace:
+            raise ReconError(
+                f"Measurements from an operator are complete, and do not take or give {what}. Change the "
+                "operator itself, or make new ones."
+            )
+        return self._kspace
+
+    def _changed(self, what: str) -> Encoding:
+        if self._kept:
+            self._kept.clear()
+        return self._own_kspace(what)
+
+    def _require_all_frames(self) -> None:
+        if self.frames.processes > 1:
+            raise ReconError(
+                "Each process holds only its own frames. Use frame_operator(frame) and frame_samples[frame]."
+            )
+        self.check()
+
+    def _counted(self, frame: int, contrast: Tensor | None, count: int) -> tuple[Tensor, list[int]]:
+        labels = torch.as_tensor([] if contrast is None else contrast)
+        counts = [int((labels == each).sum()) for each in range(self.contrasts or 0)]
+        if labels.shape != (count,) or sum(counts) != count or not counts:
+            raise ReconError(
+                f"These measurements have {self.contrasts or 'no'} contrasts, so frame {frame} needs "
+                + (f"{count} labels from 0 to {len(counts) - 1}" if counts else "no labels")
+                + f" as its contrast, but has {tuple(labels.shape)}."
+            )
+        return labels, counts
+
+    def _applied(self, frame: int, result: Tensor, transforms: int) -> Tensor:
+        """A result that a solver may change in place. Only recon's own operators surely give such a one."""
+        self._transforms[frame] += transforms
+        is_own = self._encoding is self._kspace and isinstance(self.motion, Deformation)
+        return result if is_own else own_copy(result, self.dtype)
+
+    def _unknown(self) -> Unknown:
+        if self.contrasts is not None and not self._components:
+            raise ReconError(
+                f"The data have {self.contrasts} contrasts. Say how they arise from the unknown, by "
+                "data.with_components and a Signal for each component."
+            )
+        return Unknown(self._components, self.frames, self.matrix, self.dtype)
+
+    def _gram(self) -> Gram:
+        """A^H A of each frame: by its ``gram`` where convolutions are asked for, and else through k-space."""
+        if not self.toeplitz:
+            return lambda frame, image: self.adjoint(frame, self.forward(frame, image))
+        if self._kept:
+            return self._kept[0]
+        grams, kernels = {}, [self.frames.new_store() for _ in range(self.contrasts or 1)]
+        # One at a time, as a kernel is made on a grid eight times the image.
+        for frame in self.frames.owned:
+            grams[frame] = self.frame_operator(frame).gram
+            found = (each for each in grams[frame].modules() if isinstance(each, Toeplitz))
+            for toeplitz, store in zip(
+                found, kernels if self._encoding is self._kspace else (), strict=False
+            ):
+                toeplitz._keep_in(store, frame)
+
+        def gram(frame: int, image: Tensor) -> Tensor:
+            return self._applied(frame, grams[frame](image), 2)
+
+        if self._kept is not None:
+            self._kept.append(gram)
+        return gram
 
     def _with_tolerance(self, tolerance: float) -> Measurements:
-        """The same data under other transforms. A subclass may have transforms of its own, and keeps them."""
-        if type(self) is not Measurements:
+        """The same data under other transforms. Those of the user's own stay as they are."""
+        if type(self) is not Measurements or self._encoding is not self._kspace:
             return self
-        other = copy.copy(self)
-        other.tolerance = tolerance
+        other, kspace = copy.copy(self), copy.copy(self._kspace)
+        kspace.tolerance, other._frame_operators = tolerance, kspace.as_frames()
+        other._kspace = other._encoding = kspace
         return other
 
-    def _seen(self, frame: int) -> LinearOperator:
-        warp = self._warp_of(frame)
-        return self._coils if warp is None else self._coils @ warp
 
-    def _nufft(self, frame: int) -> NUFFT:
-        return NUFFT._from_points(self.points[frame], self.matrix, self.backend, self.tolerance)
+def noisy(image: Callable[[int], Tensor], matrix: Sequence[int], frames: FrameSet) -> Measurements:
+    """The data term 1/2 |x - image|^2, from a function of the frame. It keeps to the frames' budget."""
+    data = Measurements(matrix, frames)
+    data._frame_operators = [Identity(matrix)] * frames.count
+    data._encoding = Framewise(data._frame_operators, frames.shape)
+    for frame in frames.owned:
+        data.frame_samples[frame] = image(frame)
+    return data
 
 
-def _frame_warp(
-    of_states: list[Warp | None], cardiac: CardiacWarp | None, frame: int
-) -> LinearOperator | None:
-    phase, state = divmod(frame, len(of_states))
-    return of_states[state] if cardiac is None else cardiac.of_phase(phase, of_states[state])
+def shapes_of(data: Measurements) -> dict[str | None, tuple[int, ...]]:
+    """Of each component; or under the name None, of the image."""
+    return {name: each.shape for name, each in data.components.items()} or {None: data.shape}
+
+
+def terms_by_component(data: Measurements, terms: Iterable[Term]) -> dict[str | None, list[Term]]:
+    """In the same way, the terms that a solver with these ``terms`` gives each."""
+    own = {name: each.terms for name, each in data.components.items()}
+    return {name: list(terms if own.get(name) is None else own[name]) for name in shapes_of(data)}  # type: ignore[arg-type, index]
+
+
+def describe_terms(data: Measurements, terms: Iterable[Term]) -> list[dict[str, Any]]:
+    return [
+        term.describe() | ({"component": name} if name else {})
+        for name, own in terms_by_component(data, terms).items()
+        for term in own
+    ]
 
 
 def describe_shape(shape: Sequence[int]) -> str:
     return f"{shape[0]} x {shape[1]} frames of {' x '.join(map(str, shape[2:]))}"
 
 
-class _Modelled(Measurements):
-    def __init__(self, operator: LinearOperator, samples: Tensor, toeplitz: bool = False) -> None:
-        cardiac, respiratory, *matrix = operator.input_shape
-        super().__init__(matrix, (cardiac, respiratory), device=samples.device, toeplitz=toeplitz)
-        self._operator, self._dtype = operator, samples.dtype
-
-    @property
-    def operator(self) -> LinearOperator:
-        return self._operator
-
-    def check(self) -> None:
-        """They were checked as they were made."""
-
-    def set_frame(self, *_: object, **__: object) -> None:
-        raise ReconError("Measurements from an operator are complete. Make new ones for other samples.")
-
-    def trajectory(self, frame: int) -> Tensor:
-        raise ReconError("Measurements from an operator have no trajectory but the operator's own.")
-
-    def forward(self, frame: int, image: Tensor) -> Tensor:
-        return own_copy(self.frame_operator(frame)(image), self._dtype)
-
-    def adjoint(self, frame: int, samples: Tensor) -> Tensor:
-        return own_copy(self.frame_operator(frame).adjoint(samples), self._dtype)
+def _of_frames(
+    motion: PerFrame, phases: list[int], states: list[int], phase: int, state: int
+) -> LinearOperator:
+    return motion(phases[phase], states[state])
 
 
-class _FrameByFrame(_Modelled):
-    def __init__(
-        self, operator: LinearOperator, parts: Sequence[LinearOperator], samples: Tensor, toeplitz: bool
-    ) -> None:
-        super().__init__(operator, samples, toeplitz)
-        self._parts, lengths = parts, [part.output_shape[-1] for part in parts]
-        for frame, values in enumerate(samples.split(lengths, -1)):
-            self.samples[frame] = values
-        mean_gram_diagonal(parts[lengths.index(max(lengths))], samples.dtype, self.device)
-
-    def frame_operator(self, frame: int) -> LinearOperator:
-        return self._parts[frame]
-
-    def fit(self, toeplitz: bool) -> DataFit:
-        return ConvolvedFit(self) if toeplitz else KSpaceFit(self)
-
-
-class _Coupled(_Modelled):
-    """The samples belong to no one frame, and are all kept as the first's."""
-
-    def __init__(self, operator: LinearOperator, samples: Tensor) -> None:
-        super().__init__(operator, samples)
-        self.samples[0] = samples
-        mean_gram_diagonal(operator, samples.dtype, self.device)
-
-    def frame_operator(self, frame: int) -> LinearOperator:
-        raise ReconError("This forward model may couple frames. Apply data.operator to the whole image.")
-
-    def fit(self, toeplitz: bool) -> DataFit:
-        return CoupledFit(self)
+def _fitting(samples: Tensor, operator: LinearOperator) -> Tensor:
+    samples = torch.as_tensor(samples)
+    if samples.shape != operator.output_shape:
+        raise ReconError(
+            f"The operator gives the shape {operator.output_shape}, "
+            f"but the samples have {tuple(samples.shape)}."
+        )
+    return samples.to(torch.promote_types(samples.dtype, torch.complex64)).resolve_conj()

@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Store
 from recon.runtime.vectors import dot, over_sum
 from recon.solvers.problem.blocks import Blocks
-from recon.solvers.problem.regularization import ActiveTerm
+from recon.solvers.problem.kernels.plain import ActiveTerm
+from recon.solvers.problem.unknown import Part
 
 # From a chest from CT. Total variation curves only where the image is flat, so this share of it counts in
 # k-space; and this share of the shift stands for what the sampling leaves out, such as the coils.
@@ -26,29 +26,33 @@ class Preconditioner:
     to be diagonal in k-space and in the modes of those differences, which halves the iterations.
     """
 
-    def __init__(
-        self, blocks: Sequence[Blocks], frames: FrameSet, dtype: torch.dtype, sampling: Tensor | None
-    ) -> None:
-        self._frames, device = frames, frames.storage.device
-        self._identity = torch.eye(frames.count, dtype=torch.float64, device=device)
+    def __init__(self, blocks: Sequence[Blocks], part: Part, sampling: Tensor | None) -> None:
+        self._part, self._frames, dtype = part, part.frames, part.like.dtype
+        device = part.frames.storage.device
+        self._identity = torch.eye(part.frames.count, dtype=torch.float64, device=device)
         self._couplings = [each.coupling(self._identity, dtype) for each in blocks]
         self._sampling = None if sampling is None else sampling.to(device, dtype.to_real())
 
-    def _hessian(self, terms: Sequence[ActiveTerm], shift: float) -> Tensor | None:
-        """shift I + the terms' Hessian among the frames of one voxel; None if it would be a multiple of I."""
+    def _hessian(self, terms: Sequence[ActiveTerm], shift: Tensor | float) -> Tensor | None:
+        """shift I + the terms' Hessian among the frames of one voxel; None if it would be a multiple of I.
+
+        Among several components such a multiple counts too.
+        """
         known = self._known(terms)
-        if not any(term.blocks.successor for term, _ in known):
+        if self._part.name is None and not any(term.blocks.successor for term, _ in known):
             return None
         return sum((term.curvature.mean() * coupling for term, coupling in known), shift * self._identity)
 
     def apply(self, terms: Sequence[ActiveTerm], shift: float, gradient: Store) -> Tensor | None:
         """Replace g by z = P g, and return <g, z>; None if there is nothing to do."""
-        if (hessian := self._hessian(terms, shift)) is None:
+        gain = self._part.gain
+        if (hessian := self._hessian(terms, gain * shift)) is None:
             return None
         if self._sampling is None:
             # Unlike `inv`, this reads no error flag back from the device. The matrix is positive definite.
             return self._frames.mix(torch.linalg.inv_ex(hessian).inverse, gradient)
-        in_space, in_time = self._sampling, _OF_SHIFT * shift * self._identity[0, 0]
+        in_space = self._sampling if self._part.name is None else self._sampling * gain
+        in_time = _OF_SHIFT * gain * shift * self._identity.diagonal()
         for term, coupling in self._known(terms):
             if term.blocks.stencil is not None and not term.blocks.successor:
                 in_space = in_space + _OF_SPATIAL * term.curvature.mean() * self._laplacian
@@ -73,7 +77,8 @@ class Preconditioner:
     @cached_property
     def _modes(self) -> Tensor:
         """The couplings commute, so any uneven sum has the eigenvectors of all. No weight changes them."""
-        total = sum(each.cpu() * math.pi**index for index, each in enumerate(self._couplings))
+        uneven = (each.cpu() * math.pi**index for index, each in enumerate(self._couplings))
+        total = sum(uneven, torch.zeros_like(self._identity, device="cpu"))
         # Equal eigenvalues leave a choice, in which all processes must agree.
         modes = torch.linalg.eigh(total).eigenvectors * self._frames.leads
         return self._frames.sum_over_processes(modes.to(self._identity.device))

@@ -1,144 +1,151 @@
-"""Terms of the regulariser on one frame, in torch: for any device, operator, penalty and weight."""
+"""The terms of one component in a solve, with their weights and their multipliers."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import cast
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from recon.errors import ReconError
 from recon.runtime.storage import Store
-from recon.runtime.vectors import dot, ratio
-from recon.solvers.problem.blocks import Blocks, FrameBlocks
-from recon.solvers.problem.forms import Block, Form, Proximal, SplitForm
+from recon.solvers.problem.forms import Denoised
+from recon.solvers.problem.kernels.plain import ActiveTerm
+from recon.solvers.problem.kernels.sweeps import Sweeps
+from recon.solvers.problem.preconditioner import Preconditioner
+from recon.solvers.problem.state import State
+from recon.solvers.problem.terms import Term, Weight, checked, is_off, needs_image, value_at
+from recon.solvers.problem.unknown import Part
 
-# Stands for rho / weight where the weight is zero. Its square is still finite in single precision.
-_LARGEST_GAIN = 1e8
-
-#: A bounded multiplier in single precision is kept as integers, which are multiples of 1 / this.
-FIXED_POINT_ONE = {torch.int16: 32767, torch.int8: 127}
-
-
-@dataclass(frozen=True, eq=False)
-class ActiveTerm:
-    """The rows, the penalty, and the values that may change from one iteration to the next.
-
-    Attributes
-    ----------
-    curvature
-        The penalty's largest second derivative: rho for a split term, otherwise the weight.
-    multipliers, denoised
-        Of a split term and of a denoiser, for each owner of a block.
-    """
-
-    blocks: Blocks
-    form: Form
-    weight: Tensor
-    curvature: Tensor
-    multipliers: Store | None
-    denoised: Store | None = None
-
-    @cached_property
-    def gain(self) -> Tensor:
-        """rho / weight, which is finite also where the weight is zero."""
-        return ratio(self.curvature, torch.maximum(self.weight, self.curvature / _LARGEST_GAIN))
-
-    def block(self, owner: int, with_multiplier: bool = True) -> Block:
-        held = self.multipliers[owner] if with_multiplier and self.multipliers is not None else None
-        if held is not None and not held.is_complex():
-            held = torch.view_as_complex(held.float() / FIXED_POINT_ONE[held.dtype])
-        known = with_multiplier and self.denoised is not None and owner in self.denoised
-        return Block(*self._divided[owner], held, self.denoised[owner] if known else None)  # type: ignore[index]
-
-    def denoise(self, owner: int, images: Store) -> None:
-        assert self.denoised is not None
-        if owner in self.blocks.owners:
-            rows = self.blocks.rows(owner, images)
-            self.denoised[owner] = cast(Proximal, self.form).denoised(self.block(owner), rows)
-
-    def set_multiplier(self, owner: int, value: Tensor) -> None:
-        assert self.multipliers is not None
-        if (dtype := self.multipliers.dtype_of(owner)) in FIXED_POINT_ONE:
-            value = (torch.view_as_real(value) * FIXED_POINT_ONE[dtype]).round().to(dtype)
-        self.multipliers[owner] = value
-
-    def gradient(self, owner: int, images: Store | Tensor, reflected: bool = False) -> Tensor:
-        """The derivative with respect to the owner's rows."""
-        return self.form.gradient(self.block(owner), self.blocks.rows(owner, images), reflected)
-
-    def hessian_product(self, owner: int, images: Store | Tensor, change: Tensor) -> Tensor:
-        """The second derivative at fixed y, times a change of the owner's rows."""
-        rows = self.blocks.rows(owner, images) if self.form.curved else None
-        return self.form.hessian_product(self.block(owner, with_multiplier=False), rows, change)
-
-    @cached_property
-    def _divided(self) -> list[tuple[Tensor, Tensor, Tensor]]:
-        weights, curvatures, gains = map(self.blocks.divide, (self.weight, self.curvature, self.gain))
-        return list(zip(weights, curvatures, gains, strict=False))
+#: Gives a split term's penalty parameter from its weight and the iteration.
+Rho = Callable[[Tensor, int], Tensor]
 
 
 class Regularization:
-    """Sums run over the rows that a frame owns, and gradients over the rows that touch it."""
+    """It counts frames within its part. A state counts the terms of all parts, and ``first`` is its first.
 
-    def __init__(self, terms: Sequence[ActiveTerm], device: torch.device) -> None:
-        self.terms = terms
-        self._zero = torch.zeros((), dtype=torch.float64, device=device)
+    ``sampling`` is the spectrum of the data term on the image's grid, for the preconditioner.
+    """
 
-    def add_gradient(self, total: Tensor, frame: int, images: Store, reflected: bool) -> Tensor:
-        """total + the analytic gradient, which may take the place of ``total``."""
-        for term, blocks, owner in self._touching(frame):
-            total = total + blocks.transposed_part(owner, frame, term.gradient(owner, images, reflected))
-        return total
+    def __init__(
+        self, part: Part, terms: Sequence[Term], first: int, rho: Rho, sampling: Tensor | None
+    ) -> None:
+        self.part, self.frames, self._rho = part, part.frames, rho
+        self._device, self._dtype = part.frames.storage.device, part.like.dtype
+        weighted = [term for term in terms if term.factor and not is_off(term.weight)]
+        try:
+            fitted = [term.fitted(part.shape, self._device) for term in weighted]
+            for term, (blocks, _) in zip(weighted, fitted, strict=True):
+                if not needs_image(term.weight) and (values := value_at(term.weight, 0)).numel() > 1:
+                    blocks.divide(values)
+        except ReconError as error:
+            if part.name is None:
+                raise
+            raise ReconError(f"In the component {part.name!r}: {error}") from error
+        self.numbers = range(first, first + len(fitted))
+        self.blocks, self.forms = [blocks for blocks, _ in fitted], [form for _, form in fitted]
+        self._weights: list[Weight] = [
+            term.weight if callable(term.weight) else checked(term.weight).to(self._device)
+            for term in weighted
+        ]
+        self._factors = [term.factor for term in weighted]
+        sampling = sampling if sampling is not None and sampling.shape == part.like.shape else None
+        self._preconditioner = Preconditioner(self.blocks, part, sampling)
 
-    def value_near(self, frame: int, images: Store, offset: Tensor, reflected: bool) -> Tensor:
-        """The smoothed terms with ``offset`` added to the frame, as a graph for autograd."""
-        total = self._zero
-        for term, blocks, owner in self._touching(frame):
-            rows, change = blocks.rows(owner, images), blocks.linear_part(owner, frame, offset)
-            total = total + term.form.envelope(term.block(owner), rows, change, reflected)
-        return total
+    @property
+    def needs_image(self) -> bool:
+        return any(map(needs_image, self._weights))
 
-    def add_hessian_product(self, total: Tensor, frame: int, images: Store, directions: Store) -> Tensor:
-        """total + the Hessian at fixed y times the direction."""
-        for term, blocks, owner in self._touching(frame):
-            hessian_product = term.hessian_product(owner, images, blocks.rows(owner, directions))
-            total = total + blocks.transposed_part(owner, frame, hessian_product)
-        return total
+    def weigh(self, first: Callable[[int], Tensor]) -> None:
+        """Call each module that gives a weight, once, with its part of the first x."""
+        if self.frames.processes > 1:
+            raise ReconError("A weight that is a module needs the whole image. Solve in one process.")
+        image = torch.stack(self.frames.each(lambda frame: first(self.part.numbers[frame])))
+        for module in dict.fromkeys(filter(needs_image, self._weights)):
+            values = checked(module(image.view(self.part.shape)), "The weight that a module returns")  # type: ignore[operator]
+            self._weights = [values.to(self._device) if each is module else each for each in self._weights]
 
-    def curvature(self, frame: int, images: Store, directions: Store) -> Tensor:
-        """The second derivative along the direction, at fixed y."""
-        total = self._zero
-        for term in self._owned_by(frame):
-            change = term.blocks.rows(frame, directions)
-            total = total + dot(change, term.hessian_product(frame, images, change))
-        return total
+    def add_stores(self, state: State) -> None:
+        for number, blocks, form in zip(self.numbers, self.blocks, self.forms, strict=True):
+            if form.split:
+                state.multipliers[number] = self.frames.new_store(blocks.reach)
+            if form.denoises:
+                state.denoised[number] = self.frames.new_store(blocks.reach)
 
-    def slope(self, frame: int, images: Store, directions: Store, step: Tensor) -> Tensor:
-        """The first derivative along the direction, at x + step d."""
-        total = self._zero
-        for term in self._owned_by(frame):
-            change = term.blocks.rows(frame, directions)
-            rows = term.blocks.rows(frame, images) + step * change
-            total = total + dot(change, term.form.gradient(term.block(frame), rows.to(change.dtype)))
-        return total
+    def clear_multipliers(self, state: State, mixed_precision: bool) -> None:
+        def clear(frame: int) -> None:
+            for index, store in self._multipliers(state):
+                if frame in self.blocks[index].owners:
+                    store[frame] = self._zero_multiplier(index, mixed_precision, self._device)
 
-    def update_multipliers(self, frame: int, images: Store, damping: float) -> Tensor:
-        """u <- u + damping (D x - y). Returns the regulariser's value, which needs the same rows."""
-        total = self._zero
-        for term in self._owned_by(frame):
-            rows, block = term.blocks.rows(frame, images), term.block(frame, with_multiplier=bool(damping))
-            with torch.no_grad():
-                total = total + term.form.value(block.weight, rows)
-            if block.multiplier is not None:
-                full = cast(SplitForm, term.form).updated(block, rows)
-                term.set_multiplier(frame, (1 - damping) * block.multiplier + damping * full)
-        return total
+        self.frames.each(clear)
 
-    def _owned_by(self, frame: int) -> list[ActiveTerm]:
-        return [term for term in self.terms if frame in term.blocks.owners]
+    def terms(self, state: State) -> list[ActiveTerm]:
+        """The terms with the weights of the state's iteration."""
+        active = []
+        for index, (blocks, form) in enumerate(zip(self.blocks, self.forms, strict=True)):
+            weight, factor = value_at(self._weights[index], state.iteration), self._factors[index]
+            weight = weight if factor == 1 else factor * weight
+            curvature = self._rho(weight, state.iteration) if form.split else weight
+            weight, curvature = (self._as_operand(each) for each in (weight, curvature))
+            held = (self._held(stores, index) for stores in (state.multipliers, state.denoised))
+            active.append(ActiveTerm(blocks, form, weight, curvature, *held))
+        return active
 
-    def _touching(self, frame: int) -> Iterator[tuple[ActiveTerm, FrameBlocks, int]]:
-        for term in self.terms:
-            for owner in term.blocks.touching(frame):
-                yield term, cast(FrameBlocks, term.blocks), owner
+    def sweeps(self, state: State) -> Sweeps:
+        images, directions = self.part.of(state.image), self.part.of(state.direction)
+        return Sweeps(self.terms(state), self.frames, self.part.like, images, directions)
+
+    def precondition(self, state: State, shift: float) -> Tensor | None:
+        return self._preconditioner.apply(self.terms(state), shift, self.part.of(state.gradient))
+
+    def denoise(self, state: State) -> None:
+        """y <- denoiser(D x + u), which the line search and the multipliers' update then take as it is."""
+        images = self.part.of(state.image)
+        for term in self.terms(state) if state.denoised else ():
+            if term.denoised is None:
+                continue
+            if isinstance(term.form, Denoised):
+                if state.iteration < term.form.denoiser.calls:
+                    term.form.denoiser.renew(self.frames, images, term.denoised)
+            elif not term.blocks.whole:
+                self.frames.each(partial(term.denoise, images=images))
+                like = torch.empty(term.blocks.shape, dtype=self._dtype, device="meta")
+                self.frames.share(term.denoised, term.blocks.touching, like)
+            elif self.frames.owned:
+                term.denoise(0, images)
+
+    def share(self, store: Store, before: bool = True, after: bool = True) -> None:
+        """Give each process the frames ``before`` and ``after`` its own that the terms read."""
+
+        def neighbours(frame: int) -> list[int]:
+            earlier = [owner for each in self.blocks for owner in each.touching(frame)] if before else []
+            later = [other for each in self.blocks for other in each.read_by(frame)] if after else []
+            return earlier + later
+
+        self.frames.share(self.part.of(store), neighbours, self.part.like)
+
+    def share_multipliers(self, state: State, mixed_precision: bool) -> None:
+        for index, store in self._multipliers(state):
+            like = self._zero_multiplier(index, mixed_precision, "meta")
+            self.frames.share(store, self.blocks[index].touching, like)
+
+    def _held(self, stores: dict[int, Store], index: int) -> Store | None:
+        return self.part.of(stores[self.numbers[index]]) if self.numbers[index] in stores else None
+
+    def _multipliers(self, state: State) -> list[tuple[int, Store]]:
+        held = ((index, self._held(state.multipliers, index)) for index in range(len(self.numbers)))
+        return [(index, store) for index, store in held if store is not None]
+
+    def _as_operand(self, values: Tensor) -> Tensor:
+        values = values if torch.is_grad_enabled() else values.detach()
+        return (values.reshape(()) if values.numel() == 1 else values).to(
+            self._device, self._dtype.to_real(), non_blocking=values.is_cpu
+        )
+
+    def _zero_multiplier(self, index: int, mixed_precision: bool, device: torch.device | str) -> Tensor:
+        shape = self.blocks[index].shape
+        if self.forms[index].bounded and self._dtype == torch.complex64 and not torch.is_grad_enabled():
+            return torch.zeros(
+                (*shape, 2), dtype=torch.int8 if mixed_precision else torch.int16, device=device
+            )
+        return torch.zeros(shape, dtype=self._dtype, device=device)

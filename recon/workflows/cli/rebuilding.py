@@ -9,8 +9,8 @@ from recon.jobs.identity import fingerprint, inputs_of
 from recon.model.model import Model
 from recon.report.run_folder import read_record
 from recon.settings import RunSettings
+from recon.workflows.building import build_model
 from recon.workflows.config.composing import load_settings
-from recon.workflows.pipeline import build_model
 from recon.workflows.run.job import files_of
 
 log = logging.getLogger(__name__)

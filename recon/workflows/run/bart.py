@@ -5,13 +5,16 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from recon.errors import ReconError
 from recon.io.formats.cfl import write_cfl_frames
 from recon.jobs.folder import OutputFolder, owned
 from recon.model.model import Model
-from recon.solvers import Term
+from recon.operators import Identity
+from recon.solvers import Measurements, Term
 
 log = logging.getLogger(__name__)
 
@@ -36,19 +39,21 @@ def export_bart(model: Model, folder: str | Path) -> list[Path]:
 def write_problem(model: Model, out: OutputFolder, within: str = "") -> list[Path]:
     model._require_one_process("An export")
     out.claim(within + name for name in BART_FILES)
-    data = model.data
-    longest = max(data.samples.shape_of(frame)[1] for frame in data.frames.owned)
+    data, x0 = model.data, model.x0
+    if not isinstance(x0, Tensor):
+        raise ReconError("BART's model has no components. Export the model that they were given to.")
+    longest = max(data.frame_samples.shape_of(frame)[1] for frame in data.frames.owned)
 
     def padded(values: Tensor) -> Tensor:
         return torch.nn.functional.pad(values, (0, longest - values.shape[-1]))
 
     def kspace(frame: int) -> Tensor:
         root = data.root_weights[frame]
-        return padded(torch.where(root > 0, data.samples[frame] / root, 0)).T[None, :, None]
+        return padded(torch.where(root > 0, data.frame_samples[frame] / root, 0)).T[None, :, None]
 
     def first(frame: int) -> Tensor:
-        image, warp = model.x0[divmod(frame, data.frames.shape[1])], data._warp_of(frame)
-        return image if warp is None else warp(image)
+        place = divmod(frame, data.frames.shape[1])
+        return data.motion(*place)(x0[place])
 
     maps = torch.ones(1, *data.matrix) if data.coil_maps is None else data.coil_maps
     frames: dict[str, Callable[[int], Tensor]] = {
@@ -59,7 +64,7 @@ def write_problem(model: Model, out: OutputFolder, within: str = "") -> list[Pat
         "x0": first,
     }
     record = model.describe() | _command(model)
-    if data._deforms:
+    if _deforms(data):
         log.warning("BART's model has no deformation, so its solution shows each frame in its own shape.")
     with out.publishing() as root:
         (new := root / within).mkdir(exist_ok=True)
@@ -81,6 +86,10 @@ def _command(model: Model) -> dict[str, object]:
             words.append(f"-R T:{_FLAGS[term['operator']]}:0:{term['weight']:g}")
         else:
             left_out.append(f"{term['penalty']}({term['operator']})")
-    if model.data._deforms:
+    if _deforms(model.data):
         left_out.append("Warp")
     return {"command": " ".join([*words, "kspace maps x"]), "command_leaves_out": left_out}
+
+
+def _deforms(data: Measurements) -> bool:
+    return any(type(data.motion(*place)) is not Identity for place in np.ndindex(data.frames.shape))

@@ -18,13 +18,12 @@ from recon.jobs.digests import digest_of, digest_of_code, holds_users_code
 from recon.jobs.folder import OutputFolder
 from recon.jobs.identity import Input, JobIdentity, fingerprint, inputs_of
 from recon.jobs.ranks import from_the_leader, sharing
-from recon.learning.weights import WeightModel, with_learned_weights
+from recon.learning.weights import WeightModel
 from recon.migrations import checkpoints
 from recon.model import memory
-from recon.model.assembly import assemble
-from recon.model.gated import GatedScan, gated_scan, screened_scan
-from recon.model.given import Given, checked
-from recon.model.recovery import within_device_memory
+from recon.model.gated import screened_scan
+from recon.model.given import require_one_scan
+from recon.model.result import Reconstruction
 from recon.plain_data import plain_settings
 from recon.runtime import processes
 from recon.runtime.machine import Stopwatch, collected_warnings
@@ -32,10 +31,11 @@ from recon.settings import RunSettings, named_files
 from recon.solvers import Measurements
 from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.choice import make_solver
+from recon.workflows.building import build_model
 from recon.workflows.run.folder import new_run, replacing_the_run
 from recon.workflows.run.preview import PREVIEW, Preview
-from recon.workflows.run.results import Reconstruction
 from recon.workflows.run.writing import IN_MEMORY, RunWriter
+from recon.workflows.steps import take_steps
 
 log = logging.getLogger(__name__)
 
@@ -45,17 +45,20 @@ Source = str | Path | RawScan
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A scan that is read and gated, and a folder that is ready for its results.
+    """A scan that is read and screened, and a folder that is ready for its results.
 
     Attributes
     ----------
+    own
+        The estimates that it is given, as ``recon.steps`` takes them.
     workspace
         For its checkpoints, and for what spills from memory.
     folder, preview
         Only the leading process has these two.
     """
 
-    gated: GatedScan
+    scan: RawScan
+    own: dict[str, Any]
     settings: RunSettings
     identity: JobIdentity
     workspace: Path
@@ -70,7 +73,13 @@ class Job:
         self, facts: dict[str, Any], write_more: Callable[[Path], object] | None = None
     ) -> Reconstruction:
         """Solve, and publish the results, with further ``facts`` in their record and more files beside it."""
-        result = solved(self.gated, self.settings, self.stopwatch, self.workspace)
+        share = self.settings.output.checkpoint_share
+        where = {
+            "scratch": self.workspace,
+            "checkpoint": Checkpoint(self.workspace, share) if share else None,
+        }
+        watch = self.preview or (lambda *_: None)
+        result = take_steps("image", self.scan, self.settings, self.stopwatch, watch, **where, **self.own)
         result = replace(result, facts=result.facts | facts)
         if self.folder and self.preview:
             with replacing_the_run(self.folder, self.identity) as new:
@@ -103,7 +112,8 @@ def open_job(
         )
         with stopwatch("read"):
             scan = source if isinstance(source, RawScan) else read_scan(source, settings, trajectory_file)
-            given, files = checked(scan, settings, gating), files_of(source, settings, trajectory_file)
+            require_one_scan(scan)
+            files, name = files_of(source, settings, trajectory_file), scan.source or IN_MEMORY
             memory.refuse_if_hopeless(scan, settings)
         # Both stream the whole file, which so comes from the disk only once.
         with ThreadPoolExecutor(1) as pool:
@@ -115,7 +125,7 @@ def open_job(
                 identity = JobIdentity.of(settings, inputs + _in_memory(in_memory, gating, settings))
 
         def pose(settings: RunSettings) -> tuple[Measurements, Tensor]:
-            model = assemble(gated_scan(scan, settings, given), settings, None)[0]
+            model = build_model(scan, settings, gating=gating)
             return model.data, model.gridded
 
         def resume() -> tuple[RunSettings | None, Path]:
@@ -124,41 +134,15 @@ def open_job(
             return migrated, stack.enter_context(folder.workspace(identity, begun))
 
         migrated, workspace = from_the_leader(resume)
-        settings = migrated or settings
+        settings, own = migrated or settings, dict[str, Any](gating=gating)
         if settings.reference_contrast is not None and not isinstance(source, RawScan) and gating is None:
             with stopwatch("prepare"):
-                given = _reference_estimates(source, scan, settings, trajectory_file, workspace)
-        with stopwatch("gate"):
-            gated = gated_scan(scan, settings, given)
-        preview = None
-        if folder is not None:
-            gated = replace(gated, on_survey=(preview := Preview(folder, gated)))
-        name, digest = (
-            (IN_MEMORY, None) if isinstance(source, RawScan) else (Path(source).name, fingerprint(inputs))
+                own = _reference_estimates(source, scan, settings, trajectory_file, workspace)
+        preview = None if folder is None else Preview(folder, scan.geometry)
+        digest = None if in_memory else fingerprint(inputs)
+        yield Job(
+            scan, own, settings, identity, workspace, folder, preview, stopwatch, warnings, name, digest
         )
-        yield Job(gated, settings, identity, workspace, folder, preview, stopwatch, warnings, name, digest)
-
-
-def solved(
-    gated: GatedScan,
-    settings: RunSettings,
-    stopwatch: Stopwatch,
-    workspace: Path | None = None,
-) -> Reconstruction:
-    """Build the model and solve it, again with less memory if the device runs out."""
-
-    def attempt(settings: RunSettings) -> Reconstruction:
-        share = settings.output.checkpoint_share
-        checkpoint = Checkpoint(workspace, share) if workspace and share else None
-        with stopwatch("prepare"):
-            model = with_learned_weights(gated, settings, workspace, checkpoint)
-        with stopwatch("start"):
-            first = model._start(checkpoint)
-        with stopwatch("solve"):
-            solution = model._solve(model.terms(), first, checkpoint)
-        return Reconstruction.of(model, solution)
-
-    return within_device_memory(attempt, settings)
 
 
 def identity_of(source: str | Path, settings: RunSettings, trajectory_file: str | Path | None) -> JobIdentity:
@@ -190,7 +174,7 @@ def _in_memory(scan: RawScan | None, gating: Gating | None, settings: RunSetting
 
 def _reference_estimates(
     path: str | Path, scan: RawScan, settings: RunSettings, trajectory_file: str | Path | None, scratch: Path
-) -> Given:
+) -> dict[str, Any]:
     """The gating, the motion, the region and the coil maps of the echo ``reference_contrast``."""
     log.info("Estimating the gating, the motion and the coil maps from echo %d.", settings.reference_contrast)
     own = replace(settings, select=replace(settings.select, contrast=settings.reference_contrast))
@@ -205,7 +189,12 @@ def _reference_estimates(
             f"Echo {settings.reference_contrast} has {reference.readouts:,} readouts, and the chosen one "
             f"{scan.readouts:,}, so they cannot share a gating. Leave reference_contrast out."
         )
-    gated = gated_scan(reference, own)
-    model = within_device_memory(lambda each: assemble(gated, each, scratch)[0], own)
+    model = build_model(reference, replace(own, reference_contrast=None, weights_file=None), scratch=scratch)
     maps = model.coil_maps if scan.coil_maps is None else None
-    return replace(checked(scan, settings, model.gating, maps, model.roi, model.motion), of_reference=True)
+    return {
+        "gating": model.gating,
+        "coil_maps": maps,
+        "roi": model.roi,
+        "motion": model.motion,
+        "complete": True,
+    }

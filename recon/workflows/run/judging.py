@@ -2,21 +2,16 @@
 
 import json
 import logging
-from dataclasses import replace
-from pathlib import Path
 
 import torch
 
 from recon.atomic import replace_text
 from recon.errors import ReconError
 from recon.io.files import read_json
-from recon.learning.holdout import hold_out, prediction_error
+from recon.learning.holdout import prediction_error
 from recon.learning.settings import HoldOutSettings
-from recon.learning.weights import WeightModel, weighted_by
-from recon.model.gated import GatedScan
 from recon.runtime import machine, processes
-from recon.settings import RunSettings
-from recon.solvers import Measurements
+from recon.workflows.building import hold_out
 from recon.workflows.run.job import Job
 
 log = logging.getLogger(__name__)
@@ -34,7 +29,7 @@ def held_out_facts(job: Job) -> dict[str, float | None]:
     )
     try:
         with job.stopwatch("held_out"):
-            loss = _loss(replace(job.gated, on_survey=lambda _: None), job.settings, job.workspace)
+            loss = _loss(job)
     except ReconError as error:
         log.warning("There is no held-out loss. %s", error)
         return {"held_out_loss": None}
@@ -45,12 +40,9 @@ def held_out_facts(job: Job) -> dict[str, float | None]:
 
 
 @torch.no_grad()
-def _loss(gated: GatedScan, settings: RunSettings, scratch: Path) -> float:
-    learned = WeightModel.load(settings.weights_file) if settings.weights_file else None
-    model, held = hold_out(gated, settings, HoldOutSettings(), range(len(gated.used.frames())), scratch)
-    whole = model.data
-    unseen = Measurements(whole.matrix, whole.frames, whole.coil_maps, whole.backend, whole.tolerance)
-    unseen.warps, unseen.cardiac_warp = whole.warps, whole.cardiac_warp
-    for frame in whole.frames.owned:
-        unseen.set_frame(frame, *held[frame])
-    return float(prediction_error(unseen, weighted_by(learned, model).solve().frames))
+def _loss(job: Job) -> float:
+    design = HoldOutSettings()
+    train, held_out = hold_out(
+        job.scan, job.settings, design.share, design.seed, scratch=job.workspace, **job.own
+    )
+    return float(prediction_error(held_out.data, train.solve().frames))

@@ -3,14 +3,15 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from nibabel.affines import apply_affine
 
 from recon.calibration.survey import CoarseLook
 from recon.io.nifti import Image
+from recon.io.scan.geometry import Geometry
 from recon.jobs.folder import OutputFolder
-from recon.model.gated import GatedScan
 from recon.report.animation import heart_gif
 
 log = logging.getLogger(__name__)
@@ -20,13 +21,18 @@ _HEIGHT = 192
 
 
 class Preview:
-    """Is given each survey of a job's scan, and shows the first that has a cine."""
+    """Watches a job's steps, and shows the first coarse look that has a cine."""
 
-    def __init__(self, folder: OutputFolder, gated: GatedScan) -> None:
-        self._folder, self._geometry, self._bin_s = folder, gated.scan.geometry, gated.gating.cardiac_bin_s
-        self._gif = b""
+    def __init__(self, folder: OutputFolder, geometry: Geometry) -> None:
+        self._folder, self._geometry, self._bin_s, self._gif = folder, geometry, 0.0, b""
 
-    def __call__(self, survey: CoarseLook) -> None:
+    def __call__(self, step: str, result: Any) -> None:
+        if step == "gating":
+            self._bin_s = result.cardiac_bin_s
+        elif step == "coarse_look":
+            self._show(result)
+
+    def _show(self, survey: CoarseLook) -> None:
         if self._gif or survey.cine is None or survey.grid is None:
             return
         geometry, frames = self._geometry, survey.cine.numpy()

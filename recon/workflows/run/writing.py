@@ -4,7 +4,7 @@ import json
 import logging
 import platform
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
-from torch import Tensor
 
 from recon.errors import ReconError, disk_is_full
 from recon.gating import Gating
@@ -22,6 +21,7 @@ from recon.io.nifti import Image, read_image, write_cine, write_image
 from recon.io.scan.raw import RawScan
 from recon.io.tables import write_triggers
 from recon.model.model import Model
+from recon.model.result import Reconstruction
 from recon.operators.backends import package_of
 from recon.plain_data import plain_settings
 from recon.report.diagnostics import write_diagnostics
@@ -32,11 +32,11 @@ from recon.runtime import machine
 from recon.runtime.machine import Stopwatch, collected_warnings
 from recon.settings import RunSettings
 from recon.solvers import Solution
+from recon.solvers.problem.unknown import X
 from recon.versions import VERSIONS
 from recon.workflows.run.dicom import write_dicom
 from recon.workflows.run.folder import new_run, replacing_the_run
 from recon.workflows.run.measuring import measure_new_run
-from recon.workflows.run.results import Reconstruction
 
 log = logging.getLogger(__name__)
 
@@ -182,14 +182,14 @@ def write_readouts(path: str | Path, scan: RawScan, gating: Gating) -> None:
 
 @torch.no_grad()
 def save_run(
-    out: str | Path, model: Model, result: Solution | Tensor, *, overwrite: bool = False
+    out: str | Path, model: Model, result: Solution | X, *, overwrite: bool = False
 ) -> Reconstruction:
     """Write all that ``recon run`` writes into the folder ``out``.
 
     Parameters
     ----------
     result
-        A ``Solution``, whose terms and history are recorded; or an x of ``model.data.shape``, which is
+        A ``Solution``, whose terms and history are recorded; or an x as a solver returns it, which is
         recorded as solved elsewhere.
     overwrite
         Replace a finished run, as ``output.overwrite`` in the model's settings does too.
@@ -206,27 +206,29 @@ def save_solution(
     model: Model,
     solution: Solution,
     overwrite: bool,
-    name: str = IN_MEMORY,
+    name: str | None = None,
     digest: str | None = None,
+    earlier: Sequence[str] = (),
 ) -> Reconstruction:
-    """``name`` and ``digest`` are those of the input."""
+    """With the input's ``name`` and ``digest``, and ``earlier`` warnings, which the model may not know."""
     settings, stopwatch = model.settings, Stopwatch()
     output = replace(settings.output, overwrite=overwrite or settings.output.overwrite)
     stopwatch.seconds = model._seconds | {"solve": sum(each.seconds for each in solution.history)}
     with collected_warnings() as warnings:
-        warnings += model._warnings
-        if output.held_out_loss and name == IN_MEMORY:
+        warnings += [*earlier, *model._warnings]
+        if output.held_out_loss and name is None:
             log.warning("output.held_out_loss has no effect, as only recon.run and recon.tune solve twice.")
         saved = Reconstruction.of(model, solution)
         if model.data.frames.leads:
             settings = replace(settings, solver=solution.settings or settings.solver)
             with new_run(out, output) as folder, replacing_the_run(folder) as new:
                 replaces = bool(folder.listed("run.json"))
+                name = name or model._of_readouts["input"] or IN_MEMORY
                 RunWriter(saved, settings, stopwatch, name, digest, warnings, replaces).write(new)
     return saved
 
 
-def _as_solution(model: Model, result: Solution | Tensor) -> Solution:
+def _as_solution(model: Model, result: Solution | X) -> Solution:
     data = model.data
     if isinstance(result, Solution):
         if result.shape != data.shape:

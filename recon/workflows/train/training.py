@@ -17,7 +17,7 @@ from recon.idle import Rule, warn_of_idle_keys
 from recon.jobs.digests import digest_of_code, holds_users_code
 from recon.jobs.identity import Input, inputs_of
 from recon.jobs.ranks import from_the_leader, sharing
-from recon.learning.cache import CachedScan, Needs, place_of, prepare
+from recon.learning.cache import CachedScan, Needs
 from recon.learning.learner import Draw, Learner, end_epoch, mean_loss, optimiser_of, schedule_of, step
 from recon.learning.losses import Loss, loss_of
 from recon.learning.settings import TERM_MODELS, TrainSettings
@@ -29,6 +29,7 @@ from recon.settings import named_files
 from recon.solvers import Regularizer
 from recon.workflows.run.job import code_of
 from recon.workflows.train.folder import WEIGHTS, TrainingFolder
+from recon.workflows.train.preparing import place_of, prepare
 from recon.workflows.train.progress import Progress, baseline_of
 
 log = logging.getLogger(__name__)

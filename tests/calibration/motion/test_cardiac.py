@@ -181,10 +181,10 @@ def test_a_checkpoint_of_version_1_goes_on_in_a_region_that_lies_elsewhere(tmp_p
     (model, frames), plain = solved(0.7, True), solved(0.7, True, False)[0]
     elsewhere = [slice(each.start + 1, each.stop - 2) for each in model.roi.voxels]
     old = recon.build_model(scan(0.7, True), plain.settings, roi=elsewhere)
-    old._solve(old.terms(), old.x0, Checkpoint(tmp_path, 1e9))
+    old.solve(checkpoint=Checkpoint(tmp_path, 1e9))
     manifest = json.loads((tmp_path / "manifest.json").read_text())
     (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": 1}))
-    continued = model._solve(model.terms(), model.x0, Checkpoint(tmp_path, 1e-9))
+    continued = model.solve(checkpoint=Checkpoint(tmp_path, 1e-9))
     assert continued.history[0].seconds == manifest["history"][0][1]
     errors = [relative_error(model.to_image(x).abs()[:, 0], frames) for x in (continued.image, model.x0)]
     assert errors[0] < 0.75 * errors[1]

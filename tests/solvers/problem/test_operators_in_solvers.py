@@ -71,7 +71,7 @@ def test_a_composed_model_gives_the_built_in_image_and_data_operator_is_that_mod
         weighted.append(b * weights.sqrt())
     solver = VPAL(Regularizer("l1", 0.01, 0.02, 0.03), VPAL.Settings(max_iterations=4))
     wanted = solve(solver, built_in).image
-    joined = torch.cat([built_in.samples[frame] for frame in range(4)], -1)
+    joined = built_in.samples
     for model, samples in ((Framewise(parts, frames), torch.cat(weighted, -1)), (built_in.operator, joined)):
         data = Measurements.from_operator(model, samples, toeplitz)
         assert data.operator is model
@@ -99,7 +99,7 @@ def test_a_network_that_weighs_ones_own_penalty_gets_a_gradient_through_a_compos
 def test_the_operator_of_a_prepared_scan_predicts_its_samples():
     scan = ball_scan(gains=(1, 0.5j))
     prepared = recon.prepare(scan, recon.gate(scan))
-    model, samples = prepared.data.operator, prepared.data.samples[0]
+    model, samples = prepared.data.operator, prepared.data.frame_samples[0]
     assert (model.input_shape, model.output_shape) == (prepared.data.shape, samples.shape)
     image = VPAL([], VPAL.Settings(max_iterations=5))(Measurements.from_operator(model, samples))
     assert relative_error(model(image), samples) < 0.1
@@ -151,4 +151,4 @@ def test_the_footprint_counts_what_a_solve_keeps():
         state = VPAL(regularizer).problem(data).start(None)
     kept = sum(store.nbytes for store in state.multipliers.values()) / state.image.nbytes
     assert footprint(regularizer.terms(), (2, 2, 8, 8, 8), torch.device("cpu")).multipliers == kept == 4.5
-    assert footprint(Regularizer().terms(), (2, 2, 8, 8, 8), torch.device("cpu")) == (2.5, 0, True)
+    assert footprint(Regularizer().terms(), (2, 2, 8, 8, 8), torch.device("cpu")) == (2.5, 0, True, 0, 0)

@@ -7,8 +7,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 import recon
-from recon.model.gated import gated_scan
-from recon.model.layout import lay_out
+from recon.workflows.steps import take_steps
 from tests.ball import ball_scan, quick_settings
 
 TURNS = np.arange(6) / 6
@@ -30,14 +29,14 @@ def settings():
 
 
 def test_the_coarse_cine_has_both_harmonics_of_the_beat(scan, settings):
-    centre = lay_out(gated_scan(scan, settings), settings).survey.cine[:, 9, 6, 9].numpy()
+    centre = take_steps("coarse_look", scan, settings).cine[:, 9, 6, 9].numpy()
     assert centre / centre.mean() == pytest.approx(BRIGHTNESS, abs=0.04)
 
 
 @pytest.mark.slow
 def test_it_is_there_before_the_solve_and_stays_with_its_own_run(scan, settings, tmp_path, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(AttributeError, match="_solve"):
-        patch.delattr(recon.Model, "_solve")
+    with monkeypatch.context() as patch, pytest.raises(AttributeError, match="solve"):
+        patch.delattr(recon.Model, "solve")
         recon.run(scan, tmp_path, settings)
     with Image.open(tmp_path / "preview.gif") as gif:
         means = [np.mean(frame.convert("L")) for frame in ImageSequence.Iterator(gif)]

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from recon.runtime.storage import Store
 from recon.runtime.vectors import flat
-from recon.solvers.problem.regularization import FIXED_POINT_ONE, ActiveTerm, Regularization
+from recon.solvers.problem.kernels.plain import FIXED_POINT_ONE, ActiveTerm, Kernels
 
 _compiled: Any = numba.njit(nogil=True, fastmath=True, error_model="numpy", cache=True)
 _ONE: Any = np.float32(1)  # so that single precision is not promoted
@@ -114,7 +114,7 @@ class _Difference:
         return arrays(self.owner)[low], arrays(self.after)[high], self.mask, u, self.unit, self.gain
 
 
-class FusedRegularization(Regularization):
+class CpuKernels(Kernels):
     """The same results as its parent's, for scalar weights on operators that offer a stencil."""
 
     def __init__(self, terms: Sequence[ActiveTerm], matrix: tuple[int, ...], dtype: torch.dtype) -> None:

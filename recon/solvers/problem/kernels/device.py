@@ -17,7 +17,7 @@ from torch import Tensor
 from recon.runtime.frames import FrameSet
 from recon.runtime.fusion import fused
 from recon.runtime.storage import Store
-from recon.solvers.problem.regularization import FIXED_POINT_ONE, ActiveTerm, Regularization
+from recon.solvers.problem.kernels.plain import FIXED_POINT_ONE, ActiveTerm, Kernels
 
 _AXES = (1, 2, 3)
 
@@ -141,7 +141,7 @@ def _summed(parts: list[Tensor]) -> Tensor:
     return total.sum(dtype=torch.float64)
 
 
-class BatchedRegularization(Regularization):
+class DeviceKernels(Kernels):
     """The same results as its parent's over one sweep, for scalar weights on operators that offer a stencil.
 
     The sums of a batch all fall to its first frame. A frame that lacks a neighbour stands in for it, which

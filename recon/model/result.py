@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.channels import can_whiten
 from recon.gating import Gating
 from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.model.consistency import check_fit
 from recon.model.model import Model
+from recon.model.region import View
 from recon.plain_data import plain_settings
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Computed
@@ -55,13 +55,16 @@ class Reconstruction:
         data, view, header = model.data, model._view, Grid.of(model.scan.geometry.matrix)
         described = model.describe()
         own_terms = solution.terms == described["terms"]
+        changed = described["changed"]
         facts = {
             "solver": solution.settings and solution.settings.label,
             "solver_settings": solution.settings and plain_settings(solution.settings)[0],
             "tolerance": solution.settings and solution.settings.tolerance * data.tolerance_share,
             "regularizer": plain_settings(model.regularizer)[0] if own_terms else None,
-            "model": described | {"terms": solution.terms},
-            "not_in_config": list(model._given) if own_terms else [*model._given, "terms"],
+            "model": described | {"terms": solution.terms, "precision": solution.precision},
+            "not_in_config": list(
+                dict.fromkeys([*model._given, *changed, *([] if own_terms else ["terms"])])
+            ),
             "nufft_backend": data.backend,
             "nufft_tolerance": data.tolerance,
             "learned_weights": own_terms and bool(model.settings.weights_file),
@@ -71,31 +74,35 @@ class Reconstruction:
             "world_size": data.frames.processes,
             "solved_matrix": list(data.matrix),
         }
-        scan = model.scan
-        given_maps = "coil_maps" in model._given or scan.coil_maps is not None
+        scan, given_maps = (
+            model.scan,
+            "coil_maps" in [*model._given, *changed] or model._of_readouts["has_maps"],
+        )
         facts["scan"] = {
             "readouts": scan.readouts,
             "readouts_used": int((model._used.cardiac_bin >= 0).sum()),
             "channels": scan.coils,
             "matrix": list(scan.geometry.matrix),
             "voxel_mm": scan.geometry.voxel_mm.tolist(),
-            "whitened": model.settings.coils.whiten and can_whiten(scan.noise) and scan.coils > 1,
+            "whitened": model._of_readouts["whitened"],
             "coil_maps": None if data.coil_maps is None else "given" if given_maps else "estimated",
         }
+        energy = _energy(view, data.frames.count)
         fit = check_fit(
-            data, solution.frames, model._contradiction, model._energy(), given_maps, model._faults_left_in
+            data, solution.frames, model._contradiction, energy, given_maps, model._faults_left_in
         )
         facts |= {"alarms": fit.pop("alarms"), "fit": fit} | model._notes
+        facts["corrections"] = described["corrections"]
         data.frames.gather(solved := solution.frames)
-        if not view.changes_nothing:
-            warp_of = data._warp_of
+        motion, states = data.motion, data.frames.shape[1]
 
-            def shown(frame: int) -> Tensor:
-                with torch.no_grad():
-                    return view.shown(frame, solved[frame], warp_of(frame))
+        @torch.no_grad()
+        def shown(frame: int) -> Tensor:
+            """It keeps neither the model nor its samples alive."""
+            return view.shown(frame, solved[frame], motion(*divmod(frame, states)))
 
-            whole = Computed(data.frames.storage, list(solved), shown, header.matrix)
-            solution = replace(solution, frames=whole, shape=(*data.frames.shape, *header.matrix))
+        whole = Computed(data.frames.storage, list(solved), shown, header.matrix)
+        solution = replace(solution, frames=whole, shape=(*data.frames.shape, *header.matrix))
         maps = None if data.coil_maps is None else model.coil_maps.on(header).detach()
         return Reconstruction(
             model.scan, model._used, solution, maps, model.scale, facts, data.frames.workers
@@ -127,3 +134,11 @@ class Reconstruction:
         return (
             self.solution.frames.on_host(cardiac * self.gating.shape[1] + respiratory) * self.scale
         ).numpy()
+
+
+def _energy(view: View, frames: int) -> float | None:
+    """Of the weighted samples before the background was taken out of them."""
+    if view.region is None:
+        return None
+    static = view.region.background.static
+    return frames * sum(float(each.norm()) ** 2 for each in static) / len(static)

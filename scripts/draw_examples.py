@@ -1,12 +1,20 @@
-"""Run the notebooks and store their outputs, so that they show their pictures when they are opened."""
+"""Run the gallery and the notebooks, and store their pictures."""
 
+import re
+import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import nbformat
 from nbclient import NotebookClient
 
-for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+ROOT = Path(__file__).resolve().parents[1]
+
+for program in re.findall(r"```python\n(.*?)```", (ROOT / "docs/gallery.md").read_text("utf-8"), re.DOTALL):
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT / "docs/images", check=True)
+
+for path in sorted((ROOT / "notebooks").glob("*.ipynb")):
     with TemporaryDirectory() as folder:
         notebook = NotebookClient(nbformat.read(path, 4), record_timing=False).execute(cwd=folder)
     # Progress bars and logs name temporary paths.
