@@ -341,7 +341,10 @@ class Joinable(Store):
         self._storage.release(self._claims)
         self._claims.extend(filter(None, [self._storage.claim(whole.nbytes)]))
         self.whole, self._starts = whole, list(accumulate(lengths, initial=0))
-        self._frames = dict(enumerate(torch.empty_like(whole, device="meta").split(list(lengths), -1)))
+        self._frames = {
+            frame: torch.empty((*whole.shape[:-1], length), dtype=whole.dtype, device="meta")
+            for frame, length in enumerate(lengths)
+        }
 
     def __getitem__(self, frame: int) -> Tensor:
         if self.whole is None:

@@ -21,7 +21,7 @@ Place = tuple[int, int]
 
 
 class Component(nn.Module):
-    """A part of the unknown. To the image's frame f it adds operator[f](the sum over k of basis[f, k] x[k]).
+    """A part of the unknown. Each frame of the image gets one of its frames, or a mix, by an operator.
 
     Parameters
     ----------

@@ -96,7 +96,8 @@ class Unknown:
         return self.parts[self.places[frame][0]].like
 
     def zeros(self, frame: int) -> Tensor:
-        return torch.zeros_like(self.like(frame), device=self.frames.storage.device)
+        # Not zeros_like: any operation on a meta tensor makes torch import SymPy, which takes 30 MB.
+        return torch.zeros(self.like(frame).shape, dtype=self._dtype, device=self.frames.storage.device)
 
     def images(self, x: Frames) -> Frames:
         """For each of this process's frames of the data, the image that x gives. All processes must ask."""
