@@ -13,7 +13,7 @@ from recon.io.scan.phyllotaxis import VARIANTS
 UNITS = ("cycles_per_fov", "cycles_per_voxel", "radians")
 
 KINDS = ("auto", "phyllotaxis", "radial", "golden_radial")
-ROLES = ("coil", "readout", "sample", "cardiac", "respiratory", "partition")
+ROLES = ("coil", "readout", "sample", "cardiac", "respiratory", "partition", "repetition")
 
 _Readouts = Annotated[int, Interval(ge=1, le=MAX_READOUTS)]
 _Voxels = Annotated[int, Interval(ge=1, le=MAX_MATRIX)]
@@ -117,8 +117,8 @@ class ArraySettings(Checked):
         Used only if named: sensitivities, weights, seconds per readout, the cardiac and respiratory bin of
         each readout counted from 0, and noise samples of each coil.
     axes
-        One of ``coil``, ``readout``, ``sample``, ``cardiac``, ``respiratory``, ``partition`` for each axis of
-        k-space that is longer than 1. By default they are found from the trajectory's shape.
+        One of ``coil``, ``readout``, ``sample``, ``cardiac``, ``respiratory``, ``partition``, ``repetition``
+        for each axis of k-space that is longer than 1. By default they are found from the trajectory's shape.
     """
 
     _prefix = "arrays."

@@ -242,3 +242,46 @@ def test_bad_arrays_are_refused(tmp_path, kspace, points, message):
 def test_values_too_large_for_single_precision_are_refused(tmp_path):
     with pytest.raises(ReconError, match="not finite"):
         read(tmp_path, KSPACE.astype(complex) * 1e300).samples[0]
+
+
+def repeated(factors, noise=0.0):
+    """(repetitions, readouts, coils, samples)"""
+    values = np.multiply.outer(factors, KSPACE)
+    return (values + noise * np.random.default_rng(0).normal(size=(*values.shape, 2)) @ [1, 1j]).astype("c8")
+
+
+@pytest.mark.parametrize("count", [2, 4])
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 1, 0, 2), (3, 1, 2, 0), (2, 0, 1, 3), None])
+def test_repetitions_of_one_trajectory_are_one_scan(tmp_path, count, order):
+    kspace = repeated(np.ones(count), noise=0.05)
+    in_turn = np.concatenate(kspace)
+    scan = read(tmp_path, in_turn if order is None else kspace.transpose(order))
+    assert_scan(scan, in_turn, np.tile(POINTS, (count, 1, 1)))
+
+
+@pytest.mark.parametrize("second", [0.95, np.exp(0.3j)], ids=["fainter", "an echo"])
+def test_repetitions_that_differ_are_read_as_the_message_says(tmp_path, second):
+    kspace = repeated([1, second], noise=0.005)
+    with pytest.raises(ReconError, match=r"arrays.axes=\[sample,readout,repetition,coil\]"):
+        read(tmp_path, kspace.transpose(3, 1, 0, 2))
+    axes = ArraySettings(axes=["sample", "readout", "repetition", "coil"])
+    twice = np.stack([POINTS, POINTS])
+    for points in (POINTS, twice, twice.swapaxes(0, 1)):
+        scan = read(tmp_path, kspace.transpose(3, 1, 0, 2), points, arrays=axes)
+        assert_scan(scan, np.concatenate(kspace), np.concatenate(twice))
+        assert scan.bins is None
+
+
+def test_a_computed_trajectory_begins_again_in_each_repetition(tmp_path):
+    np.save(tmp_path / "k.npy", repeated([1, 1]).transpose(1, 0, 2, 3))
+    axes = ArraySettings(axes=["readout", "repetition", "coil", "sample"])
+    trajectory = TrajectorySettings(kind="phyllotaxis", segments=5)
+    scan = read_scan(tmp_path / "k.npy", ReadSettings(matrix=16, trajectory=trajectory, arrays=axes))
+    assert_scan(scan, np.tile(KSPACE, (2, 1, 1)), np.tile(POINTS, (2, 1, 1)))
+
+
+def test_barts_averages_are_repetitions(tmp_path):
+    kspace = repeated([1, 0.9])
+    save_cfl(tmp_path / "k.cfl", kspace.transpose(3, 1, 2, 0).reshape(1, 32, 35, 4, *[1] * 10, 2))
+    scan = read_scan(tmp_path / "k.cfl", trajectory_file=save_cfl(tmp_path / "t.cfl", POINTS.T))
+    assert_scan(scan, np.concatenate(kspace), np.tile(POINTS, (2, 1, 1)))

@@ -70,7 +70,9 @@ def assemble_arrays(
         is_open = grid and partition.any() and not isinstance(settings.matrix, list)
         protocol = Protocol(matrix=(*grid[:2], 1) if grid and is_open else grid)
         line = layout.index("readout") if len(set(layout.roles)) > 1 else None
-        order = SpokeOrder(rows, np.zeros(count, int), unflagged, None, line=line, partition=partition)
+        repetition = layout.index("repetition")
+        turn = rows % (count // (repetition.max() + 1))
+        order = SpokeOrder(turn, 0 * rows, unflagged, None, (0, 0), line, repetition, partition)
         source = compute_trajectory(without_tones(samples), order, protocol, settings.trajectory)
     trajectory, geometry, source = settle_grid(source, rows, partition, protocol, settings)
     log.warning("Arrays state no orientation. Assuming x, y, z = left, posterior, superior, centred on 0.")
@@ -88,7 +90,7 @@ def assemble_arrays(
     if settings.select.echoes != 1:
         refuse_unlabelled_echoes(scan, None, is_array=True)
     numberings = {count: rows}
-    if points is not None:  # weights may repeat from bin to bin, as the trajectory does
+    if points is not None:  # weights may repeat, as the trajectory does
         sizes = [n if step else 1 for n, step in zip(points.shape[:-2], points.strides, strict=False)]
         distinct = np.arange(np.prod(sizes, dtype=int)).reshape(sizes)
         numberings.setdefault(distinct.size, np.broadcast_to(distinct, points.shape[:-2]).ravel()[rows])

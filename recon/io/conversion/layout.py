@@ -26,7 +26,7 @@ class Layout:
     Attributes
     ----------
     roles
-        Of the leading axes: ``readout``, ``cardiac``, ``respiratory`` or ``partition``.
+        Of the leading axes: ``readout``, ``cardiac``, ``respiratory``, ``partition`` or ``repetition``.
     own_bins
         (readouts, 2) bins that no axis shows.
     """
@@ -59,6 +59,7 @@ def check_roles(kspace: DiskArray, roles: list[str]) -> list[str]:
 def layout_without_trajectory(kspace: DiskArray, roles: list[str]) -> Layout:
     kept = [axis for axis, role in enumerate(roles) if role != "coil"]
     leading = [kept[axis] for axis in readout_axes(len(kept), kept.index(roles.index("sample")))]
+    leading.sort(key=lambda axis: roles[axis] != "repetition")
     coil = roles.index("coil") if "coil" in roles else None
     arranged = kspace.squeeze().axes([*leading, coil, roles.index("sample")])
     return Layout(arranged, None, [roles[axis] for axis in leading])
@@ -87,14 +88,49 @@ def find_layout(kspace: DiskArray, views: list[DiskArray], roles: list[str] | No
                 message = "Taking two axes of k-space (%s) as readouts of one scan, not as bins. %s"
                 log.warning(message, kspace, _NAME_AXES)
             return _smoothest([_split_flat_list(_best_layout(kspace, *each, roles)) for each in found])
+    if roles is None and (repeated := next(filter(_agree, _as_repetitions(kspace, views)), None)):
+        log.warning("Taking k-space (%s) as %d repetitions of one scan.", kspace, repeated.kspace.shape[0])
+        return repeated
     shape = (
         f"{views[0].axes(range(len(views[0].shape) - 1))} points" if views else "no axis of 2 or 3 columns"
     )
     raise ReconError(
         f"The shapes do not match: k-space is {kspace}, and the trajectory has {shape}. k-space needs the "
-        "trajectory's axes, in any order, and at most one more for coils. If it has further axes, name them "
-        "all with arrays.axes."
+        "trajectory's axes, in any order, and at most one more for coils. If a further axis counts "
+        "repetitions of the trajectory, bins or partitions, name all axes in order, such as "
+        "arrays.axes=[sample,readout,repetition,coil]. Of echoes, slices or encodings, give an array of one."
     )
+
+
+def _as_repetitions(kspace: DiskArray, views: list[DiskArray]) -> Iterator[Layout]:
+    """Each way in which an axis of k-space, or successive runs along one, may repeat the whole trajectory."""
+    for points, (axis, size) in itertools.product(views, enumerate(kspace.shape)):
+        for run in sorted(n for n in {1, *points.shape[:-1]} if size > n and size % n == 0):
+            runs = kspace.split(axis, run)
+            first = runs.axes([other for other in range(len(runs.shape)) if other != axis]).squeeze()
+            if len(points.shape) > 2 and (matches := _matches(first, points, None)):
+                once = _best_layout(first, points, matches, None)
+                assert once.trajectory is not None
+                data, trajectory = (
+                    replace(each, shape=(size // run, *each.shape), strides=(stride, *each.strides))
+                    for each, stride in ((once.kspace, runs.strides[axis]), (once.trajectory, 0))
+                )
+                yield Layout(data, trajectory, ["repetition", *once.roles])
+
+
+def _agree(layout: Layout) -> bool:
+    """Whether two repetitions differ only by noise, which unlike motion or an echo is white."""
+    assert layout.trajectory is not None
+    count = layout.kspace.shape[0]
+    rows = random_rows(once := readout_count(layout.kspace) // count, _COMPARED_READOUTS)
+    first, later = (
+        require_finite(layout.kspace.take(each, 2), "k-space samples", each).astype(complex)
+        for each in (rows, rows + count // 2 * once)
+    )
+    radius = np.linalg.norm(layout.trajectory.take(rows, 2)[..., :3], axis=-1)
+    inner, outer = radius <= np.quantile(radius, 0.25), radius >= np.quantile(radius, 0.75)
+    signal, change = (np.square(abs(each)).sum(1) for each in (first, later - first))
+    return bool(change[inner].mean() <= min(2 * change[outer].mean(), 0.25 * signal[inner].mean()))
 
 
 def _matches(kspace: DiskArray, points: DiskArray, roles: list[str] | None) -> list[tuple[int, ...]]:
@@ -190,8 +226,9 @@ def _best_layout(
         coil = next((axis for axis in rest if roles is None or roles[axis] == "coil"), None)
         repeats = [axis for axis in rest if axis != coil]
         axes = [*repeats, *(match[axis] for axis in leading)]
+        axes.sort(key=lambda axis: roles is None or roles[axis] != "repetition")
         arranged = kspace.axes([*axes, coil, match[sample]])
-        trajectory = points.axes([*[None] * len(repeats), *leading, sample, count])
+        trajectory = points.axes([*(match.index(a) if a in match else None for a in axes), sample, count])
         trajectory = replace(trajectory, shape=(*arranged.shape[:-2], *trajectory.shape[-2:]))
         layout = Layout(arranged, trajectory, [roles[axis] if roles else "readout" for axis in axes])
         layouts.setdefault((frozenset(rest), match[sample]), layout)
