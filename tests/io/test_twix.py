@@ -145,3 +145,36 @@ def test_spectroscopy_is_described(path):
     description = describe(build.write_twix(path, (protocol, [build.Line(np.ones((3, 2048), "c8"))] * 4)))
     assert "spectroscopy" in description.problem and description.scan is None
     assert [description.facts[key] for key in ("coils", "samples", "readouts")] == ["3", "2048", "4"]
+
+
+def fiss_lines(shots, tagged, played=None):
+    """Shots of 24 in trains of 4, and the points that they were taken at."""
+    points = build.spokes(shots, 24)[:played]
+    lines = build.counted(build.body(points), segment=np.arange(len(points)) // 4)
+    for line in lines[::24] if tagged else ():
+        line.flags.append("TAGFLAG1")
+    return lines, points
+
+
+@pytest.mark.parametrize(("shots", "tagged"), [(4, True), (21, True), (21, False), (34, False)])
+def test_fiss_has_shots_of_several_trains(path, shots, tagged):
+    lines, points = fiss_lines(shots, tagged)
+    scan = read_scan(build.write_twix(path, (build.twix_protocol(), lines)))
+    np.testing.assert_allclose(scan.trajectory[:], points, atol=1e-5)
+    assert np.flatnonzero(scan.navigator).tolist() == list(range(0, len(points), 24)) * tagged
+
+
+@pytest.mark.parametrize("tagged", [True, False])
+def test_fiss_that_was_stopped_early_follows_the_planned_spiral(path, tagged):
+    lines, points = fiss_lines(21, tagged, played=400)
+    protocol = build.twix_protocol(more='<ParamLong."NSeg"> { 126 }\n')
+    scan = read_scan(build.write_twix(path, (protocol, lines)))
+    np.testing.assert_allclose(scan.trajectory[:], points, atol=1e-5)
+
+
+@pytest.mark.parametrize("tagged", [slice(None), slice(0, 9), slice(0, None, 2)])
+def test_a_tag_that_marks_no_shots_makes_no_navigators(path, tagged):
+    lines = build.counted(build.body(build.spokes()), segment=np.arange(126) // 6)
+    for line in lines[tagged]:
+        line.flags.append("TAGFLAG1")
+    assert not read_scan(build.write_twix(path, (build.twix_protocol(), lines))).navigator.any()

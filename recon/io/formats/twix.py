@@ -210,6 +210,11 @@ def _tabulate(headers: np.ndarray) -> np.ndarray:
         [Role.OTHER, Role.NOISE, Role.DUMMY, Role.NAVIGATOR, Role.OTHER],
         Role.IMAGING,
     )
+    # FISS tags its SI readouts. Other sequences use that flag for their own ends.
+    imaging, counters = table["role"] == Role.IMAGING, headers["Counter"]
+    tagged = np.flatnonzero(has("TAGFLAG1")[imaging & (counters["Eco"] == 0) & (counters["Set"] == 0)])
+    if len(tagged) > 2 and np.ptp(np.diff(tagged)) == 0 and tagged[1] - tagged[0] > 2:
+        table["role"][imaging & has("TAGFLAG1")] = Role.NAVIGATOR
     table["reverse"] = has("REFLECT")
     table["samples"], table["coils"] = headers["SamplesInScan"], headers["UsedChannels"]
     table["discard_pre"], table["discard_post"] = headers["CutOff"]["Pre"], headers["CutOff"]["Post"]

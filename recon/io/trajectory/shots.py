@@ -1,6 +1,7 @@
 """How the readouts of a file form the shots of a phyllotaxis, and whether its data bear that out."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ log = logging.getLogger(__name__)
 
 _Shots = tuple[int, int, np.ndarray]  # shots, segments, and each readout's position among them
 _FEWEST_SPOKES = 100
+_MOST_SEGMENTS = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,14 @@ def find_shots(
         return float(np.sum(abs(residual) ** 2) / (np.sum(abs(varying) ** 2) + (4 * noise + 1e-8) * len(u)))
 
     plan = min(plans, key=lambda plan: misfit(plan, options.variant))
+    if not options.segments and min(misfit(plan, variant) for variant in VARIANTS) > 0.2:
+        longer = min(
+            _longer_shots(order, protocol, options, plan[1]),
+            key=lambda plan: misfit(plan, options.variant),
+            default=plan,
+        )
+        if misfit(longer, options.variant) < 0.5 * misfit(plan, options.variant):
+            plan = longer
     misfits = {variant: misfit(plan, variant) for variant in VARIANTS}
     log.debug("Misfit of each variant: %s", misfits)
     best = min(misfits, key=misfits.__getitem__)
@@ -108,6 +118,18 @@ def find_shots(
     return plan
 
 
+def _longer_shots(
+    order: SpokeOrder, protocol: Protocol, options: TrajectorySettings, counted: int
+) -> Iterator[_Shots]:
+    """FISS counts each train of a few readouts as a segment, and a shot has several such trains."""
+    played = int(order.turn.max()) + 1
+    for total in {played, max(played, counted * (protocol.shots or 0))}:
+        for segments in range(2 * counted, _MOST_SEGMENTS + 1, counted):
+            shots = options.shots or total // segments
+            if total % segments == 0 and played <= shots * segments <= MAX_READOUTS:
+                yield shots, segments, order.turn
+
+
 def _stated_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySettings) -> _Shots:
     found = marked_shots(order)
     segments, turn = found or (0, order.turn)
@@ -127,11 +149,14 @@ def _stated_shots(order: SpokeOrder, protocol: Protocol, options: TrajectorySett
         )
     shots = -(-played // segments)
     # A scan that was stopped early still follows the spiral that was planned.
+    counted = (_shots_of_counter(order) or [segments])[0]
+    is_counted = segments % counted == 0 and np.array_equal(turn // counted, order.segment)
+    planned = (protocol.shots or 0) * counted // segments if is_counted else 0
     if options.shots:
         shots = options.shots
-    elif protocol.shots and protocol.shots > shots and np.array_equal(turn // segments, order.segment):
-        log.warning("The scan holds %d of the %d shots that its header planned.", shots, protocol.shots)
-        shots = protocol.shots
+    elif planned > shots:
+        log.warning("The scan holds %d of the %d shots that its header planned.", shots, planned)
+        shots = planned
     elif played % segments:
         raise ReconError(
             f"{played:,} readouts are no whole number of shots of {segments} segments. If the scan was "
@@ -160,7 +185,9 @@ def _centre_slope(data: np.ndarray, peak: int) -> tuple[np.ndarray, float]:
 
 def marked_shots(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
     """The segments per shot and each readout's turn, if a counter or the navigator flags show them."""
-    return _shots_of_counter(order) or _shots_of_flags(order)
+    counted, flagged = _shots_of_counter(order), _shots_of_flags(order)
+    is_part = counted and flagged and flagged[0] > counted[0] and flagged[0] % counted[0] == 0
+    return flagged if is_part else counted or flagged
 
 
 def _shots_of_counter(order: SpokeOrder) -> tuple[int, np.ndarray] | None:
