@@ -1,8 +1,8 @@
 """Power that does not come from the body: interference, noisy channels and faults of the noise scan.
 
 A spoke that crosses a flat sheet of fat can hold a thousand times the usual power. But that falls towards the
-rim of k-space, lies at one place of the spoke's projection, and is on both sides of the centre. Interference
-is flat, and either white or a steady tone.
+rim of k-space, lies at one place of the spoke's projection, and is in the spokes beside it too. It is on both
+sides of the centre, unless the sheet's phase varies. Interference is flat, and either white or a steady tone.
 """
 
 from collections.abc import Callable
@@ -75,18 +75,27 @@ def raised_throughout(statistics: ReadoutStatistics, read: Callable[[np.ndarray]
         rows = suspects[start : start + _BLOCK]
         raised[rows] &= _white_power(read(rows)) > np.maximum(limit[rows] / 2, rim[rows] / 10)
     raised |= tone
-    # A lasting burst raises its neighbours in direction too.
-    lasting = uniform_filter1d(raised.any(1).astype(float), _LASTING) > 0.5
-    if len(rows := np.flatnonzero(raised.any(1) & ~lasting)):
-        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _least_nearby(rim, statistics.end, rows)
+    if len(rows := _brief(raised.any(1))):
+        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _nearby(rim, rim, statistics.end, rows).min(1)
     return raised
 
 
-def _least_nearby(power: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """(rows, channels) the least power of the readouts that run most nearly as each of these does."""
-    distances, nearest = KDTree(np.concatenate([ends, -ends])).query(ends[rows], _NEARBY + 1)
-    # Among repeats of one readout, the nearest are any few, which may share a burst.
-    return power[nearest[:, 1:] % len(ends)].min(1) * (distances[:, -1:] > 0)
+def _brief(raised: np.ndarray) -> np.ndarray:
+    """The raised readouts but for those of a lasting burst, which raises the spokes beside them too."""
+    return np.flatnonzero(raised & (uniform_filter1d(raised.astype(float), _LASTING) <= 0.5))
+
+
+def _nearby(power: np.ndarray, opposed: np.ndarray, ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(rows, neighbours, ...) the power of the readouts that run most nearly as each of these does.
+
+    Those that run the other way are looked up in ``opposed``.
+    """
+    count = min(_NEARBY + _LASTING, 2 * len(ends))
+    distances, nearest = KDTree(np.concatenate([ends, -ends])).query(ends[rows], count)
+    # Repeats of one line that follow each other may share a burst.
+    is_same = (distances == 0) & (abs(nearest % len(ends) - rows[:, None]) <= _LASTING // 2)
+    nearest = np.take_along_axis(nearest, np.argsort(is_same, axis=1, kind="stable")[:, :_NEARBY], 1)
+    return np.concatenate([power, opposed])[nearest]
 
 
 def _white_power(samples: np.ndarray) -> np.ndarray:
@@ -104,16 +113,19 @@ def raised_in_part(statistics: ReadoutStatistics, channels: np.ndarray) -> np.nd
     usual, shell = _usual_power(statistics)
     power, radius = statistics.power @ channels.astype(np.float32), statistics.radius
     ratio = power / usual[:, channels].sum(1)[shell]
-    raised = np.zeros(len(power), bool)
+    raised, mirrored = np.zeros(power.shape, bool), abs(radius[:, ::-1] - radius) < 0.25 * radius
     for row, at in np.argwhere((ratio > _ONE_SIDED) & (radius > 0.25 * radius.max(1, keepdims=True))):
         share, own = radius[row] / radius[row, at], power[row, at]
         from_a_face = (power[row] * share**2)[(share > 0.2) & (share < 0.55)].max(initial=0)
-        if abs(share[-1 - at] - 1) < 0.25 and 2 * at + 1 != len(share):
+        if mirrored[row, at] and 2 * at + 1 != len(share):
             alone = own > 8 * power[row, -1 - at]
         else:
             alone = ratio[row, at] > _UNPAIRED
-        raised[row] |= alone and own > 2 * from_a_face
-    return raised
+        raised[row, at] = alone and own > 2 * from_a_face
+    if len(rows := _brief(raised.any(1))):
+        beside = _nearby(power, np.where(mirrored, power[:, ::-1], power), statistics.end, rows)
+        raised[rows] &= power[rows] > _OVER_ITS_DIRECTION * np.median(beside, 1)
+    return raised.any(1)
 
 
 def noise_over_the_others(floor: np.ndarray, peak: np.ndarray) -> np.ndarray:

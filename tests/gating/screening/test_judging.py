@@ -12,7 +12,7 @@ from recon.simulation import SimulationSettings, simulate_scan
 from tests.ball import ball_scan
 from tests.dense import relative_error
 from tests.gating.patient import patient
-from tests.gating.screening.faults import FAULTS, in_memory
+from tests.gating.screening.faults import FAULTS, in_memory, white
 
 
 def damaged(clean, name, seed=0):
@@ -65,6 +65,22 @@ def test_deep_breaths_drift_and_eddy_currents_are_no_fault(options):
 def test_a_thin_wall_of_fat_in_a_coarse_scan_is_no_burst(matrix, fov_mm, noise):
     settings = SimulationSettings(matrix=matrix, fov_mm=fov_mm, shots=258, coils=2, noise=noise, body="wide")
     assert recon.screen(simulate_scan(settings).scan).findings == ()
+
+
+@pytest.mark.parametrize("repetitions", [1, 6])
+def test_a_sheet_of_fat_whose_phase_varies_is_no_burst_and_hides_none(repetitions):
+    scan = ball_scan(spokes=3000 // repetitions, radius=30, gains=(1, 0.5j))
+    points = np.tile(scan.trajectory, (repetitions, 1, 1))
+    # A ramp of phase across a thin sheet moves its ray of k-space to one side of the centre.
+    sheet = 6e4 * np.exp(-np.square((points - [0, 5, 0]) / [0.8, 1.5, 0.8]).sum(-1) / 2)
+    rng = np.random.default_rng(0)
+    samples = np.tile(scan.samples, (repetitions, 1, 1)) + sheet[:, None] + 300 * white(rng, (3000, 2, 32))
+    rows = np.arange(3000)
+    scan = recon.RawScan(samples.astype("c8"), points, scan.geometry, rows, rows < 0)
+    assert recon.screen(scan).findings == ()
+    hit = sorted([int(sheet[:, -8:].sum(1).argmax()), 1234])
+    scan.samples[hit, :, -8:] += 3e5 * white(rng, (2, 2, 8))
+    assert recon.screen(scan).readouts.tolist() == hit
 
 
 def test_the_samples_are_read_once(clean):
