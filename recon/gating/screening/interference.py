@@ -122,10 +122,10 @@ def raised_in_part(statistics: ReadoutStatistics, channels: np.ndarray) -> np.nd
         else:
             alone = ratio[row, at] > _UNPAIRED
         raised[row, at] = alone and own > 2 * from_a_face
-    if len(rows := _brief(raised.any(1))):
+    if len(rows := _brief(raised.max(1))):
         beside = _nearby(power, np.where(mirrored, power[:, ::-1], power), statistics.end, rows)
         raised[rows] &= power[rows] > _OVER_ITS_DIRECTION * np.median(beside, 1)
-    return raised.any(1)
+    return raised.max(1)
 
 
 def noise_over_the_others(floor: np.ndarray, peak: np.ndarray) -> np.ndarray:
