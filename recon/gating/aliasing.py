@@ -14,12 +14,12 @@ _CLEAR_ODDS = 2.0
 
 
 def aliasing_verdict(
-    scan: RawScan, si_rows: np.ndarray, time_s: np.ndarray, beats: Beats | None
+    scan: RawScan, si_rows: np.ndarray, time_s: np.ndarray, beats: Beats | None, name: str
 ) -> tuple[bool, str | None]:
-    """Whether the beats found in the SI readouts are an alias, and a warning if they are or may be."""
+    """Whether the beats found in these rows are an alias, and a warning if they are or may be."""
     interval = float(np.median(np.diff(time_s[si_rows])))
     fastest = fastest_followed_hz(1 / interval)
-    limit = f"SI readouts {1e3 * interval:.0f} ms apart follow at most {60 * fastest:.0f} beats a minute"
+    limit = f"{name} {1e3 * interval:.0f} ms apart follow at most {60 * fastest:.0f} beats a minute"
     remedy = "Use gating=ecg or your own triggers, or scan with fewer segments in a shot."
     if beats is None:
         lost = f"{limit}. A faster heart is lost to aliasing, and may pass for breathing. {remedy}"

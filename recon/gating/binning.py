@@ -10,12 +10,20 @@ from recon.errors import ReconError
 from recon.gating.aliasing import aliasing_verdict
 from recon.gating.beats import Beats, beats_per_minute, with_stretch
 from recon.gating.bins import IRREGULAR, CardiacBins, cardiac_bins, respiratory_bins, startup_readouts
-from recon.gating.inputs import checked_bins, checked_signal, checked_triggers, scan_clock
+from recon.gating.clocks import Clock, clock_of_triggers
+from recon.gating.inputs import (
+    TRIGGERS,
+    checked_bins,
+    checked_signal,
+    checked_triggers,
+    scan_clock,
+    sorted_triggers,
+)
 from recon.gating.respiration import binned_by, softened
 from recon.gating.result import Gating, MotionSignals
 from recon.gating.screening.judging import OnlyZerosError, screened
 from recon.gating.settings import GatingSettings
-from recon.gating.signals import NO_CLOCK, SelfGating, signals_if_measurable
+from recon.gating.signals import HIDDEN, NO_CLOCK, SelfGating, signals_if_measurable
 from recon.io.scan.navigators import Navigators, find_navigators
 from recon.io.scan.raw import RawScan
 from recon.io.scan.series import find_gaps, in_a_gap
@@ -25,7 +33,14 @@ log = logging.getLogger(__name__)
 _DOUBTFUL = 0.92  # the share of the cardiac signal that one mean beat explains
 _SLOW_BPM = 50
 # The methods that find the beats themselves.
-_MEASURED = ("self", "pilot_tone")
+_MEASURED = ("self", "pilot_tone", "spoke_centres")
+_SOURCES = {
+    "si_readouts": "SI readouts",
+    "pilot_tone": "Pilot Tone",
+    "spoke_centres": "centres of the spokes",
+}
+# A scan with so many readouts takes several breaths, so it is worth a warning that it has no clock.
+_LONG = 5000
 
 
 def gate(
@@ -44,9 +59,10 @@ def gate(
         The mode and the bins; see `GatingSettings`.
     triggers_s
         The user's own cardiac triggers on the scan's clock, in place of the measured or recorded ones.
+        If the scan's own heartbeat shows that they are on another clock, they are moved, or refused.
     respiratory_signal
         The user's own depth of inspiration, in any unit that rises on breathing in: one value for each
-        readout, or (n, 2) rows of a time on the scan's clock and a value.
+        readout, or (n, 2) rows of a time on the scan's clock and a value. Such times are checked likewise.
 
     Returns
     -------
@@ -60,18 +76,18 @@ def gate(
         raise ReconError(
             "A respiratory signal was given, but gating=none makes a static image. Leave out one."
         )
-    depth = None if respiratory_signal is None else checked_signal(respiratory_signal, scan)
+    given = None if respiratory_signal is None else checked_signal(respiratory_signal, scan)
     with suppress(OnlyZerosError):
         scan = screened(scan)
     # With the user's signal, the scan's own must neither sort nor reject readouts.
-    own = settings if depth is None else replace(settings, respiratory_bins=1)
+    own = settings if given is None else replace(settings, respiratory_bins=1)
     if scan.bins is not None and settings.mode == "auto" and triggers_s is None:
-        gating = _prebinned(scan)
+        gating, motion = _prebinned(scan), None
     else:
-        gating = _from_data(scan, own, triggers_s, depth is not None)
+        gating, motion = _from_data(scan, own, triggers_s, given is not None)
     gating = replace(gating, warnings=(*gating.warnings, *_doubts_about_the_clock(scan, gating)))
-    if depth is not None:
-        gating = binned_by(gating, scan, depth, int(settings.respiratory_bins))
+    if given is not None:
+        gating = binned_by(gating, scan, given, motion, int(settings.respiratory_bins))
     if settings.soft_width:
         gating = softened(gating, scan, settings.soft_width)
     used = gating.cardiac_bin >= 0
@@ -97,24 +113,37 @@ def _prebinned(scan: RawScan) -> Gating:
 
 def _from_data(
     scan: RawScan, settings: GatingSettings, triggers_s: np.ndarray | None, has_signal: bool
-) -> Gating:
+) -> tuple[Gating, SelfGating | None]:
+    """The gating, and the scan's own motion if that was measured."""
     warnings: list[str] = []
     time = scan_clock(scan)
     navigators = find_navigators(scan)
     used, start = _imaging_readouts(scan, navigators, time, settings, warnings)
     if settings.mode == "none":
-        return _static(used, warnings)
+        return _static(used, warnings), None
+    motion = signals_if_measurable(scan, navigators, time, start, settings.mode)
+    gating = _by_motion(scan, settings, triggers_s, has_signal, navigators, motion, used, warnings)
+    return gating, None if isinstance(motion, str) else motion
 
-    method, beats, systole = "self", None, None
+
+def _by_motion(
+    scan: RawScan,
+    settings: GatingSettings,
+    triggers_s: np.ndarray | None,
+    has_signal: bool,
+    navigators: Navigators | None,
+    motion: SelfGating | str,
+    used: np.ndarray,
+    warnings: list[str],
+) -> Gating:
+    time, method, beats, systole = scan_clock(scan), "self", None, None
     if triggers_s is not None or settings.mode == "ecg":
         if time is None:
             raise ReconError(f"Triggers cannot be applied: {NO_CLOCK}.")
         method = "ecg" if triggers_s is None else "triggers"
-        beats = Beats(
-            checked_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, time, method)
-        )
+        given = sorted_triggers(scan.ecg_triggers_s if triggers_s is None else triggers_s, method)
+        beats = _given_beats(scan, given, method, motion, navigators, time, settings, warnings)
 
-    motion = signals_if_measurable(scan, navigators, time, start, settings.mode)
     if isinstance(motion, str):
         if settings.mode == "pilot_tone":
             raise ReconError(f"The scan cannot be gated by a Pilot Tone: {motion}. Use gating=auto.")
@@ -123,7 +152,7 @@ def _from_data(
                 warnings.append(f"Breathing is not resolved: {motion}.")
         elif settings.mode == "self":
             raise ReconError(f"The scan cannot be self-gated: {motion}. Use gating=ecg or gating=none.")
-        elif navigators is None and not _has_ecg(scan):
+        elif navigators is None and not _has_ecg(scan) and (has_signal or not _may_move(scan, motion)):
             log.info("Not self-gating: %s.", motion)
             return _static(used, warnings)
         else:
@@ -134,16 +163,13 @@ def _from_data(
     signals = None if isinstance(motion, str) else motion.signals
 
     if beats is None and isinstance(motion, SelfGating):
-        seen = None if motion.heartbeat is None else motion.heartbeat.beats
-        if motion.signals.source == "pilot_tone":
-            method, source, is_alias, note = "pilot_tone", "the Pilot Tone", False, None
-        else:
-            assert navigators is not None
-            source, (is_alias, note) = "the SI readouts", aliasing_verdict(scan, navigators.rows, time, seen)
-            if scan.pilot_tone is not None and (is_alias or seen is None):
-                warnings.append(
-                    "The scan has a Pilot Tone, in which gating=pilot_tone may find the heartbeat."
-                )
+        source, (is_alias, note) = (
+            f"the {_SOURCES[motion.signals.source]}",
+            _aliasing(scan, motion, navigators, time),
+        )
+        method = "self" if motion.signals.source == "si_readouts" else motion.signals.source
+        if method != "pilot_tone" and scan.pilot_tone is not None and (is_alias or motion.heartbeat is None):
+            warnings.append("The scan has a Pilot Tone, in which gating=pilot_tone may find the heartbeat.")
         if note:
             warnings.append(note)
         if is_alias:
@@ -157,7 +183,8 @@ def _from_data(
                 )
         if beats is None and settings.mode == "auto" and _has_ecg(scan):
             try:
-                method, beats = "ecg", Beats(checked_triggers(scan.ecg_triggers_s, time, "ecg"))
+                recorded = sorted_triggers(scan.ecg_triggers_s, "ecg")
+                method, beats = "ecg", Beats(checked_triggers(recorded, time, "ecg"))
                 warnings.append(f"No heartbeat was found in {source}, so the file's ECG is used.")
             except ReconError as error:
                 warnings.append(str(error))
@@ -188,6 +215,53 @@ def _from_data(
     )
 
 
+def _aliasing(
+    scan: RawScan, motion: SelfGating, navigators: Navigators | None, time_s: np.ndarray
+) -> tuple[bool, str | None]:
+    seen = None if motion.heartbeat is None else motion.heartbeat.beats
+    if motion.signals.source == "pilot_tone":
+        return False, None
+    if navigators is not None:
+        return aliasing_verdict(scan, navigators.rows, time_s, seen, "SI readouts")
+    rows = np.searchsorted(time_s, motion.signals.time_s)
+    return aliasing_verdict(scan, rows, time_s, seen, "Spokes through the centre")
+
+
+def _given_beats(
+    scan: RawScan,
+    triggers_s: np.ndarray,
+    method: str,
+    motion: SelfGating | str,
+    navigators: Navigators | None,
+    time_s: np.ndarray,
+    settings: GatingSettings,
+    warnings: list[str],
+) -> Beats:
+    """The user's or the file's triggers, on the clock on which they match the scan's own heartbeat."""
+    if isinstance(motion, str) or motion.heartbeat is None:
+        log.info("The scan shows no heartbeat to check the triggers against.")
+        return Beats(checked_triggers(triggers_s, time_s, method))
+    own, name = motion.heartbeat, TRIGGERS[method][0]
+    clock = clock_of_triggers(triggers_s, own.beats)
+    beats = Beats(checked_triggers(clock.to_scan(triggers_s) if clock else triggers_s, time_s, method))
+    if clock is None:
+        is_alias, note = _aliasing(scan, motion, navigators, time_s)
+        source = _SOURCES[motion.signals.source]
+        cause = f"{name} do not match the heartbeat in the {source}, as they are or on any other clock."
+        if own.explained >= _DOUBTFUL and not note and settings.mode != "ecg":
+            raise ReconError(
+                f"{cause} Are they another scan's? Leave them out to gate by the scan itself, or add "
+                "gating=ecg to use them all the same."
+            )
+        if not is_alias:
+            warnings.append(
+                f"{cause} They are used all the same, so check that the heart beats in the image."
+            )
+    elif clock != Clock():
+        warnings.append(f"{name} match the scan's own heartbeat on {clock}. They were moved to the scan's.")
+    return beats
+
+
 def _doubts_about_the_clock(scan: RawScan, gating: Gating) -> list[str]:
     """A slow, faint or missing heartbeat may mean that the time stamps' unit was guessed wrongly."""
     if not scan.tick_assumed or gating.signals is None or scan.time_s is None:
@@ -202,6 +276,11 @@ def _doubts_about_the_clock(scan: RawScan, gating: Gating) -> list[str]:
         "The header has no TR, so a time stamp was taken to count 2.5 ms, which gives a readout every "
         f"{step_ms:.3g} ms. If the stamps count milliseconds, set tick_ms=1."
     ]
+
+
+def _may_move(scan: RawScan, obstacle: str) -> bool:
+    """Whether a scan without SI readouts is long enough that its owner may expect it to be gated."""
+    return obstacle.startswith(HIDDEN) or (obstacle == NO_CLOCK and scan.readouts >= _LONG)
 
 
 def _has_ecg(scan: RawScan) -> bool:

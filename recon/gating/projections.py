@@ -77,14 +77,15 @@ def project(scan: RawScan, navigators: Navigators) -> np.ndarray:
     return projections
 
 
-def centre_samples(scan: RawScan, rows: np.ndarray) -> np.ndarray:
-    """(rows, coils) the sample nearest k = 0."""
-    parts = []
+def centre_samples(scan: RawScan, rows: np.ndarray, within: float = np.inf) -> np.ndarray:
+    """(rows, coils) the sample nearest k = 0; zero where none is ``within`` so many cycles of it."""
+    values = np.zeros((len(rows), scan.coils), complex)
     for start in range(0, len(rows), _BLOCK):
         block = rows[start : start + _BLOCK]
-        nearest = np.linalg.norm(scan.trajectory[block], axis=-1).argmin(1)
-        parts.append(scan.samples[block][np.arange(len(block)), :, nearest])
-    return np.concatenate(parts).astype(complex)
+        radius = np.linalg.norm(scan.trajectory[block], axis=-1)
+        if len(near := np.flatnonzero(radius.min(1) <= within)):
+            values[start + near] = scan.samples[block[near]][np.arange(len(near)), :, radius[near].argmin(1)]
+    return values
 
 
 def preceding_azimuth(scan: RawScan, navigators: Navigators) -> np.ndarray:

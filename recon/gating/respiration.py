@@ -1,17 +1,23 @@
 """A gating's respiratory signal at each readout, binning by the user's own signal, and soft gating."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from recon.errors import ReconError
 from recon.gating.bins import respiratory_bins, soft_weights
-from recon.gating.inputs import scan_clock
+from recon.gating.clocks import UNLIKE, Clock, clock_of_belt
+from recon.gating.inputs import scan_clock, signal_at_readouts
 from recon.gating.result import Gating
-from recon.gating.signals import signals_if_measurable
+from recon.gating.signals import SelfGating, signals_if_measurable
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 
+log = logging.getLogger(__name__)
+
 _FOLLOWS = 0.7  # the correlation above which two signals show the same breathing
+_UNLIKE = "The given respiratory signal does not follow the breathing that the scan shows"
 
 
 def breathing_signal(scan: RawScan, gating: Gating) -> np.ndarray | None:
@@ -39,16 +45,22 @@ def breathing_behind(scan: RawScan, gating: Gating) -> np.ndarray | None:
     return depth if not np.ptp(states) or abs(np.corrcoef(depth[used], states)[0, 1]) > _FOLLOWS else None
 
 
-def binned_by(gating: Gating, scan: RawScan, depth: np.ndarray, count: int) -> Gating:
-    """With respiratory bins from the user's (readouts,) signal, which is NaN where it is not known."""
+def binned_by(
+    gating: Gating, scan: RawScan, given: np.ndarray, motion: SelfGating | None, count: int
+) -> Gating:
+    """With respiratory bins from the user's signal: a value for each readout, or rows with a time."""
+    depth, notes = (given, ()) if given.ndim == 1 else _on_the_scans_clock(given, scan, motion)
     missed = np.flatnonzero(np.isnan(depth) & (gating.cardiac_bin >= 0))
-    gating, warnings, signals = gating.without(missed), gating.warnings, gating.signals
+    gating, warnings, signals = gating.without(missed), gating.warnings + notes, gating.signals
     if len(missed):
         warnings += (f"The respiratory signal misses {len(missed)} readouts, which are left out.",)
     depth = np.nan_to_num(depth, nan=float(np.nanmin(depth)))
     if signals is not None and scan.time_s is not None:
         own = np.interp(signals.time_s, scan.time_s, depth)
-        if signals.respiratory is not None and np.corrcoef(own, signals.respiratory)[0, 1] < -_FOLLOWS:
+        likeness = 1 if signals.respiratory is None else np.corrcoef(own, signals.respiratory)[0, 1]
+        if abs(likeness) < UNLIKE and not len(missed):
+            warnings += (f"{_UNLIKE}. It is used all the same.",)
+        elif likeness < -UNLIKE:
             warnings += (
                 "The given respiratory signal falls where the scan's own shows inspiration. Check its sign.",
             )
@@ -62,6 +74,24 @@ def binned_by(gating: Gating, scan: RawScan, depth: np.ndarray, count: int) -> G
         warnings=warnings,
         respiratory_signal=depth,
     )
+
+
+def _on_the_scans_clock(
+    belt: np.ndarray, scan: RawScan, motion: SelfGating | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The belt at each readout, or NaN; and a warning if its times had to be moved."""
+    if motion is None or motion.signals.respiratory is None:
+        log.info("The scan shows no breathing to check the respiratory signal against.")
+        return signal_at_readouts(belt[:, 0], belt[:, 1], scan), ()
+    clock = clock_of_belt(belt, motion.signals)
+    depth = signal_at_readouts((clock or Clock()).to_scan(belt[:, 0]), belt[:, 1], scan)
+    if clock is None and motion.expiration_is_certain:
+        raise ReconError(
+            f"{_UNLIKE}, as it is or on any other clock. Is it another scan's? Leave it out to gate by the "
+            "scan itself."
+        )
+    moved = f"The respiratory signal matches the scan's own breathing on {clock}. It was moved to the scan's."
+    return depth, () if clock in (None, Clock()) else (moved,)
 
 
 def softened(gating: Gating, scan: RawScan, width: float) -> Gating:

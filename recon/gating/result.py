@@ -9,21 +9,21 @@ from recon.errors import ReconError
 
 @dataclass(frozen=True, eq=False)
 class MotionSignals:
-    """The evidence behind self-gating, one row per SI readout, or for every 20 ms of a Pilot Tone.
+    """The evidence behind self-gating, one row per SI readout, or else for every 20 ms.
 
     Attributes
     ----------
     time_s
         (n,) when each SI readout was taken.
     projections
-        (n, positions) coil-combined magnitude projections, from inferior to superior. Of a Pilot Tone,
-        each channel's strength, scaled to its own swing.
+        (n, positions) coil-combined magnitude projections, from inferior to superior. Of a Pilot Tone
+        or the centres of the spokes, each channel's signal, scaled to its own swing.
     respiratory
         (n,) depth of inspiration, in arbitrary units; None where no breathing was found.
     cardiac
         (n,) the signal that the triggers come from; None where no heartbeat was found.
     source
-        ``si_readouts`` or ``pilot_tone``.
+        ``si_readouts``, ``pilot_tone`` or ``spoke_centres``.
     """
 
     time_s: np.ndarray
@@ -40,8 +40,8 @@ class Gating:
     Attributes
     ----------
     method
-        ``self``, ``pilot_tone``, ``ecg``, ``triggers`` (the user's), ``binned`` (by the file), ``signal``
-        (by the user's respiratory signal alone) or ``none``.
+        ``self``, ``pilot_tone``, ``spoke_centres``, ``ecg``, ``triggers`` (the user's), ``binned`` (by the
+        file), ``signal`` (by the user's respiratory signal alone) or ``none``.
     cardiac_bin, respiratory_bin
         (readouts,) integers, -1 in both for a readout that is not used. Respiratory 0 is end-expiration.
     shape
@@ -53,7 +53,7 @@ class Gating:
     rejected_beats
         How many beats were left out as abnormal, whole or in part.
     signals
-        Present if the scan has SI readouts or a Pilot Tone, and they were used.
+        Present if the scan's own motion was measured.
     warnings
         Plain sentences on whatever is doubtful.
     respiratory_signal

@@ -19,9 +19,9 @@ class GatingSettings(Checked):
     Attributes
     ----------
     mode
-        ``auto`` self-gates a scan that has SI readouts, or else takes its Pilot Tone, and otherwise makes one
-        static frame. ``self``, ``pilot_tone`` and ``ecg`` refuse a scan that they cannot gate. ``none``
-        always makes one static frame.
+        ``auto`` self-gates a scan that has SI readouts, or else takes its Pilot Tone or the centres of its
+        spokes, and otherwise makes one static frame. ``self``, ``pilot_tone`` and ``ecg`` refuse a scan that
+        they cannot gate. ``none`` always makes one static frame.
     cardiac_bin_ms
         The wanted length of a cardiac bin; the mean beat is divided into the nearest whole number of them.
     cardiac_bins

@@ -1,32 +1,44 @@
-"""Separate breathing from the heartbeat in a scan's SI readouts, or in its Pilot Tone."""
+"""Separate breathing from the heartbeat, in SI readouts, a Pilot Tone or the centres of the spokes."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from recon.errors import ReconError
-from recon.gating.breathing import LEAST_SHIFT, Breathing, find_breathing, translation
+from recon.gating.breathing import Breathing, find_breathing
+from recon.gating.centres import SpokeCentres, is_like_a_clock
+from recon.gating.coil_signals import (
+    decompose_signals,
+    shift_with,
+    tone_signals,
+    whitened,
+)
 from recon.gating.heartbeat import Heartbeat, find_heartbeat
-from recon.gating.projections import BESIDE_A_GAP_S, Components, decompose, preceding_azimuth, project
+from recon.gating.projections import (
+    BESIDE_A_GAP_S,
+    Components,
+    decompose,
+    preceding_azimuth,
+    project,
+)
 from recon.gating.result import MotionSignals
 from recon.io.scan.navigators import Navigators, readout_spans
 from recon.io.scan.raw import RawScan
-from recon.io.scan.series import bridged, fit, in_a_gap, principal_axes, residual
+from recon.io.scan.series import bridged, fit, in_a_gap, residual
 
-# A Pilot Tone is averaged over this many seconds, which still follows the fastest heart's harmonics.
-_STEP_S = 0.02
-_COMPONENTS = 32
-# The spokes that stand in for SI readouts: the cosine of their angle to the long axis, and their number.
-_NEARLY_AXIAL, _FEWEST_AXIAL, _MOST_AXIAL = 0.92, 48, 1500
+# A scan that waits longer than this many seconds for over this share of its time is triggered, or segmented.
+_WAIT_S, _MOST_WAITING = 0.25, 0.3
 _LEFTOVER = 0.02  # "breathing" with less of the heart's power than this is what the mean beat missed
 _MIN_SECONDS = 4.0
-_MIN_SI_READOUTS = 48
+_MIN_SI_READOUTS, _MIN_SPOKES = 48, 400
+#: How each reason begins where the spokes were looked at in vain.
+HIDDEN = "the scan has no SI readouts, and the centres of its spokes"
 NO_CLOCK = "the file has no usable time stamps (tr_ms supplies a clock)"
 
 
 @dataclass(frozen=True, eq=False)
 class SelfGating:
-    """What the SI readouts or the tone show. ``unusual`` is 1 during a sigh or a movement, else 0."""
+    """What a scan shows of its own motion. ``unusual`` is 1 during a sigh or a movement, else 0."""
 
     signals: MotionSignals
     heartbeat: Heartbeat | None
@@ -37,13 +49,13 @@ class SelfGating:
 def signals_if_measurable(
     scan: RawScan, navigators: Navigators | None, time_s: np.ndarray | None, start: int, mode: str = "auto"
 ) -> SelfGating | str:
-    """The motion in the SI readouts, or else in the Pilot Tone; or why it cannot be measured."""
+    """The motion in the SI readouts, else in a Pilot Tone, else in the spokes; or why it is not measured."""
     if mode == "pilot_tone" or (navigators is None and scan.pilot_tone is not None and mode != "self"):
         return _tone_if_measurable(scan, time_s, start)
-    if navigators is None:
-        return "the scan has no SI readouts"
     if time_s is None:
         return NO_CLOCK
+    if navigators is None:
+        return _centres_if_measurable(scan, time_s, start, mode)
     rows = navigators.rows[(navigators.rows >= start) & scan.passed[navigators.rows]]
     if len(rows) < _MIN_SI_READOUTS or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
         return f"it takes at least {_MIN_SI_READOUTS} SI readouts over {_MIN_SECONDS:g} s in steady state"
@@ -71,7 +83,43 @@ def _tone_if_measurable(scan: RawScan, time_s: np.ndarray | None, start: int) ->
         return "the readouts are over a second apart, so the time stamps look wrong"
     if not np.ptp(abs(values[rows]), axis=0).any():
         return "the Pilot Tone never changes"
-    return _measure_tone(scan, values[rows], rows, time_s[rows])
+    spans = readout_spans(scan.trajectory, rows)
+    return _measure_coils(scan, rows, spans, *tone_signals(values[rows], spans), time_s[rows], "pilot_tone")
+
+
+def _centres_if_measurable(scan: RawScan, time_s: np.ndarray, start: int, mode: str) -> SelfGating | str:
+    rows = start + np.flatnonzero(scan.passed[start:])
+    too_few = f"it takes SI readouts, or {_MIN_SPOKES} spokes through the centre over {_MIN_SECONDS:g} s"
+    if len(rows) < _MIN_SPOKES or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
+        return too_few
+    steps = np.diff(bridged(time_s))
+    if steps[steps > _WAIT_S].sum() > _MOST_WAITING * steps.sum():
+        return "the scan has no SI readouts, and does not run freely"
+    centres = SpokeCentres.read(scan, rows)
+    rows, time_s = centres.rows, time_s[centres.rows]
+    if len(rows) < _MIN_SPOKES or not _MIN_SECONDS <= np.ptp(short_s := bridged(time_s)) <= len(rows):
+        return too_few
+    if not centres.is_steady():
+        return "the scan has no SI readouts, and its signal reaches no steady state"
+    signals = centres.signals(scan)
+    if period_s := centres.pulses_apart_s(signals, short_s):
+        return f"{HIDDEN} jump every {period_s:.2g} s, as preparation pulses make them"
+    found = _measure_coils(scan, rows, centres.spans, whitened(signals), signals, time_s, "spoke_centres")
+
+    def if_of_the_body(motion: np.ndarray | None) -> np.ndarray | None:
+        each = None if motion is None else np.interp(time_s, found.signals.time_s, motion)
+        return motion if each is not None and centres.is_of_the_body(each, signals, short_s) else None
+
+    respiratory, cardiac = if_of_the_body(found.signals.respiratory), if_of_the_body(found.signals.cardiac)
+    heartbeat = None if cardiac is None else found.heartbeat
+    if respiratory is None and heartbeat is None:
+        return f"{HIDDEN} show no heartbeat or breathing"
+    if respiratory is None and heartbeat and mode == "auto" and is_like_a_clock(heartbeat.beats.triggers_s):
+        return (
+            f"{HIDDEN} show no breathing, and only a rhythm as even as a clock's, which gating=self would use"
+        )
+    kept = replace(found.signals, respiratory=respiratory, cardiac=cardiac)
+    return replace(found, signals=kept, heartbeat=heartbeat)
 
 
 def _measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) -> SelfGating:
@@ -83,19 +131,27 @@ def _measure_signals(scan: RawScan, navigators: Navigators, time_s: np.ndarray) 
     return _separated(components, MotionSignals(time_s, combined, None, None), navigators.superior)
 
 
-def _measure_tone(scan: RawScan, values: np.ndarray, rows: np.ndarray, time_s: np.ndarray) -> SelfGating:
-    """The respiratory signal and the triggers from a Pilot Tone's (rows, channels) values at these times."""
-    spans, short_s = readout_spans(scan.trajectory, rows), bridged(time_s)
-    components, picture = _decompose_tone(values, spans, short_s)
+def _measure_coils(
+    scan: RawScan,
+    rows: np.ndarray,
+    spans: np.ndarray,
+    signals: np.ndarray,
+    drawn: np.ndarray,
+    time_s: np.ndarray,
+    source: str,
+) -> SelfGating:
+    """The respiratory signal and the triggers from the (rows, signals) that the coils give at these times."""
+    short_s = bridged(time_s)
+    components, picture = decompose_signals(signals, drawn, short_s)
     # The readout nearest to each step of the even clock.
     shown = np.unique(np.rint(np.interp(components.time_s, short_s, np.arange(len(rows)))).astype(int))
     picture = picture[np.searchsorted(components.time_s, short_s[shown]).clip(max=len(picture) - 1)]
-    found = _separated(components, MotionSignals(time_s[shown], picture, None, None, "pilot_tone"), 0)
+    found = _separated(components, MotionSignals(time_s[shown], picture, None, None, source), 0)
     if (depth := found.signals.respiratory) is None:
         return found
-    shift = _shift_with(scan, rows, spans, np.interp(time_s, found.signals.time_s, depth))
-    signals = replace(found.signals, respiratory=-depth if shift > 0 else depth)
-    return replace(found, signals=signals, expiration_is_certain=shift != 0)
+    shift = shift_with(scan, rows, spans, np.interp(time_s, found.signals.time_s, depth))
+    inhaling = replace(found.signals, respiratory=-depth if shift > 0 else depth)
+    return replace(found, signals=inhaling, expiration_is_certain=shift != 0)
 
 
 def _separated(components: Components, evidence: MotionSignals, superior: float) -> SelfGating:
@@ -161,83 +217,3 @@ def _without_breathing(
     unwanted = np.hstack([unwanted, components.modulation[:, apart]])
     coefficients = fit(np.hstack([unwanted, beat]), scores)
     return scores - unwanted @ coefficients[: unwanted.shape[1]]
-
-
-def _decompose_tone(
-    values: np.ndarray, spans: np.ndarray, time_s: np.ndarray
-) -> tuple[Components, np.ndarray]:
-    """The components of (readouts, channels), and (times, channels) a picture of them on their clock.
-
-    Complex values are the tone as each coil receives it. Real ones are signals that the scanner made of it.
-    """
-    is_raw = np.iscomplexobj(values)
-    values = values[:, values.any(0)]
-    signals = _whitened(_in_phase(values), spans) if is_raw else _standardised(values.astype(float))
-    step = max(_STEP_S, float(np.median(np.diff(time_s))))
-    clock = np.linspace(time_s[0], time_s[-1], round(np.ptp(time_s) / step) + 1)
-
-    def averaged(columns: np.ndarray) -> np.ndarray:
-        slot = np.rint((time_s - clock[0]) / (clock[1] - clock[0])).astype(int)
-        counts = np.bincount(slot)
-        when, *means = (
-            np.bincount(slot, each)[counts > 0] / counts[counts > 0] for each in (time_s, *columns.T)
-        )
-        return np.stack([np.interp(clock, when, each) for each in means], 1)
-
-    signals = averaged(signals)
-    signals -= signals.mean(0)
-    axes = principal_axes(signals)[1][:, :_COMPONENTS]
-    components = Components(
-        clock,
-        signals @ axes,
-        axes.T[..., None],
-        np.zeros((len(axes), 1)),
-        np.zeros((len(clock), 0)),
-        ~in_a_gap(clock, time_s, BESIDE_A_GAP_S),
-    )
-    return components, (3 + _standardised(averaged(abs(values) if is_raw else values))).clip(0, 6)
-
-
-def _shift_with(scan: RawScan, rows: np.ndarray, spans: np.ndarray, depth: np.ndarray) -> int:
-    """1 if the anatomy moves to the head as the rows' depth grows, -1 if to the feet, and 0 if unclear.
-
-    A tone rises on inspiration in some coils and falls in others, so the spokes nearest that axis decide.
-    """
-    in_patient = (spans / scan.geometry.fov_mm) @ scan.geometry.axes.T
-    superior = in_patient[:, 2] / np.linalg.norm(in_patient, axis=1).clip(1e-30)
-    sign = 1 if (superior > _NEARLY_AXIAL).sum() >= (superior < -_NEARLY_AXIAL).sum() else -1
-    chosen = np.flatnonzero(sign * superior > _NEARLY_AXIAL)
-    if len(chosen) < _FEWEST_AXIAL:
-        return 0
-    chosen = np.sort(chosen[np.argsort(-sign * superior[chosen])[:_MOST_AXIAL]])
-    direction = sign * spans[chosen[0]] / np.linalg.norm(spans[chosen[0]])
-    line = np.asarray(scan.trajectory[rows[chosen[:1]]][0], float)
-    if np.linalg.norm(line, axis=1).min() > 1:
-        return 0
-    projections = project(scan, Navigators(rows[chosen], direction, line @ direction, 1.0))
-    # A spoke's tilt changes its projection more than a breath does.
-    tilts = in_patient[chosen, :2] / in_patient[chosen, 2:]
-    basis = np.column_stack([depth[chosen], np.ones(len(chosen)), tilts, tilts**2, tilts.prod(1)])
-    change, mean = fit(basis, projections.reshape(len(chosen), -1))[:2].reshape(2, *projections.shape[1:])
-    shift = translation(mean.clip(0), change)
-    return int(np.sign(shift)) if abs(shift) > LEAST_SHIFT else 0
-
-
-def _in_phase(values: np.ndarray) -> np.ndarray:
-    """Real and imaginary parts, without the phase that all channels share, which is arbitrary."""
-    values = values.astype(complex) / np.median(abs(values).max(1))
-    usual = np.linalg.eigh(values.T @ values.conj())[1][:, -1]
-    return np.ascontiguousarray(values * np.exp(-1j * np.angle(values @ usual.conj()))[:, None]).view(float)
-
-
-def _whitened(signals: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """Remove what follows the spoke's direction, and whiten by the changes from readout to readout."""
-    x, y, z = (spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-30)).T
-    of_spokes = np.column_stack([x, y, z, x * y, y * z, x * z, x * x - y * y, z * z])
-    signals = signals - of_spokes @ fit(np.diff(of_spokes, axis=0), np.diff(signals, axis=0))
-    noise, axes = principal_axes(np.diff(signals, axis=0))
-    return signals @ axes / np.sqrt(noise + 0.2 * np.median(noise) + 1e-30)
-
-
-def _standardised(signals: np.ndarray) -> np.ndarray:
-    return (signals - signals.mean(0)) / signals.std(0).clip(1e-30)

@@ -46,8 +46,13 @@ def test_given_triggers_divide_each_beat_evenly_where_no_beat_is_seen(source):
     assert breathing_correlation(gating, subject) > 0.88
 
 
-def test_ecg_without_si_readouts_has_one_respiratory_bin(subject):
-    scan = replace(without_si(subject.scan), ecg_triggers_s=subject.beats_s)
+@pytest.fixture(scope="module")
+def lifeless():
+    return without_si(patient(seconds=12, heart=0, breath_mm=0).scan)
+
+
+def test_ecg_without_si_readouts_or_breathing_has_one_respiratory_bin(subject, lifeless):
+    scan = replace(lifeless, ecg_triggers_s=subject.beats_s)
     gating = gate(scan, GatingSettings("ecg"))
     assert gating.shape == (17, 1)
     assert "Breathing is not resolved" in gating.warnings[0]
@@ -85,16 +90,16 @@ def test_a_scan_of_zeros_is_static(subject):
     assert gate(replace(subject.scan, samples=zeros, screening=None)).method == "none"
 
 
-def test_without_si_readouts(subject):
-    scan = without_si(subject.scan)
-    assert (gate(scan).method, gate(scan).warnings) == ("none", ())
+def test_without_si_readouts_or_motion(lifeless):
+    gating = gate(lifeless)
+    assert gating.method == "none" and "no heartbeat or breathing" in gating.warnings[0]
     with pytest.raises(ReconError, match="no SI readouts"):
-        gate(scan, GatingSettings("self"))
+        gate(lifeless, GatingSettings("self"))
 
 
 def test_flagged_readouts_that_are_no_si_line_stay_out_of_the_image(subject):
     gating = gate(replace(without_si(subject.scan), navigator=subject.scan.navigator))
-    assert gating.method == "none"
+    assert gating.method == "spoke_centres"
     assert np.all(gating.cardiac_bin[subject.si_rows] == -1)
 
 

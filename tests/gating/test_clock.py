@@ -46,5 +46,8 @@ def test_a_guessed_tick_is_named_where_it_may_have_slowed_the_heart(slower, name
 def test_bigeminy_has_the_rate_of_its_pulse(caplog):
     beats_s = np.cumsum(np.tile([0.5, 1.1], 19))[:-1]
     with caplog.at_level(logging.INFO, "recon"):
-        recon.gate(patient(seconds=31, matrix=24).scan, triggers_s=beats_s)
+        recon.gate(
+            patient(seconds=31, matrix=24, beats_s=np.r_[-1.1, 0, beats_s, 30.4, 30.9, 32]).scan,
+            triggers_s=beats_s,
+        )
     assert "36 beats at 75 a minute" in caplog.text
