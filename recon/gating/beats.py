@@ -10,6 +10,7 @@ from recon.io.scan.series import fit, harmonics, residual
 _HARMONICS = 6
 _STEPS = 5
 _STRETCHES = 1.0, 0.5, 0.0
+_EVIDENCE = 6.0  # the samples' worth of misfit that a stretch must save
 _KNEE = 0.5  # the phase by which a beat of median length has ejected and refilled
 
 
@@ -141,7 +142,9 @@ def _most_alike(time_s: np.ndarray, signals: np.ndarray, beats: Beats, trials: l
     if inside.sum() < 4 * _HARMONICS:
         return trials[0]
     misfit = [np.square(residual(trial.basis(time_s[inside]), signals[inside])).sum() for trial in trials]
-    return trials[int(np.argmin(misfit))] if min(misfit) < 0.97 * misfit[0] else trials[0]
+    # Most of the misfit is noise, so a gain is weighed by the number of samples that show it.
+    is_better = (misfit[0] - min(misfit)) * inside.sum() > _EVIDENCE * misfit[0]
+    return trials[int(np.argmin(misfit))] if is_better else trials[0]
 
 
 def _extended(triggers_s: np.ndarray) -> np.ndarray:

@@ -22,9 +22,9 @@ _MIN_CONTRAST = 6.0  # spectral peak over the noise floor
 _MIN_EXPLAINED, _MIN_EXPLAINED_IF_IRREGULAR = 0.72, 0.85
 _CLEAR = 0.93  # explained share above which no other candidate is tried
 _IRREGULAR = 0.2  # median change of length from one beat to the next
-# If the beats' lengths vary by this much, systole and diastole are also tried the other way round. That is
-# taken if it lowers the misfit to this share.
-_VARIED, _BETTER = 0.05, 0.9
+# If the beats' lengths vary by this much and systole does not keep its own, it is also tried the other way
+# round. That is taken if it lowers the misfit to this share.
+_VARIED, _BETTER = 0.02, 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +145,7 @@ def _track(
     if len(triggers) < _MIN_BEATS:
         return None
 
-    beats, polarity = _fitted_beats(components, scores, Beats(triggers))
+    beats, guess = _fitted_beats(components, scores, Beats(triggers))
     triggers = beats.triggers_s[(beats.triggers_s >= time[0]) & (beats.triggers_s <= time[-1])]
     if len(triggers) < _MIN_BEATS:
         return None
@@ -160,33 +160,44 @@ def _track(
     if explained < (_MIN_EXPLAINED_IF_IRREGULAR if irregular else _MIN_EXPLAINED):
         return None
     basis = beats.basis(time)
-    mean_beat = basis @ (polarity * _mean_contraction(components, scores, basis))
+    mean_beat = basis @ _contraction_like(guess, components, scores, basis)
     contraction = scores @ fit(scores, mean_beat)
     systole = float(beats.count(time)[mean_beat.argmax()] % 1)
     return Heartbeat(contraction / contraction.std(), beats, systole, float(explained))
 
 
-def _fitted_beats(components: Components, scores: np.ndarray, initial: Beats) -> tuple[Beats, int]:
-    """Triggers at the onset of contraction, and -1 if ``_mean_contraction`` takes diastole for systole.
+def _fitted_beats(components: Components, scores: np.ndarray, initial: Beats) -> tuple[Beats, np.ndarray]:
+    """Triggers at the onset of contraction, and a first guess of that contraction at each time.
 
-    Bright fat can mislead that. But where beats vary, systole is the part that keeps its length.
+    Bright fat and a fast pulse can make ``_mean_contraction`` take diastole for systole. But where beats
+    vary, systole is the part that keeps its length.
     """
     time, trials = components.time_s, []
+    guess = (basis := initial.basis(time)) @ _mean_contraction(components, scores, basis)
     for polarity in (1, -1):
         beats = initial
         for refine in (align, align, partial(align_with_stretch, measured=components.measured), align):
             basis = beats.basis(time)
-            beats = _move_to_onset(beats, polarity * _mean_contraction(components, scores, basis))
+            beats = _move_to_onset(beats, _contraction_like(polarity * guess, components, scores, basis))
             beats = refine(time, _beating_part(scores, basis, 3), beats)
         whole, seen = beats.whole(time, components.measured)
-        if polarity == 1 and np.log(np.diff(beats.triggers_s)[whole]).std() < _VARIED:
-            return beats, 1
+        if polarity == 1 and (not beats.stretch or np.log(np.diff(beats.triggers_s)[whole]).std() < _VARIED):
+            return beats, guess
         trials.append(beats)
-    # Judged on the signals that suit the first.
+    # Judged on the signals that suit either, and with little regard to a beat that one has missed.
     seen &= trials[0].whole(time, components.measured)[1]
-    signals = _beating_part(scores, trials[0].basis(time), 3)[seen]
-    usual, turned = (np.square(residual(each.basis(time[seen]), signals)).sum() for each in trials)
-    return (trials[1], -1) if trials[1].stretch < 1 and turned < _BETTER * usual else (trials[0], 1)
+    signals = np.hstack([_beating_part(scores, each.basis(time), 3)[seen] for each in trials])
+    misfits = np.array([np.square(residual(each.basis(time[seen]), signals)).sum(1) for each in trials])
+    usual, turned = misfits.clip(max=9 * np.median(misfits)).sum(1)
+    return (trials[1], -guess) if trials[1].stretch < 1 and turned < _BETTER * usual else (trials[0], guess)
+
+
+def _contraction_like(
+    guess: np.ndarray, components: Components, scores: np.ndarray, basis: np.ndarray
+) -> np.ndarray:
+    """The mean contraction with the guess's sign. Where its own is in doubt, it turns from fit to fit."""
+    contraction = _mean_contraction(components, scores, basis)
+    return contraction if (basis @ contraction) @ (guess - guess.mean()) > 0 else -contraction
 
 
 def _peaks(signal: np.ndarray, time_s: np.ndarray, heart_hz: float) -> np.ndarray:
