@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -245,3 +246,17 @@ def test_the_part_that_keeps_its_length_is_systole_whatever_the_profile_suggests
     monkeypatch.setattr(heartbeat, "_mean_contraction", lambda *arguments: -usual(*arguments))
     errors, _ = trigger_errors(gate(subject.scan), subject)
     assert abs(np.median(errors)) < 0.1 and errors.std() < 0.015
+
+
+@pytest.mark.parametrize(("signs", "variation"), [([-1], 0.04), ([1, -1], 0.08)], ids=["wrong", "in doubt"])
+def test_a_fast_heart_is_triggered_at_its_onset_whatever_the_profile_suggests(monkeypatch, signs, variation):
+    beats_s = rhythm(125, 40, variation=variation)
+    subject = patient(beats_s=beats_s, breath_rate=30, seconds=40, noise=0.03, matrix=16)
+    usual, sign = heartbeat._mean_contraction, itertools.cycle(signs)
+    monkeypatch.setattr(heartbeat, "_mean_contraction", lambda *arguments: next(sign) * usual(*arguments))
+    assert_gated(subject, jitter_ms=5)
+
+
+def test_noise_does_not_hide_that_a_fast_systole_keeps_its_length():
+    beats_s = rhythm(140, 40, variation=0.04)
+    assert_gated(patient(beats_s=beats_s, breath_rate=30, seconds=40, noise=0.05, matrix=16), jitter_ms=6)
