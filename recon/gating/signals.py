@@ -96,12 +96,14 @@ def _centres_if_measurable(scan: RawScan, time_s: np.ndarray, start: int, mode: 
     if steps[steps > _WAIT_S].sum() > _MOST_WAITING * steps.sum():
         return "the scan has no SI readouts, and does not run freely"
     centres = SpokeCentres.read(scan, rows)
-    rows, time_s = centres.rows, time_s[centres.rows]
-    if len(rows) < _MIN_SPOKES or not _MIN_SECONDS <= np.ptp(short_s := bridged(time_s)) <= len(rows):
+    rows = centres.rows
+    if len(rows) < _MIN_SPOKES or not _MIN_SECONDS <= np.ptp(bridged(time_s[rows])) <= len(rows):
         return too_few
     if not centres.is_steady():
         return "the scan has no SI readouts, and its signal reaches no steady state"
-    signals = centres.signals(scan)
+    centres, signals = centres.settled(centres.signals(scan, bridged(time_s[rows])))
+    rows, time_s = centres.rows, time_s[centres.rows]
+    short_s = bridged(time_s)
     if period_s := centres.pulses_apart_s(signals, short_s):
         return f"{HIDDEN} jump every {period_s:.2g} s, as preparation pulses make them"
     found = _measure_coils(scan, rows, centres.spans, whitened(signals), signals, time_s, "spoke_centres")
