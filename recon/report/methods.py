@@ -16,6 +16,7 @@ _GATINGS = {
         "[@disopra2019]"
     ),
     "pilot_tone": "Cardiac triggers and the respiratory signal were sought in a Pilot Tone [@falcao2022]",
+    "spoke_centres": "Cardiac triggers and the respiratory signal were sought in the centres of the spokes",
     "ecg": "Cardiac triggers were taken from the recorded ECG",
     "triggers": "Cardiac triggers were supplied",
     "signal": "A respiratory signal was supplied",

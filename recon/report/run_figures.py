@@ -15,12 +15,18 @@ MOST_COILS = 16
 
 _READOUTS, _CHANNEL = ("readouts left out", RED), ("fault of a channel that is left out", ORANGE)
 _KINDS = {"gain": ("gain undone", BLUE), "pause": ("pause", GREY)}
+_SOURCES = {
+    "si_readouts": ("SI projections", "diaphragm"),
+    "pilot_tone": ("Pilot Tone", "bands of the tone in each channel"),
+    "spoke_centres": ("Centres of the spokes", "bands in each channel"),
+}
 # A single readout is drawn with at least this share of the width.
 _THINNEST = 0.003
 
 
 def gating_figure(signals: MotionSignals, triggers_s: np.ndarray) -> Picture:
-    time_s, is_tone = signals.time_s, signals.source == "pilot_tone"
+    time_s, of_coils = signals.time_s, signals.source != "si_readouts"
+    title, follows = _SOURCES.get(signals.source, _SOURCES["si_readouts"])
     figure = quick_figure(11, 4.6 if signals.cardiac is None else 5.8, 0.35)
     rows = (
         figure.subplots(2, 1) if signals.cardiac is None else figure.subplots(3, 1, height_ratios=[2, 2, 1])
@@ -30,7 +36,7 @@ def gating_figure(signals: MotionSignals, triggers_s: np.ndarray) -> Picture:
     for axes, span in zip(rows, [(time_s[0], time_s[-1]), detail], strict=False):
         _draw_projections(axes, signals)
         axes.set(xlim=span, ylim=(0, 1), yticks=[0.06, 0.94], yticklabels=["I", "S"])
-        if is_tone:
+        if of_coils:
             axes.set(yticks=[], ylabel="Channel")
     rows[0].vlines(triggers_s, 0.94, 1, color=RED, linewidth=0.7)
     rows[0].axvspan(*detail, fill=False, edgecolor="white", linestyle="--")
@@ -43,9 +49,9 @@ def gating_figure(signals: MotionSignals, triggers_s: np.ndarray) -> Picture:
     rows[-1].set_xlabel("Time (s)")
     return embed(
         figure,
-        "Pilot Tone" if is_tone else "SI projections",
+        title,
         "The whole scan, and below it the dashed part. The breathing curve (orange, inspiration downward, "
-        f"not to scale) should follow the {'bands of the tone in each channel' if is_tone else 'diaphragm'}. "
+        f"not to scale) should follow the {follows}. "
         "Triggers (red) should fall at one point of every beat.",
     )
 

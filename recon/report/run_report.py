@@ -21,6 +21,7 @@ REPORT = "report.html"
 GATING_METHODS = {
     "self": "Self-gated",
     "pilot_tone": "Pilot Tone",
+    "spoke_centres": "Centres of the spokes",
     "ecg": "Recorded ECG",
     "triggers": "Supplied triggers",
     "binned": "Binned in the file",
