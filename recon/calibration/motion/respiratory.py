@@ -19,7 +19,10 @@ from recon.runtime.sampling import sampled
 
 # Edges are what lies between these two scales. Shading is smoother, and noise finer.
 _FINE_MM, _BROAD_MM = 3.0, 9.0
-_KNOT_MM, _STRAIN_WEIGHT, _EVEN_STRAIN_FREE = 22.0, 0.02, 0.85
+# What is brighter than this share of the heart is cut off. Edges count alike down to this share of the
+# heart's usual power.
+_BRIGHTEST, _FAINTEST = 0.85, 0.2
+_KNOT_MM, _STRAIN_WEIGHT = 22.0, 0.3
 
 # The states are registered in voxels of this size, this far round the region.
 _VOXEL_MM, _REACH_MM = 4.0, 12.0
@@ -27,8 +30,8 @@ _VOXEL_MM, _REACH_MM = 4.0, 12.0
 # The heart must travel this far, and that must explain this share of how the deepest state differs.
 _LEAST_TRAVEL_MM, _LEAST_EXPLAINED = 1.0, 0.4
 # The same for what a shift leaves over.
-_LEAST_DEFORMATION_MM, _LEAST_EXPLAINED_BY_DEFORMATION = 1.0, 0.4
-_ROUND_HEART_MM, _WALL_MM, _NEIGHBOURHOOD_MM = 6.0, 8.0, 6.0
+_LEAST_DEFORMATION_MM, _LEAST_EXPLAINED_BY_DEFORMATION = 1.0, 0.33
+_ROUND_HEART_MM, _NEIGHBOURHOOD_MM = 6.0, 6.0
 
 _Found = TypeVar("_Found")
 
@@ -104,8 +107,10 @@ def register_states(
     near = roi.padded(np.ceil(_REACH_MM / header_mm).tolist())
     grid = near.coarsened(np.ceil(np.minimum(1, header_mm / _VOXEL_MM) * near.matrix).tolist())
     voxel_mm, reduce = header_mm * np.divide(grid.extent, grid.matrix), Resample(near.matrix, grid.matrix)
-    outlines = [_edges((reduce @ near.crop_from(outer))(image).real, voxel_mm) for image in images]
-    weights = (3 * smoothed(heart.mask(grid).to(outlines[0]), _ROUND_HEART_MM / voxel_mm)).clamp(max=1)
+    reduced = torch.stack([(reduce @ near.crop_from(outer))(image).real for image in images])
+    # The strongest beat alone lies against the chest wall, as the coils do.
+    weights = smoothed(heart.mask(grid, whole=True).to(reduced), _ROUND_HEART_MM / voxel_mm)
+    outlines = list(_edges(reduced, weights >= weights.max() / 2, voxel_mm))
     shifts = [torch.zeros(3)]
     for outline in outlines[1:]:
         shifts.append(_find_translation(outlines[0], outline, weights, shifts[-1]))
@@ -122,7 +127,9 @@ def register_states(
     readouts_mm, states_mm = (
         (measured[states], measured) if signal is None else _along_the_signal(measured, signal, states)
     )
-    moving = torch.maximum(_moving(last - first, sampled(last, shifts[deepest]) - first, voxel_mm), weights)
+    moving = _moving(last - first, sampled(last, shifts[deepest]) - first, voxel_mm)
+    ventricles = smoothed(heart.mask(grid).to(reduced), _ROUND_HEART_MM / voxel_mm)
+    moving = torch.maximum(moving, (3 * ventricles).clamp(max=1))
     if not may_deform:
         return RespiratoryMotion(readouts_mm, grid, moving.cpu())
     back = [
@@ -170,24 +177,33 @@ def _deformation(
     def size(field: Tensor) -> float:
         return float(((heart * _in_mm(field, voxel_mm).square()).sum() / heart.sum()).sqrt())
 
-    trial = _find_deformation(outlines[deepest], outlines[0], heart, voxel_mm, cautious=True)
+    trial = _find_deformation(outlines[deepest], outlines[0], heart, voxel_mm)
     left, before = (_misfit(outlines[deepest], outlines[0], heart, each) for each in (trial, torch.zeros(3)))
     if size(trial) < _LEAST_DEFORMATION_MM or left > (1 - _LEAST_EXPLAINED_BY_DEFORMATION) * before:
         return None, size(trial)
-    # The wall and the coronary arteries lie beyond what beats, and must be registered too.
-    whole = (3 * smoothed(heart, _WALL_MM / voxel_mm)).clamp(max=1)
-    fields = [_find_deformation(each, outlines[0], whole, voxel_mm) for each in outlines[1:]]
-    return torch.stack([0 * trial, *fields]), size([0 * trial, *fields][deepest])
+    fields = [
+        trial if each is outlines[deepest] else _find_deformation(each, outlines[0], heart, voxel_mm)
+        for each in outlines[1:]
+    ]
+    return torch.stack([0 * trial, *fields]), size(trial)
 
 
 def _in_mm(field: Tensor, voxel_mm: np.ndarray) -> Tensor:
     return field * field.new_tensor(voxel_mm).view(3, 1, 1, 1)
 
 
-def _edges(magnitude: Tensor, voxel_mm: np.ndarray) -> Tensor:
-    """A band-pass, on which a change of shading moves nothing."""
+def _edges(magnitudes: Tensor, heart: Tensor, voxel_mm: np.ndarray) -> Tensor:
+    """A band-pass of (states, x, y, z), in which each edge is as strong as any other.
+
+    A correlation goes by the square of the contrast. Fat under a coil, which does not follow the heart, would
+    outweigh all of it.
+    """
+    # The band-pass would spread the fat's edge into the heart.
+    magnitudes = magnitudes.clamp(max=magnitudes[0][heart].quantile(_BRIGHTEST))
     fine = np.maximum(_FINE_MM / voxel_mm, 0.7)
-    return smoothed(magnitude, fine) - smoothed(magnitude, np.maximum(_BROAD_MM / voxel_mm, 2 * fine))
+    edges = smoothed(magnitudes, fine) - smoothed(magnitudes, np.maximum(_BROAD_MM / voxel_mm, 2 * fine))
+    power = smoothed(edges.square(), _NEIGHBOURHOOD_MM / voxel_mm)
+    return edges * (power + _FAINTEST * power[0][heart].median()).clamp(min=1e-30).rsqrt()
 
 
 def _misfit(fixed: Tensor, moving: Tensor, weights: Tensor, displacement: Tensor) -> Tensor:
@@ -199,19 +215,30 @@ def _misfit(fixed: Tensor, moving: Tensor, weights: Tensor, displacement: Tensor
 
 
 def _find_translation(fixed: Tensor, moving: Tensor, weights: Tensor, first: Tensor) -> Tensor:
-    """(3,) u for which moving(p + u) is most like fixed(p)."""
-    # Linear interpolation has a kink at each whole voxel.
-    return _minimised(lambda shift: _misfit(fixed, moving, weights, shift), first + 0.03, 15)
+    """(3,) u for which moving(p + u) is most like fixed(p).
+
+    It is ``_misfit`` by Fourier series. Linear interpolation smooths noise, and so would favour half voxels.
+    """
+    own, other = (
+        torch.fft.fftn(torch.stack(pair).cpu(), dim=(1, 2, 3), norm="ortho")
+        for pair in ((weights * fixed, weights), (moving, moving.square()))
+    )
+    spectra, energy = own.conj() * other, float((weights * fixed.square()).sum())
+
+    def misfit(shift: Tensor) -> Tensor:
+        sums = spectra
+        for size, voxels in zip(fixed.shape[::-1], shift.flip(0), strict=True):
+            sums = sums @ torch.exp(2j * torch.pi * torch.fft.fftfreq(size) * voxels)
+        return 1 - sums[0].real / (energy * sums[1].real).clamp(min=1e-30).sqrt()
+
+    return _minimised(misfit, first, 15)
 
 
-def _find_deformation(
-    fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray, cautious: bool = False
-) -> Tensor:
+def _find_deformation(fixed: Tensor, moving: Tensor, weights: Tensor, voxel_mm: np.ndarray) -> Tensor:
     """(3, x, y, z) a smooth u for which moving(p + u(p)) is most like fixed(p).
 
-    An even stretch or turn costs little. A ``cautious`` fit resists it too: less noisy, but too small.
+    An even stretch or turn is free, and so carries on into the parts of the heart that are not seen to beat.
     """
-    free, steps = (0.0, 20) if cautious else (_EVEN_STRAIN_FREE, 50)
     knots = [max(2, round(size * mm / _KNOT_MM) + 1) for size, mm in zip(fixed.shape, voxel_mm, strict=True)]
     to_strain = torch.from_numpy(voxel_mm / _KNOT_MM).float().view(3, 1, 1, 1)
 
@@ -220,10 +247,10 @@ def _find_deformation(
 
     def cost(values: Tensor) -> Tensor:
         strains = [to_strain * values.diff(dim=axis) for axis in (1, 2, 3)]
-        energy = sum((each - free * each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
+        energy = sum((each - each.mean((1, 2, 3), keepdim=True)).square().sum() for each in strains)
         return _misfit(fixed, moving, weights, field(values)).cpu() + _STRAIN_WEIGHT * energy
 
-    return field(_minimised(cost, torch.full((3, *knots), 0.01), steps))
+    return field(_minimised(cost, torch.full((3, *knots), 0.01), 50))
 
 
 def _minimised(cost: Callable[[Tensor], Tensor], first: Tensor, steps: int) -> Tensor:
