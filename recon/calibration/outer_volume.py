@@ -14,7 +14,7 @@ from recon.calibration.coil_fit import TOLERANCE, NormalEquations, power_of, sup
 from recon.calibration.spoke_store import Batch, SpokeStore
 from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
-from recon.io.scan.grids import Grid, fast_size, interpolate, separable, smoothed
+from recon.io.scan.grids import Grid, fast_size, interpolate, low_pass, separable, smoothed
 from recon.operators import NUFFT, Toeplitz
 from recon.operators.resample import fourier_resize
 
@@ -24,6 +24,8 @@ from recon.operators.resample import fourier_resize
 _OVERSAMPLING, _BAND_SHARE = 3, 0.3
 _SMALLEST_SIZE, _LARGEST_SIZE = 24, 112
 _ITERATIONS = 5
+# The share of the fit's band from which on it fades out.
+_TAPER_FROM = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +55,17 @@ def fit_outer_volume(store: SpokeStore, gating: Gating, wide: Grid, kept: Grid) 
     static = whole.solve(_ITERATIONS, support)
     del whole
     beyond = 1 - separable([_kept_share(grid, kept, axis) for axis in range(3)], store.device)
+
+    def outside(images: Tensor) -> Tensor:
+        return _tapered(images.mul_(beyond), grid).cpu()
+
     if len(states) == 1:
-        return OuterVolume(grid, [(static * beyond).cpu()], nearest_states(gating))
+        return OuterVolume(grid, [outside(static)], nearest_states(gating))
     support = interpolate(support, coarse.matrix)
 
     def of_state(state: int) -> Tensor:
         change = _equations(store, store.of_state(state), coarse, (grid, static)).solve(_ITERATIONS, support)
-        return fourier_resize(_where_clear(change, support), grid.matrix).add_(static).mul_(beyond).cpu()
+        return outside(fourier_resize(_where_clear(change, support), grid.matrix).add_(static))
 
     return OuterVolume(grid, store.each_state(of_state), nearest_states(gating))
 
@@ -109,6 +115,16 @@ def _where_clear(change: Tensor, support: Tensor) -> Tensor:
     power = smoothed(power_of(change), 0.6, "reflect")
     usual = power[support >= min(0.2, float(support.max()))].median()
     return change * torch.where(power > usual, 1 - usual / power, 0)
+
+
+def _tapered(images: Tensor, grid: Grid) -> Tensor:
+    """Subtracted up to a sharp end of its band, the bright back would ring through the chest as stripes."""
+    profiles = [
+        low_pass((size, 1, 1), _TAPER_FROM, 1).flatten() if size < extent else torch.ones(size)
+        for size, extent in zip(grid.matrix, grid.extent, strict=True)
+    ]
+    spectra = torch.fft.fftn(images, dim=(1, 2, 3)).mul_(separable(profiles, images.device))
+    return torch.fft.ifftn(spectra, dim=(1, 2, 3))
 
 
 def _kept_share(grid: Grid, kept: Grid, axis: int) -> Tensor:

@@ -15,12 +15,13 @@ from recon.calibration.roi import RegionOfInterest, holds, middle_of
 from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
 from recon.gating.respiration import breathing_signal
+from recon.io.disk_array import random_rows
 from recon.io.scan.density import sample_spacing
 from recon.io.scan.grids import Grid
 from recon.io.scan.raw import RawScan
 from recon.operators import NUFFT
 
-_READOUTS, _PER_READ, _COILS, _ITERATIONS = 4000, 1000, 6, 6
+_READOUTS, _PER_READ, _EXAMPLES, _COILS, _ITERATIONS = 4000, 1000, 64, 6, 6
 # Voxels across the field of view, in a volume and in a plane.
 _SIZE_3D, _SIZE_2D = 24, 48
 # Samples further apart than this, in cycles per field of view, say too little of what lies outside.
@@ -60,7 +61,7 @@ class CoarseLook:
 def widened(scan: RawScan, used: np.ndarray) -> Grid:
     """Only oversampled spokes through the centre tell the outside apart; a spiral folds it in."""
     header = Grid.of(scan.geometry.matrix)
-    trajectory = np.asarray(scan.trajectory[used[:: len(used) // 64 + 1]], np.float32)
+    trajectory = np.asarray(scan.trajectory[used[random_rows(len(used), _EXAMPLES)]], np.float32)
     chord = trajectory[:, -1] - trajectory[:, 0]
     length = np.linalg.norm(chord, axis=1)
     if not length.all() or sample_spacing(trajectory) > _WIDEST_SPACING:
@@ -87,7 +88,7 @@ def survey(
     rows = np.sort(used[np.random.default_rng(0).random(scan.readouts)[used].argsort()[:_READOUTS]])
     size = _SIZE_3D if header.min() > 1 else _SIZE_2D
     grid = wide.coarsened(np.minimum(header, size) * (wide.matrix // header))
-    central = reader.read(rows[:: len(rows) // 64 + 1]).central_part(grid)
+    central = reader.read(rows[random_rows(len(rows), _EXAMPLES)]).central_part(grid)
     blocks = np.array_split(rows, -(-len(rows) // _PER_READ))
     spokes = SpokeSet.joined(reader.read(block).cut(central) for block in blocks)
     strongest = replace(spokes, samples=spokes.samples[:_COILS])
