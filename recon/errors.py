@@ -1,6 +1,9 @@
-"""The one exception that stands for a user's mistake, its commonest check, and a full disk."""
+"""The one exception that stands for a user's mistake, its commonest checks, and a full disk."""
 
 import errno
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
 
 
 class ReconError(ValueError):
@@ -14,3 +17,14 @@ def require_choice(name: str, value: str, *choices: str) -> None:
 
 def disk_is_full(error: BaseException | None) -> bool:
     return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def arguments_for(function: Callable[..., object], name: str, least: int, **offered: object) -> list[object]:
+    """As many of the ``offered`` as a user's function takes in that order, and at ``least`` so many."""
+    for count in range(len(offered), least - 1, -1):
+        with suppress(TypeError):
+            inspect.signature(function).bind(*(arguments := list(offered.values())[:count]))
+            return arguments
+    raise ReconError(
+        f"{name} must be a function of ({', '.join(offered)}), not of {inspect.signature(function)}."
+    )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from recon.calibration.motion.bulk import BulkMotion, estimate_bulk_motion
-from recon.errors import ReconError
+from recon.errors import ReconError, arguments_for
 from recon.gating import Gating, gate
 from recon.gating.screening.judging import screen, screened
 from recon.io.scan.raw import RawScan
@@ -56,17 +56,23 @@ def given_by(scan: RawScan, settings: RunSettings, estimates: dict[str, Any]) ->
     require_one_scan(scan)
     functions = {name: each for name, each in estimates.items() if callable(each)}
     found = {name: each for name, each in estimates.items() if name not in functions}
+
+    def call(name: str, **offered: object) -> None:
+        function = functions.pop(name)
+        found[name] = function(*arguments_for(function, name, 1, **offered))
+
     if "screening" in functions:
-        found["screening"] = functions.pop("screening")(scan)
+        call("screening", scan=scan)
     given = checked(scan, settings, **found)
     if not functions:
         return given
     passed = screened_scan(scan, settings, given.screening)
     if "gating" in functions:
-        found["gating"] = functions.pop("gating")(_bulk_motion(passed, settings, given).undone_in(passed))
+        call("gating", scan=_bulk_motion(passed, settings, given).undone_in(passed), settings=settings.gating)
     if functions:
         gating = gated_scan(passed, settings, checked(scan, settings, **found)).used
-        found |= {name: find(passed, gating) for name, find in functions.items()}
+        for name in list(functions):
+            call(name, scan=passed, gating=gating, settings=settings)
     return checked(scan, settings, **found)
 
 

@@ -29,8 +29,6 @@ from recon.settings import RunSettings
 
 log = logging.getLogger(__name__)
 
-ESTIMATES = ("gating", "coil_maps", "roi", "motion", "readout_weights", "first_image", "screening")
-
 
 @dataclass(frozen=True, eq=False)
 class Given:
@@ -60,7 +58,8 @@ class Given:
     @property
     def names(self) -> list[str]:
         """Of the estimates that the settings cannot give again."""
-        return [] if self.complete else [name for name in ESTIMATES if getattr(self, name) is not None]
+        given = [name for name, each in vars(self).items() if not isinstance(each, bool | None)]
+        return [] if self.complete else given
 
     @property
     def respiratory(self) -> RespiratoryMotion | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from recon.jobs.digests import digest_of
 from recon.model.model import Model
 from recon.model.posing import Posed, binned
 from recon.model.record import digests_of
@@ -24,11 +25,13 @@ def held_out_model(train: Model, posed: Posed, settings: RunSettings, scratch: P
         data, budget = own.data, own.budget
     data.coil_maps, data.motion = train.data.coil_maps, train.data.motion
     _weigh_by_volume(data)
+    gating = spokes.layout.gated.gating
     return replace(
         train,
         data=data,
-        gating=spokes.layout.gated.gating,
+        gating=gating,
         _budget=budget,
+        _given=train._given | {"held_out": digest_of(gating)},
         _of_readouts=dict(train._of_readouts),
         _as_built=digests_of(data),
     )

@@ -336,7 +336,8 @@ class Model:
         parts = self._parts()
         stores = parts["data"]["stores"]
         stores |= {
-            name: [store.on_host(frame).contiguous() for frame in store] for name, store in stores.items()
+            name: [store.on_host(frame).detach().contiguous() for frame in store]
+            for name, store in stores.items()
         }
         parts["_first"] = self._first and [self._first.on_host(frame) for frame in self._first]
         return restored, (parts,)

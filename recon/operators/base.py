@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -157,6 +157,8 @@ class LinearOperator(nn.Module, ABC):
         return f"{self.input_shape} -> {self.output_shape}"
 
     def _checked(self, values: Any, shape: tuple[int, ...]) -> Tensor:
+        if isinstance(values, Mapping):
+            raise ReconError(f"{self.expression()} takes one tensor, not a dict of {list(values)}.")
         if not isinstance(values, Tensor):
             values = torch.as_tensor(values)
         if values.ndim < len(shape) or values.shape[values.ndim - len(shape) :] != shape:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from torch import Tensor, nn
 
+from recon.errors import arguments_for
 from recon.operators.base import Identity, LinearOperator
 from recon.operators.coils import CoilSensing, coil_sensing
 from recon.operators.diagonal import DensityWeighting
@@ -57,6 +58,7 @@ class Encoding(Framewise):
 
     def move_by(self, motion: PerFrame) -> None:
         """Take another T, if it fits every frame."""
+        arguments_for(motion, "The motion", 2, cardiac=0, respiratory=0)
         for frame in range(self.frames[0] * self.frames[1]):
             self._warp(motion, frame)
         del self.motion  # torch puts no function in a module's place

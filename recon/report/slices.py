@@ -16,6 +16,8 @@ def plot_slices(volumes: Mapping[str, Tensor | np.ndarray], axis: int = 1) -> Fi
 
     Of a (cardiac, respiratory, x, y, z) image it takes the first frame.
     """
+    if not volumes:
+        raise ReconError("plot_slices takes a dict from titles to volumes, with at least one.")
     slices = {}
     for name, each in volumes.items():
         volume = each.detach().abs().cpu().numpy() if isinstance(each, Tensor) else np.abs(each)

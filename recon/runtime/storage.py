@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from math import inf, prod
 from pathlib import Path
-from typing import IO, Protocol, cast
+from typing import IO, Any, Protocol, cast
 
 import numpy as np
 import torch
@@ -188,6 +188,10 @@ class Store:
         if near:
             torch._foreach_copy_([part for part, _ in near], [values for _, values in near])
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has all of its frames on the device."""
+        return _store_of, (self._storage.device, {frame: self[frame] for frame in self})
+
     def __repr__(self) -> str:
         return f"Store({len(self._frames)} frames, {self.nbytes / 1e6:.3g} MB)"
 
@@ -279,7 +283,7 @@ class Window(Store):
     """A run of another store's frames, counted from zero. ``like`` has their shape and type."""
 
     def __init__(self, store: Store, frames: range, like: Tensor) -> None:
-        self._store, self._numbers, self._like = store, frames, like
+        self._store, self._storage, self._numbers, self._like = store, store._storage, frames, like
 
     def __iter__(self) -> Iterator[int]:
         return (frame for frame in range(len(self._numbers)) if frame in self)
@@ -295,7 +299,7 @@ class Window(Store):
 
     def read_parts(self, frames: Sequence[int], start: int, stop: int) -> Tensor:
         if not frames:
-            return self._like.new_empty((0, stop - start), device=self._store._storage.device)
+            return self._like.new_empty((0, stop - start), device=self._storage.device)
         return self._store.read_parts([self._numbers[frame] for frame in frames], start, stop)
 
     def write_parts(self, frames: Sequence[int], start: int, rows: Tensor) -> None:
@@ -393,6 +397,13 @@ class Halved(Store):
 def whole_image(frames: Frames, shape: tuple[int, ...]) -> Tensor:
     """All frames as one (cardiac, respiratory, x, y, z) tensor."""
     return torch.stack([frames[frame] for frame in range(shape[0] * shape[1])]).view(shape)
+
+
+def _store_of(device: torch.device, frames: dict[int, Tensor]) -> Store:
+    store = Store(Storage(device))
+    for frame, values in frames.items():
+        store[frame] = values
+    return store
 
 
 def _as_bytes(values: Tensor) -> memoryview:

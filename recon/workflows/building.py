@@ -24,8 +24,8 @@ from recon.settings import RunSettings
 from recon.workflows.steps import take_steps
 
 Result = TypeVar("Result")
-#: From a scan and its gating to an estimate. None leaves that to recon.
-Estimator = Callable[[RawScan, Gating], Result | None]
+#: A function that gives an estimate. None leaves that to recon.
+Estimator = Callable[..., Result | None]
 Array = Tensor | np.ndarray
 
 
@@ -33,19 +33,20 @@ def build_model(
     scan: RawScan,
     settings: RunSettings | None = None,
     *,
-    gating: Gating | Callable[[RawScan], Gating] | None = None,
+    gating: Gating | Estimator[Gating] | None = None,
     coil_maps: CoilMaps | Array | Estimator[CoilMaps | Array] | None = None,
     roi: RegionOfInterest | Sequence[slice] | np.ndarray | Estimator[Any] | None = None,
     motion: Motion | Estimator[Motion] | None = None,
     readout_weights: Array | Estimator[Array] | None = None,
     first_image: Array | Estimator[Array] | None = None,
-    screening: Screening | Callable[[RawScan], Screening] | None = None,
+    screening: Screening | Estimator[Screening] | None = None,
     scratch: str | Path | None = None,
 ) -> Model:
     """The problem that a run solves for a scan. Each estimate that is not given is made from the scan.
 
-    Giving one leaves every correction on. Each may also be a function that gives it: ``screening`` and
-    ``gating`` are called with the scan, and the others with the scan and its gating.
+    Giving one leaves every correction on. Each may also be a function that gives it. That is called as
+    recon's own is, with as many arguments as it takes: ``screening(scan)``, ``gating(scan,
+    settings.gating)``, and any other with ``(scan, gating, settings)``.
 
     Parameters
     ----------

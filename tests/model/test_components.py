@@ -110,6 +110,7 @@ def test_an_operator_stays_live_whenever_a_field_asks_for_its_gradient():
     assert losses[2] < losses[1] < losses[0]
     with torch.no_grad():
         before = A(own.x0)
+        assert torch.equal(copy.deepcopy(A)(own.x0), before)
         own.data.coil_maps = 2 * own.data.coil_maps
         assert relative_error(A(own.x0), 2 * before) < 1e-6
     assert own.describe()["changed"] == ["coil_maps", "motion"]
@@ -128,7 +129,7 @@ def test_the_samples_are_a_tensor_that_solvers_read():
     assert whole.describe()["changed"] == ["samples"]
     whole.data.samples = leaf = b.clone().requires_grad_()
     solver(whole.data).abs().sum().backward()
-    assert leaf.grad.any()
+    assert leaf.grad.any() and torch.equal(copy.deepcopy(whole).data.samples, leaf)
     with pytest.raises(recon.ReconError, match=r"gives the shape \(1, \d+\), but the samples have \(1, 5\)"):
         whole.data.samples = b[:, :5]
 
@@ -217,6 +218,7 @@ def test_held_out_spokes_on_the_whole_grid_are_on_the_scale_of_the_others():
     train, held_out = small_model(quick_settings(10)).split(0.3, seed=1)
     predicted, b = held_out.data.operator(train.solve().image), held_out.data.samples
     assert complex((predicted.conj() * b).sum() / predicted.norm() ** 2) == pytest.approx(1, abs=0.03)
+    assert train.describe()["given"] == ["held_out"]
     assert (small_model().split(0.3, seed=2)[1].gating.cardiac_bin != held_out.gating.cardiac_bin).any()
 
 
@@ -242,7 +244,7 @@ def test_functions_stand_in_for_estimates():
 
     functions = {
         "screening": recon.screen,
-        "gating": true_gating,
+        "gating": lambda own: true_gating(own),
         "coil_maps": maps,
         "roi": lambda *_: model().roi,
     }
@@ -270,7 +272,11 @@ def test_a_function_is_not_shown_held_out_spokes_and_its_result_is_checked():
         seen[1].cardiac_bin[held_out.gating.cardiac_bin >= 0] < 0
     ).all()
     with pytest.raises(recon.ReconError, match=r"600 readouts, but have the shape \(3,\)"):
-        small_model(readout_weights=lambda *_: np.ones(3))
+        small_model(readout_weights=lambda _: np.ones(3))
+    with pytest.raises(
+        recon.ReconError, match=r"roi must be a function of \(scan, gating, settings\), not of \(\)"
+    ):
+        small_model(roi=lambda: None)
 
 
 def test_one_short_function_has_every_step_under_its_name_in_the_manual():

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor, nn
 
-from recon.errors import ReconError
+from recon.errors import ReconError, arguments_for
 from recon.operators import Identity, LinearOperator
 from recon.operators.base import Composite, keep
 from recon.operators.frames import expression_of, stacked, unstacked
@@ -55,10 +56,12 @@ class Component(nn.Module):
         basis: Tensor | None = None,
     ) -> None:
         super().__init__()
-        if len(shape) != 5 or min(shape) < 1:
+        if len(shape) != 5 or not all(isinstance(size, Integral) and size > 0 for size in shape):
             raise ReconError(f"A component has the axes (cardiac, respiratory, x, y, z), not {tuple(shape)}.")
         if operator is not None and not callable(operator):
             raise ReconError(f"A component's operator is a LinearOperator, not a {type(operator).__name__}.")
+        if not isinstance(operator, LinearOperator | None):
+            arguments_for(operator, "A component's operator", 2, cardiac=0, respiratory=0)
         terms = terms.terms() if isinstance(terms, Regularizer) else terms
         if terms is not None and not (
             isinstance(terms, Sequence | nn.ModuleList) and all(isinstance(t, Term) for t in terms)

@@ -257,6 +257,10 @@ def test_other_things_that_do_not_fit_are_refused():
         r"motion must map \(3, 2, 2\).*Resample maps \(3, 2, 2\) to \(4, 4, 4\)": lambda: setattr(
             data, "motion", lambda *_: Resample(MATRIX, (4, 4, 4))
         ),
+        r"function of \(cardiac, respiratory\), not of \(frame\)": lambda: setattr(
+            data, "motion", lambda frame: 0
+        ),
+        "takes one tensor, not a dict": lambda: data.encoding(some_x()),
         "function of the cardiac phase": lambda: setattr(data, "motion", Identity(MATRIX)),
         r"Resample gives \(4, 4, 4\), and Signal takes \(3, 2, 2\)": lambda: (
             SIGNAL @ Resample(MATRIX, (4, 4, 4))
