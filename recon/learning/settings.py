@@ -29,7 +29,7 @@ class HoldOutSettings(Checked):
     Attributes
     ----------
     share
-        Of each frame's spokes.
+        Of all spokes.
     cardiac_frames, respiratory_frames
         The most frames to take: in tuning from the first on, and in training anywhere.
     """

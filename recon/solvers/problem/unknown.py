@@ -116,17 +116,18 @@ class Unknown:
         data, total = self._of_data, self.frames.new_store()
 
         def spread(frame: int) -> list[tuple[int, Tensor]]:
+            data.storage.place = frame, data.count
             values, place = image(frame), divmod(frame, data.shape[1])
             parts = ((part, placed.transposed(place, values)) for part, placed in self._placed)
             return [(part.numbers[own], each) for part, frames in parts for own, each in frames.items()]
 
-        for frame in self.frames.owned:
-            total[frame] = self.zeros(frame)
         # One thread adds, so that the order does not depend on the workers. They record no gradients.
         for additions in (map if torch.is_grad_enabled() else data.in_turn)(spread, data.owned):
             for frame, each in additions:
                 total[frame] = (total[frame] if frame in total else self.zeros(frame)) + each.to(self._dtype)
             data.storage.tidy()
+        for frame in (each for each in self.frames.owned if each not in total):
+            total[frame] = self.zeros(frame)
         for part in self.parts:
             part.frames.add_up(part.of(total), partial(self._sources, part), part.like, data)
         return total.__getitem__

@@ -96,12 +96,23 @@ def test_a_budget_of_nothing_and_two_workers_change_no_step(kind, toeplitz, tmp_
     assert not any(frames.storage._claimed.values())
 
 
-@pytest.mark.parametrize("kind", SOLVERS)
-def test_a_device_takes_the_steps_of_the_cpu(kind, device):
-    data = mixed_problem("l1", dtype=torch.complex64, device=device).data
+@pytest.mark.parametrize(("kind", "room"), [(VPAL, 1e9), (VPAL, 2000), (PaperVPAL, 1e9), (ADMM, 2000)])
+def test_a_device_takes_the_steps_of_the_cpu_also_when_frames_spill_from_it(kind, room, device):
+    frames = FrameSet(FRAMES, Storage(torch.empty(0, device=device).device, device_bytes=room))
+    data = mixed_problem("l1", frames, torch.complex64).data
     solution = solve(solver(kind, "l1", 3), data)
     assert solution.x["fat"].device.type == device
     assert relative_error(flat(solution.x), briefly(kind)) < 2e-3
+
+
+def test_gradients_pass_whatever_the_budget(tmp_path):
+    found = []
+    for frames in FRAMES, FrameSet(FRAMES, Storage(host_bytes=0, folder=tmp_path)):
+        data = mixed_problem("l2", frames).data
+        maps = data.coil_maps.requires_grad_()
+        solver(VPAL, "l2", 1)(data)["fat"].abs().sum().backward()
+        found.append(maps.grad)
+    assert found[0].any() and torch.allclose(*found)
 
 
 def test_a_solve_goes_on_from_its_checkpoint(tmp_path):
