@@ -21,6 +21,7 @@ from recon.errors import ReconError
 from recon.gating import Gating
 from recon.gating.bins import respiratory_bins
 from recon.gating.respiration import breathing_behind
+from recon.io.disk_array import random_rows
 from recon.io.scan.grids import Grid, fast_size
 from recon.io.scan.raw import RawScan
 from recon.model import memory
@@ -90,7 +91,7 @@ class ModelLayout:
     def example(self) -> Tensor:
         """The trajectory of a few readouts from all over the scan."""
         used = np.flatnonzero(self.states.cardiac_bin >= 0)
-        return torch.from_numpy(np.array(self.scan.trajectory[used[:: len(used) // 64 + 1]], np.float32))
+        return torch.from_numpy(np.array(self.scan.trajectory[used[random_rows(len(used), 64)]], np.float32))
 
     def wants_region(self, breathing: RespiratoryMotion | Unsupported | None = None) -> bool:
         """Whether to solve in ``roi``: it was given, saves time, or follows the beat or the breathing.
