@@ -24,7 +24,7 @@ from recon.learning.weights import WeightModel
 from recon.solvers import VPAL, Regularizer
 from recon.solvers.checkpoint import Checkpoint
 from recon.workflows.config.composing import load_settings
-from recon.workflows.train import training
+from recon.workflows.train import preparing, training
 from recon.workflows.train.preparing import prepare
 from tests.ball import ball_scan, quick_settings
 from tests.dense import relative_error
@@ -230,8 +230,10 @@ def test_a_subjects_scans_stay_on_one_side_and_each_is_prepared_once(trained, sc
         (tmp_path / "cohort" / subject).mkdir(parents=True)
         for name in names:
             shutil.copy(scans / f"{name}.h5", tmp_path / "cohort" / subject)
-    prepared, write = [], cache._write
-    monkeypatch.setattr(cache, "_write", lambda scan, *rest: prepared.append(scan.name) or write(scan, *rest))
+    prepared, write = [], preparing._write
+    monkeypatch.setattr(
+        preparing, "_write", lambda scan, *rest: prepared.append(scan.name) or write(scan, *rest)
+    )
     for epochs in (1, 2):
         words = "training.iterations=1", "training.cache_folder=null", f"training.epochs={epochs}"
         record = trained(*words, folder=tmp_path / "cohort")

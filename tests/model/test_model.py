@@ -137,7 +137,7 @@ def test_a_loss_on_the_image_has_the_gradient_of_finite_differences(of):
         "network": (network.kernel, 0.001),
         "maps": (own.data.coil_maps, 0.01),
         "motion": (own.data.warps[3].displacement, 0.05),
-        "beat": (own.data.cardiac_warp.displacement, 0.05),
+        "beat": (own.data.cardiac_warp.displacement, 0.02),
     }[of]
     start = model().x0
     tensor.requires_grad_()
