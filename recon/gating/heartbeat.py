@@ -22,9 +22,8 @@ _MIN_CONTRAST = 6.0  # spectral peak over the noise floor
 _MIN_EXPLAINED, _MIN_EXPLAINED_IF_IRREGULAR = 0.72, 0.85
 _CLEAR = 0.93  # explained share above which no other candidate is tried
 _IRREGULAR = 0.2  # median change of length from one beat to the next
-# If the beats' lengths vary by this much and systole does not keep its own, it is also tried the other way
-# round. That is taken if it lowers the misfit to this share.
-_VARIED, _BETTER = 0.02, 0.97
+_SURE = 2.0  # standard errors by which one part of the beat must be the steadier
+_PACED = 0.01  # of a beat: lengths that vary less than this tell nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,30 +165,37 @@ def _track(
     return Heartbeat(contraction / contraction.std(), beats, systole, float(explained))
 
 
-def _fitted_beats(components: Components, scores: np.ndarray, initial: Beats) -> tuple[Beats, np.ndarray]:
+def _fitted_beats(components: Components, scores: np.ndarray, beats: Beats) -> tuple[Beats, np.ndarray]:
     """Triggers at the onset of contraction, and a first guess of that contraction at each time.
 
     Bright fat and a fast pulse can make ``_mean_contraction`` take diastole for systole. But where beats
     vary, systole is the part that keeps its length.
     """
-    time, trials = components.time_s, []
-    guess = (basis := initial.basis(time)) @ _mean_contraction(components, scores, basis)
-    for polarity in (1, -1):
-        beats = initial
-        for refine in (align, align, partial(align_with_stretch, measured=components.measured), align):
-            basis = beats.basis(time)
-            beats = _move_to_onset(beats, _contraction_like(polarity * guess, components, scores, basis))
-            beats = refine(time, _beating_part(scores, basis, 3), beats)
-        whole, seen = beats.whole(time, components.measured)
-        if polarity == 1 and (not beats.stretch or np.log(np.diff(beats.triggers_s)[whole]).std() < _VARIED):
-            return beats, guess
-        trials.append(beats)
-    # Judged on the signals that suit either, and with little regard to a beat that one has missed.
-    seen &= trials[0].whole(time, components.measured)[1]
-    signals = np.hstack([_beating_part(scores, each.basis(time), 3)[seen] for each in trials])
-    misfits = np.array([np.square(residual(each.basis(time[seen]), signals)).sum(1) for each in trials])
-    usual, turned = misfits.clip(max=9 * np.median(misfits)).sum(1)
-    return (trials[1], -guess) if trials[1].stretch < 1 and turned < _BETTER * usual else (trials[0], guess)
+    time, beat_s = components.time_s, float(np.median(np.diff(beats.triggers_s)))
+    guess = (basis := beats.basis(time)) @ _mean_contraction(components, scores, basis)
+    if _troughs_keep_their_length(scores @ fit(scores, guess), components.rate_hz, beat_s):
+        guess = -guess
+    for refine in (align, align, partial(align_with_stretch, measured=components.measured), align):
+        basis = beats.basis(time)
+        beats = _move_to_onset(beats, _contraction_like(guess, components, scores, basis))
+        beats = refine(time, _beating_part(scores, basis, 3), beats)
+    return beats, guess
+
+
+def _troughs_keep_their_length(signal: np.ndarray, rate_hz: float, beat_s: float) -> bool:
+    """Whether its stays below half height are clearly more alike in length than those above."""
+    signal = band(signal, rate_hz, high_hz=3 / beat_s)
+    signal -= np.percentile(signal, [5, 95]).mean()
+    at = np.flatnonzero(np.diff(signal > 0))
+    if len(at) < 2 * _MIN_BEATS:
+        return False
+    stays = np.diff(at + signal[at] / (signal[at] - signal[at + 1])) / (rate_hz * beat_s)
+    crests, troughs = stays[signal[at[1:]] > 0], stays[signal[at[1:]] <= 0]
+    # A gap or a missed beat counts as little as a tenth of a beat does.
+    above, below = (abs(each - np.median(each)).clip(max=0.1).mean() for each in (crests, troughs))
+    # The shorter part varies less even where the whole beat stretches.
+    below = max(below * max(np.median(crests) / np.median(troughs), 1), _PACED)
+    return bool(above > below * np.exp(_SURE / np.sqrt(len(crests))))
 
 
 def _contraction_like(
