@@ -11,6 +11,7 @@ _HARMONICS = 6
 _STEPS = 5
 _STRETCHES = 1.0, 0.5, 0.0
 _EVIDENCE = 6.0  # the samples' worth of misfit that a stretch must save
+_NEARLY = 2 / 3  # of the best saving: enough for systole to keep its length in full
 _KNEE = 0.5  # the phase by which a beat of median length has ejected and refilled
 
 
@@ -143,8 +144,11 @@ def _most_alike(time_s: np.ndarray, signals: np.ndarray, beats: Beats, trials: l
         return trials[0]
     misfit = [np.square(residual(trial.basis(time_s[inside]), signals[inside])).sum() for trial in trials]
     # Most of the misfit is noise, so a gain is weighed by the number of samples that show it.
-    is_better = (misfit[0] - min(misfit)) * inside.sum() > _EVIDENCE * misfit[0]
-    return trials[int(np.argmin(misfit))] if is_better else trials[0]
+    saved = misfit[0] - np.array(misfit)
+    if saved.max() * inside.sum() <= _EVIDENCE * misfit[0]:
+        return trials[0]
+    # Half a stretch also absorbs the atria, which keep their time too, and pays for that with the triggers.
+    return trials[-1] if saved[-1] > _NEARLY * saved.max() else trials[int(saved.argmax())]
 
 
 def _extended(triggers_s: np.ndarray) -> np.ndarray:
