@@ -5,9 +5,11 @@ Directions recur in rhythms that a heart could have, and so do preparation pulse
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy  # which loads scipy.spatial on first use
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import maximum_filter1d, median_filter
 
 from recon.gating.coil_signals import in_phase, polynomials, whitened
@@ -15,7 +17,7 @@ from recon.gating.heartbeat import FASTEST_HZ
 from recon.gating.projections import centre_samples
 from recon.io.scan.navigators import readout_spans
 from recon.io.scan.raw import RawScan
-from recon.io.scan.series import band, principal_axes, residual
+from recon.io.scan.series import band, fit, principal_axes, residual
 
 # In cycles per field of view: a sample this near the centre of k-space is the sum over the body.
 _AT_THE_CENTRE = 0.75
@@ -27,9 +29,23 @@ _SMOOTHED = 25  # spokes
 _UNSTEADY = 2.0  # the echo's height in one third of the scan, over that in another
 # Motion changes the echo by a share between these two, and at more than this frequency.
 _FAINTEST, _STRONGEST, _DRIFT_HZ = 5e-4, 0.2, 0.07
-# A signal belongs to the trajectory if it correlates so well between spokes of like direction.
-_LOCKED, _NEIGHBOURS, _COMPARED = 0.5, 6, 2000
+# A breath may be a trace of the sequence if it is under this share of the echo, or this of the signals.
+_FAINT_BREATH, _MINOR_BREATH = 0.003, 0.2
+# A signal belongs to the trajectory if it correlates so well between spokes of like direction. A few of those
+# can lie whole beats apart by chance, so it takes many.
+_LOCKED, _MAY_BE_LOCKED, _NEIGHBOURS, _COMPARED = 0.5, 0.35, 24, 2000
+# It also may if a drifting function of direction explains this share of it, or less of a small one.
+_DRIFTS, _DRIFTS_IF_SMALL, _SMALL = 0.85, 0.6, 0.01
+# Faint pulses are sought in means over such steps, in so much of the scan, and up to this period. In the
+# longer step, a heart's own contraction would be a jump.
+_STEPS_S, _SEARCHED_S, _RAREST_S = (0.012, 0.04), 40.0, 8.0
+_EDGE = np.array([-1, -1, 3, 3, 0, -3, -3, 1, 1]) / 4  # gives a jump's height, and nothing for a slope
+# A jump's least height: as a share of the range, over the noise's median, and over the rest of its cycle.
+_ABRUPT, _OVER_NOISE, _OVER_REST = 0.55, 8.0, 6.0
 _LIKE_A_CLOCK = 0.012  # of a beat: how far its beats stray from even times
+
+#: A doubtful motion counts only beside a sure one, or if it is asked for.
+Verdict = Literal["false", "doubtful", "sure"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,19 +106,63 @@ class SpokeCentres:
         recurs = np.bincount(pulses % period).max() >= max(_RECURRENCES, 0.5 * cycles)
         return float(np.ptp(time_s) / cycles) if recurs and cycles < FASTEST_HZ * np.ptp(time_s) else None
 
-    def is_of_the_body(self, motion: np.ndarray, signals: np.ndarray, time_s: np.ndarray) -> bool:
-        """Whether a (rows,) motion has the size of one, and is neither drift nor the trajectory's."""
+    def judged(self, motion: np.ndarray, signals: np.ndarray, time_s: np.ndarray, is_breath: bool) -> Verdict:
+        """Whether a (rows,) motion has the size of one, and is not drift, a pulse's or the trajectory's."""
         quick = band(motion, len(time_s) / np.ptp(time_s), _DRIFT_HZ)
         if quick.var() <= 0.5 * motion.var():
-            return False
+            return "false"
         motion = quick / quick.std()
+        size, (locked, drifting) = np.linalg.norm(motion @ signals) / len(motion), self._by_direction(motion)
+        if not _FAINTEST < size < _STRONGEST or locked > _LOCKED:
+            return "false"
+        # The motion as each readout shows it, unfiltered and in units of its range.
+        sharp = signals @ fit(signals, motion)
+        sharp /= np.mean(sharp * motion) * np.ptp(np.percentile(motion, [2, 98]))
+        if any(self._jumps(sharp, time_s, step_s) for step_s in _STEPS_S[: 1 + is_breath]):
+            return "false"
+        # A steady heart can keep step with the spokes too, so this is only a doubt.
+        follows = locked > _MAY_BE_LOCKED or drifting > (_DRIFTS_IF_SMALL if size < _SMALL else _DRIFTS)
+        faint = is_breath and size < max(_FAINT_BREATH, _MINOR_BREATH * np.sqrt(signals.var(0).sum()))
+        return "doubtful" if follows or faint else "sure"
+
+    def _by_direction(self, motion: np.ndarray) -> tuple[float, float]:
+        """The shares of a variance of 1 that any fixed function of direction explains, and a drifting one."""
         unit = polynomials(self.spans, 2)[:, :3]
         # In a random order, since repeats of one spoke are equally near.
-        some = np.random.default_rng(0).permutation(len(unit))
-        nearest = scipy.spatial.KDTree(unit[some]).query(unit[some[:_COMPARED]], _NEIGHBOURS + 1)[1][:, 1:]
-        locked = np.mean(motion[some[:_COMPARED], None] * motion[some[nearest]])
-        size = np.linalg.norm(motion @ signals) / len(motion)
-        return bool(_FAINTEST < size < _STRONGEST and locked < _LOCKED)
+        order = np.random.default_rng(0).permutation(len(unit))
+        some = order[:_COMPARED]
+        nearest = scipy.spatial.KDTree(unit[order]).query(unit[some], _NEIGHBOURS + 1)[1][:, 1:]
+        own, when = polynomials(self.spans[some], _DEGREE), np.vander(2 * some / len(unit) - 1, 5)
+        basis = ((own - own.mean(0))[:, :, None] * when[:, None]).reshape(len(some), -1)
+        rest = np.square(residual(basis, motion[some])).sum() / (len(some) - basis.shape[1])
+        return float(np.mean(motion[some, None] * motion[order[nearest]])), float(1 - rest)
+
+    def _jumps(self, signal: np.ndarray, time_s: np.ndarray, step_s: float) -> bool:
+        """Whether it crosses half its range in a step, again and again after a fixed number of readouts.
+
+        Averaged over its cycles, a pulse shows even if it is fainter than the noise.
+        """
+        if np.median(np.diff(time_s)) > 2 * step_s:
+            return False
+        edges = np.linspace(self.rows[0], self.rows[-1], round(np.ptp(time_s) / step_s))
+        sums, counts = (
+            np.diff(np.interp(edges[-round(_SEARCHED_S / step_s) :], self.rows, each.cumsum()))
+            for each in (signal, np.ones(len(signal)))
+        )
+        # Clipped, so that no single spike or shift outweighs the other cycles.
+        jumps = np.convolve(sums / counts, _EDGE, "valid").clip(-1, 1)
+        noise = np.median(abs(jumps))
+        for period in range(round(1 / FASTEST_HZ / step_s), min(round(_RAREST_S / step_s), len(jumps) // 2)):
+            cycles = np.arange(len(jumps) // (period + 1))
+            # One row for each period up to the next whole one.
+            starts = np.rint(np.outer(period + cycles / len(cycles), cycles)).astype(int)
+            means = abs(sliding_window_view(jumps, period)[starts].mean(1))
+            mean = means[means.max(1).argmax()]
+            if mean.max() > max(
+                _ABRUPT, _OVER_NOISE * noise / len(cycles) ** 0.5, _OVER_REST * np.median(mean)
+            ):
+                return True
+        return False
 
 
 def _unexplained(basis: np.ndarray, slow: np.ndarray, signals: np.ndarray) -> np.ndarray:
@@ -117,6 +177,7 @@ def _unexplained(basis: np.ndarray, slow: np.ndarray, signals: np.ndarray) -> np
 
 
 def is_like_a_clock(triggers_s: np.ndarray) -> bool:
-    """Whether beats are more even than a heart's."""
+    """Whether beats are more even than a heart's, or faster."""
     beat_s, count = np.median(np.diff(triggers_s)), np.arange(len(triggers_s))
-    return bool(np.median(abs(residual(np.vander(count, 2), triggers_s))) < _LIKE_A_CLOCK * beat_s)
+    stray_s = np.median(abs(residual(np.vander(count, 2), triggers_s)))
+    return bool(stray_s < _LIKE_A_CLOCK * beat_s or beat_s * FASTEST_HZ < 1)

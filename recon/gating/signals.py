@@ -6,7 +6,7 @@ import numpy as np
 
 from recon.errors import ReconError
 from recon.gating.breathing import Breathing, find_breathing
-from recon.gating.centres import SpokeCentres, is_like_a_clock
+from recon.gating.centres import SpokeCentres, Verdict, is_like_a_clock
 from recon.gating.coil_signals import (
     decompose_signals,
     shift_with,
@@ -64,6 +64,11 @@ def signals_if_measurable(
     return _measure_signals(scan, replace(navigators, rows=rows), time_s[rows])
 
 
+def runs_freely(time_s: np.ndarray) -> bool:
+    steps = np.diff(bridged(time_s))
+    return bool(steps[steps > _WAIT_S].sum() <= _MOST_WAITING * steps.sum())
+
+
 def _tone_if_measurable(scan: RawScan, time_s: np.ndarray | None, start: int) -> SelfGating | str:
     values = scan.pilot_tone
     if values is None and scan.screening and scan.screening.tones:
@@ -92,8 +97,7 @@ def _centres_if_measurable(scan: RawScan, time_s: np.ndarray, start: int, mode: 
     too_few = f"it takes SI readouts, or {_MIN_SPOKES} spokes through the centre over {_MIN_SECONDS:g} s"
     if len(rows) < _MIN_SPOKES or np.ptp(bridged(time_s[rows])) < _MIN_SECONDS:
         return too_few
-    steps = np.diff(bridged(time_s))
-    if steps[steps > _WAIT_S].sum() > _MOST_WAITING * steps.sum():
+    if not runs_freely(time_s):
         return "the scan has no SI readouts, and does not run freely"
     centres = SpokeCentres.read(scan, rows)
     rows = centres.rows
@@ -108,18 +112,19 @@ def _centres_if_measurable(scan: RawScan, time_s: np.ndarray, start: int, mode: 
         return f"{HIDDEN} jump every {period_s:.2g} s, as preparation pulses make them"
     found = _measure_coils(scan, rows, centres.spans, whitened(signals), signals, time_s, "spoke_centres")
 
-    def if_of_the_body(motion: np.ndarray | None) -> np.ndarray | None:
+    def judged(motion: np.ndarray | None, is_breath: bool) -> Verdict:
         each = None if motion is None else np.interp(time_s, found.signals.time_s, motion)
-        return motion if each is not None and centres.is_of_the_body(each, signals, short_s) else None
+        return "false" if each is None else centres.judged(each, signals, short_s, is_breath)
 
-    respiratory, cardiac = if_of_the_body(found.signals.respiratory), if_of_the_body(found.signals.cardiac)
-    heartbeat = None if cardiac is None else found.heartbeat
+    breath, beat = judged(found.signals.respiratory, True), judged(found.signals.cardiac, False)
+    respiratory = None if breath == "false" else found.signals.respiratory
+    cardiac, heartbeat = (None, None) if beat == "false" else (found.signals.cardiac, found.heartbeat)
     if respiratory is None and heartbeat is None:
         return f"{HIDDEN} show no heartbeat or breathing"
-    if respiratory is None and heartbeat and mode == "auto" and is_like_a_clock(heartbeat.beats.triggers_s):
-        return (
-            f"{HIDDEN} show no breathing, and only a rhythm as even as a clock's, which gating=self would use"
-        )
+    if respiratory is None and heartbeat and is_like_a_clock(heartbeat.beats.triggers_s):
+        beat = "doubtful"
+    if mode == "auto" and "sure" not in (breath, beat):
+        return f"{HIDDEN} show only a rhythm that may be the sequence's own, which gating=self would use"
     kept = replace(found.signals, respiratory=respiratory, cardiac=cardiac)
     return replace(found, signals=kept, heartbeat=heartbeat)
 

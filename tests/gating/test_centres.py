@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,7 +37,8 @@ ORDERS = {
 
 def scan_of(order, matrix, signal, delay=0.6):
     """``signal`` is given the delayed spokes, in cycles per millimetre."""
-    unit, geometry = ORDERS[order], recon.Geometry((matrix,) * 3, (phantom.FOV,) * 3)
+    unit = ORDERS[order] if isinstance(order, str) else order
+    geometry = recon.Geometry((matrix,) * 3, (phantom.FOV,) * 3)
     points = full_spokes(unit, geometry.matrix)
     error = delay * unit * [1, 1.2, 0.7] + 0.15 * np.roll(unit, 1, 0)
     samples = signal((points + error[:, None] / 2) / phantom.FOV)
@@ -52,16 +55,20 @@ def living(order="golden means"):
     return scan, {"beats": beats, "breath": breath}
 
 
-def lifeless(order, change=1, delay=0.6):
-    """Three balls off centre under three coils, whose signal ``change`` multiplies in each readout."""
+def lifeless(order, change=1, delay=0.6, first=1, matrix=4):
+    """Three balls off centre under three coils, whose signal ``change`` multiplies in each readout.
+
+    ``first`` multiplies only the first ball's.
+    """
     balls = ([90, 10, -20], 50), ([-60, 70, 30], 40), ([0, -30, 80], 45)
     nearness = 1.5 + white(np.random.default_rng(1), (3, 3))
 
     def signal(k):
         parts = np.stack([ball_signal(k, np.array(centre), radius) for centre, radius in balls], 1)
+        parts[:, 0] *= np.reshape(first, (-1, 1))
         return nearness @ parts * np.reshape(change, (-1, 1, 1))
 
-    return replace(scan_of(order, 4, signal, delay), screening=recon.Screening())
+    return replace(scan_of(order, matrix, signal, delay), screening=recon.Screening())
 
 
 @pytest.mark.parametrize("order", ["golden means", "phyllotaxis"])
@@ -103,6 +110,72 @@ def test_a_phantom_gets_no_beats_and_no_breaths(order, change, delay):
     gating = gate(lifeless(order, change, delay))
     assert (gating.method, gating.shape) == ("none", (1, 1))
     assert "The image is static" in gating.warnings[0]
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(("period", "depth"), [(850, 0.006), (520.4, 0.01), (1130, 0.03)])
+def test_faint_pulses_are_no_breaths(order, period, depth):
+    gating = gate(lifeless(order, 1 - depth * np.exp(-(ROWS % period) / 60)))
+    assert (gating.method, gating.shape) == ("none", (1, 1))
+
+
+@pytest.mark.parametrize(("spokes", "delay"), [(250, 0.6), (290.4, 0.6), (240, 1), (360.4, 1)])
+def test_spokes_that_repeat_while_a_phase_drifts_are_no_beats(spokes, delay):
+    warming = np.exp(1j * (1 - np.exp(-TIME_S / 6)))
+    gating = gate(lifeless(in_plane(2 * np.pi * ROWS / spokes), delay=delay, first=warming))
+    assert (gating.method, gating.shape) == ("none", (1, 1))
+
+
+@pytest.mark.parametrize(
+    ("depth", "mode", "bins"), [(0.002, "auto", 1), (0.002, "self", 4), (0.02, "auto", 4)]
+)
+def test_a_ventilators_breath_alone_is_used_unless_it_is_faint(depth, mode, bins):
+    scan = lifeless("golden means", 1 + depth * np.sin(np.pi * TIME_S / 3) ** 4)
+    assert gate(scan, GatingSettings(mode)).shape == (1, bins)
+
+
+@pytest.mark.parametrize("beat_s", [0.816, 0.87])
+def test_a_heart_that_keeps_step_with_a_few_neighbouring_spokes_is_found(beat_s):
+    change = 1 + 0.02 * phantom.contraction(TIME_S / beat_s % 1)
+    scan = lifeless("phyllotaxis", change, first=1 + 0.05 * np.sin(np.pi * TIME_S / 3.7) ** 4)
+    assert np.median(np.diff(gate(scan).triggers_s)) == pytest.approx(beat_s, abs=0.005)
+
+
+@pytest.mark.parametrize(("breath", "mode"), [(0.05, "auto"), (0, "self")])
+def test_a_heart_near_a_harmonic_of_the_spokes_counts_beside_a_breath_or_if_asked_for(breath, mode):
+    order, beat_s = in_plane(2 * np.pi * TIME_S / 3), 3 / 5 * 1.02
+    change = 1 + 0.01 * np.sin(2 * np.pi * TIME_S / beat_s) + breath * np.sin(np.pi * TIME_S / 4.7) ** 4
+    triggers_s = gate(lifeless(order, change, delay=0), GatingSettings(mode)).triggers_s
+    assert np.median(np.diff(triggers_s)) == pytest.approx(beat_s, abs=0.01)
+
+
+@pytest.mark.parametrize("period", [589, 850])
+def test_pulses_under_long_delays_are_no_breaths(period):
+    fat = 1 - 0.25 * np.exp(-(ROWS % period) / 60)
+    assert gate(lifeless(in_plane(ROWS * np.radians(23.63)), delay=2, first=fat)).method == "none"
+
+
+@pytest.mark.parametrize(
+    ("heart_rate", "breath_rate", "sinus", "irregular", "bend", "seed"),
+    [(140, 35, 0.04, 0.02, 0.5, 1), (140, 35, 0.04, 0.02, 0.5, 2), (50, 12, 0.1, 0.03, -0.5, 1)],
+    ids=["an infant", "another", "a slow pulse that follows the breath"],
+)
+def test_triggers_follow_the_r_wave_closely(
+    monkeypatch, heart_rate, breath_rate, sinus, irregular, bend, seed
+):
+    monkeypatch.syspath_prepend(Path(phantom.__file__).parent)
+    rates = SimpleNamespace(heart_rate=heart_rate, breath_rate=breath_rate, sinus=sinus, irregular=irregular)
+    vars(rates).update(breath_mm=10, beats=None, breathing=None)
+    beats, squeeze, breath, _ = import_module("patient_scan").rhythm(
+        TIME_S, rates, np.random.default_rng(seed)
+    )
+    # A coil need not see the contraction in proportion, so it may show systole as the longer part.
+    seen = (squeeze + bend * squeeze * (1 - squeeze)) * (1 - 0.02 * breath)
+    change = 1 + np.outer(0.003 * breath, [1, -0.5, 0.3]) + np.outer(0.02 * seen, [0.2, 1, -0.7])
+    scan = lifeless("golden means")
+    triggers = gate(replace(scan, samples=(scan.samples * change[..., None]).astype("c8"))).triggers_s
+    delays = triggers[abs(triggers - beats[2:-2, None]).argmin(1)] - beats[2:-2]
+    assert 0 < delays.mean() < 0.15 and delays.std() < 0.007
 
 
 def test_a_rhythm_like_a_clocks_is_used_only_if_asked_for():
