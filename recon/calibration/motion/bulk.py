@@ -14,7 +14,9 @@ from torch import Tensor
 from recon.calibration.motion.centres import Centres, ModelComparison
 from recon.errors import ReconError
 from recon.gating.bins import startup_readouts
+from recon.gating.centres import SpokeCentres
 from recon.gating.inputs import scan_clock
+from recon.gating.signals import runs_freely, signals_if_measurable
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
 from recon.io.scan.series import bridged
@@ -100,7 +102,8 @@ def estimate_bulk_motion(scan: RawScan) -> BulkMotion:
     """Follow the whole body through a free-running scan, by the middle of k-space of its imaging spokes."""
     time = scan_clock(scan) if scan.bins is None and min(scan.geometry.matrix) > 1 else None
     navigators = None if time is None else find_navigators(scan)
-    if time is None or (navigators is None and scan.pilot_tone is None):
+    spokes_alone = navigators is None and scan.pilot_tone is None
+    if time is None or (spokes_alone and not runs_freely(time)):
         return BulkMotion(obstacle="not_free_running")
     every = np.arange(scan.readouts)
     rows = every[startup_readouts(scan, navigators.rows if navigators else every) :]
@@ -125,7 +128,17 @@ def estimate_bulk_motion(scan: RawScan) -> BulkMotion:
         if steps:
             motion = _moved_back(scan, time, comparison, positions, breathing, steps)
     gains, lost = _levelling(comparison.gains(positions).numpy(), when, time)
-    return replace(motion, gains=gains, signal_lost=lost)
+    motion = replace(motion, gains=gains, signal_lost=lost)
+    if spokes_alone and (moved := motion.undone_in(scan)) is not scan and not _is_gated(scan, moved, rows):
+        return BulkMotion(obstacle="not_free_running")
+    return motion
+
+
+def _is_gated(scan: RawScan, corrected: RawScan, rows: np.ndarray) -> bool:
+    """Whether the centres of its spokes gate it. If not, a gas may run out or a contrast change by design."""
+    if isinstance(signals_if_measurable(corrected, None, scan_clock(scan), int(rows[0])), str):
+        return False
+    return SpokeCentres.read(scan, rows).is_steady()
 
 
 def _breaths_and_steps(

@@ -12,6 +12,8 @@ from recon.model.notes import of_shifts
 from tests.ball import ball_scan, quick_settings
 from tests.calibration.motion.patient import SECONDS, breath, disturbed, patient
 from tests.dense import relative_error
+from tests.gating.test_centres import TIME_S, lifeless, living, phantom
+from tests.gating.test_pilot_tone import assert_follows
 
 SMALL = {"size": 16, "shots": 600}
 
@@ -95,6 +97,31 @@ def test_a_shift_is_reported_in_the_patients_axes_and_leaves_the_gating_as_it_wa
     used = result.gating.respiratory_bin >= 0
     assert 0.8 < used.mean() < 0.9
     assert np.corrcoef(result.gating.respiratory_bin[used], breath(still.time_s)[used])[0, 1] > 0.9
+
+
+def test_a_patient_who_is_gated_by_the_spokes_alone_is_followed_too():
+    (still, truth), shift = living(), np.array([4, -3, 9])
+    assert estimate_bulk_motion(still).undone_in(still) is still
+    turn = np.exp(-2j * np.pi * (still.trajectory @ shift) / phantom.FOV * (TIME_S >= 14)[:, None])
+    fading = 0.75 ** (TIME_S / TIME_S[-1])[:, None]
+    moved = replace(still, samples=(still.samples * (turn * fading)[:, None]).astype("c8"))
+    motion = estimate_bulk_motion(moved)
+    [found] = of_shifts(motion, moved)["shifts"]
+    assert found["time_s"] == pytest.approx(14, abs=0.1)
+    assert found["shift_lps_mm"] == pytest.approx(shift, abs=0.6)
+    assert motion.signal_lost == pytest.approx(0.25, abs=0.02)
+    assert_follows(recon.gate(motion.undone_in(moved)), truth)
+
+
+@pytest.mark.parametrize("case", ["runs out", "is triggered", "shows no motion"])
+def test_spokes_that_will_not_be_gated_are_left_alone(case):
+    scan = lifeless("golden means", matrix=16) if case == "shows no motion" else living()[0]
+    left = 0.2 if case == "runs out" else 0.75
+    scan = replace(scan, samples=(scan.samples * left ** (TIME_S / TIME_S[-1])[:, None, None]).astype("c8"))
+    if case == "is triggered":
+        scan = replace(scan, time_s=TIME_S + np.arange(scan.readouts) // 30 * 0.7)
+    motion = estimate_bulk_motion(scan)
+    assert motion.obstacle == "not_free_running" and motion.undone_in(scan) is scan
 
 
 def test_a_scan_that_is_not_free_running_is_left_alone():
