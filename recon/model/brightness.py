@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter, gaussian_gradient_magnitude, maximum_filter
+from scipy.ndimage import gaussian_gradient_magnitude, maximum_filter
 from scipy.spatial import ConvexHull, QhullError
 from torch import Tensor
 
@@ -17,14 +17,17 @@ from recon.model.layout import ModelLayout
 from recon.operators.resample import fourier_resize
 from recon.settings import RunSettings
 
-# These were fitted to phantoms of a torso under surface coils.
-_PAIRS, _CANDIDATES, _PAIR_REACH = 30_000, 1_500_000, 0.1
+# These were fitted to simulated infants, children and adults under surface coils.
+_PAIRS, _CANDIDATES, _PAIR_REACH = 30_000, 400_000, 0.1
 # Smooth functions along each axis of the field of view.
 _KNOTS = 8
+# Within one tissue, the log brightness keeps about this close to a straight line, which is checked in so many
+# steps. On an edge, it changes by more than this from voxel to voxel.
+_STRAIGHT, _STEPS, _EDGE = 0.07, 8, 0.15
 # Of the difference in log brightness at which two voxels stop counting as one tissue, from first to last.
-_WIDTHS = (0.3, 0.25, 0.2, 0.16, 0.13, 0.1, 0.1, 0.1)
-# Against bending, and against any gain where no pair asks for one.
-_BENDING, _PULL = 3e-4, 0.05
+_WIDTHS = (0.5, 0.25, 0.2, 0.2)
+# Against bending, and as shares of that, against a slope and against any gain where no pair asks for one.
+_BENDING, _SLOPE, _PULL = 3e-6, 0.01, 0.02
 # Below this share of the heart's blood, a voxel is too noisy to say anything.
 _DARKEST = 0.12
 # Products of smaller numbers would be subnormal in single precision, which makes them many times slower.
@@ -32,6 +35,8 @@ _NEGLIGIBLE = 1e-9
 # No place is brightened by much more than the darkest of the heart needs, so neither is its noise. Within
 # these bounds, the limit is so many times that.
 _LEAST_LIMIT, _HIGHEST_LIMIT, _HEADROOM = 2.0, 6.0, 1.3
+# How sharply the gain bends into that limit. Nor may a field that is only extrapolated dim without end.
+_KNEE, _LEAST_GAIN = 12, 0.1
 
 # From phantoms of a torso. Tissue has this share of the heart's brightness, and of its neighbours', which
 # ring.
@@ -102,8 +107,8 @@ class _BiasField:
         log_gain = -torch.from_numpy(
             np.einsum("abc,ia,jb,kc->ijk", self.coefficients, x, y, z, optimize=True)
         )
-        limit = np.log(self.largest_gain)
-        return (limit - torch.nn.functional.softplus(limit - log_gain, beta=6)).exp().float()
+        log_gain, limit = log_gain.clamp(min=np.log(_LEAST_GAIN)), np.log(self.largest_gain)
+        return (limit - torch.nn.functional.softplus(limit - log_gain, beta=_KNEE)).exp().float()
 
 
 def estimate_bias_field(
@@ -111,28 +116,31 @@ def estimate_bias_field(
 ) -> _BiasField:
     """From an (x, y, z) magnitude image, and masks of the whole heart and of the part whose level is kept.
 
-    Blood is about 1 in that part. Two voxels close to each other often hold the same tissue, and then differ
-    by the shading alone. The fit is to such pairs, and a loss that levels off ignores those that straddle an
-    edge. It needs no tissue to be flat, only that texture has no trend.
+    Blood is about 1 in that part. Two voxels with no edge between them hold the same tissue, and so differ by
+    the shading alone. The fit is to such pairs, and a loss that levels off ignores those whose edge was
+    missed. It needs no tissue to be flat, only that texture has no trend.
     """
-    smooth = np.maximum(gaussian_filter(image, 0.6), 1e-3)
-    logarithm = np.log(smooth)
+    # Smoothing would leave a small heart no voxel of pure blood.
+    logarithm = np.log(np.maximum(image, 1e-3))
+    # The coarser the voxels, the more the shading itself changes between them, and the less they can tell.
+    coarseness = _SIZE / max(image.shape)
+    relief = logarithm / coarseness
     # A voxel on an edge is a mixture of tissues, and could pair with anything.
-    reliability = np.clip(smooth / _DARKEST - 1, 0, 1) * np.exp(
-        -((gaussian_gradient_magnitude(logarithm, 0.7) / 0.15) ** 2)
-    )
-    first, second = _pairs(reliability * np.sqrt(smooth.clip(max=1)) * (1 + 4 * heart))
+    pure = np.exp(-((gaussian_gradient_magnitude(relief, 0.7) / _EDGE) ** 2))
+    chance = pure * np.clip(image / _DARKEST - 1, 0, 1) * np.sqrt(image.clip(max=1))
+    first, second, shares = _pairs(relief, chance)
     bumps = [_bumps(size) for size in image.shape]
     design = _basis(bumps, first) - _basis(bumps, second)
     design[abs(design) < _NEGLIGIBLE] = 0
     difference = logarithm[tuple(first)] - logarithm[tuple(second)]
     knots = [each.shape[1] for each in bumps]
-    bending, coefficients = _BENDING * _bending(knots), np.zeros(design.shape[1])
+    bending, coefficients = _BENDING * coarseness**2 * _bending(knots), np.zeros(design.shape[1])
     for width in _WIDTHS:
-        weights = np.exp(-0.5 * ((difference - design @ coefficients.astype(np.float32)) / width) ** 2)
+        misfit = difference - design @ coefficients.astype(np.float32)
+        weights = shares * np.exp(-0.5 * (misfit / width) ** 2)
         roots = np.sqrt(np.where(weights < _NEGLIGIBLE, 0, weights), dtype=np.float32)
         # NumPy takes half the time for a matrix times its own transpose.
-        weighted, count = design * roots[:, None], max(len(design), 1)
+        weighted, count = design * roots[:, None], max(shares.sum(), 1)
         normal, wanted = weighted.T @ weighted, (roots * difference).astype(np.float32) @ weighted
         coefficients = np.linalg.solve(normal / count + bending, wanted / count)
     field = np.einsum("abc,ia,jb,kc->ijk", coefficients.reshape(knots), *bumps, optimize=True)
@@ -162,18 +170,42 @@ def near_body(body: Tensor, own: Grid, heart: BeatingHeart, grid: Grid, voxel_mm
     return ((_FAR_MM - beyond) / (_FAR_MM - _NEAR_MM)).clamp(0, 1).view(grid.matrix)
 
 
-def _pairs(chance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two (3, pairs) arrays of neighbouring voxels, each drawn in proportion to its chance."""
+def _pairs(relief: np.ndarray, chance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Two (3, pairs) arrays of nearby voxels in one tissue, drawn by their chance, and the pairs' shares.
+
+    Each voxel has its own run of lots, and a pair that is only just drawn has hardly any share. So a rounding
+    error in the image stays one in the fit.
+    """
     random, size = np.random.default_rng(0), np.array(chance.shape)[:, None]
-    if not chance.any():
-        return np.zeros((3, 0), int), np.zeros((3, 0), int)
-    # The candidates do not depend on the image, so that rounding errors cannot change which are drawn.
-    first = random.integers(size, size=(3, _CANDIDATES))
-    second = first + np.rint(random.normal(size=first.shape) * _PAIR_REACH * (size - 1)).astype(int)
+    # A small body gets as many candidates as a large one.
+    due = chance.ravel() * (_CANDIDATES / max(float(chance.sum()), 1))
+    counts = np.ceil(due).astype(int)
+    voxel = np.repeat(np.arange(chance.size), counts)
+    turn = np.arange(len(voxel)) - (counts.cumsum() - counts)[voxel]
+    lot = (random.integers(_CANDIDATES, size=chance.size)[voxel] + turn) % _CANDIDATES
+    steps = np.rint(random.normal(size=(3, _CANDIDATES)) * _PAIR_REACH * (size - 1)).astype(int)
+    first = np.array(np.unravel_index(voxel, chance.shape))
+    second = first + steps[:, lot]
     inside = ((second >= 0) & (second < size)).all(0)
-    odds = inside * chance[tuple(first)] * chance[tuple(second % size)].clip(max=1)
-    kept = random.random(_CANDIDATES) * odds.sum() < _PAIRS * odds
-    return first[:, kept], second[:, kept]
+    first, second = first[:, inside], second[:, inside]
+    odds = (due[voxel] - turn)[inside].clip(max=1) * chance[tuple(second)]
+    odds *= np.exp(-0.5 * (_detour(relief, first, second) / _STRAIGHT) ** 2)
+    margin = odds * (_PAIRS / max(odds.sum(), 1)) / random.random(_CANDIDATES)[lot[inside]] - 1
+    kept = margin > 0
+    return first[:, kept], second[:, kept], (10 * margin[kept]).clip(max=1)
+
+
+def _detour(values: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """How far the values on the way between two voxels stray from a straight line.
+
+    The ends alone cannot tell: muscle next to a coil is as bright as blood further in.
+    """
+    start, end = values[tuple(first)], values[tuple(second)]
+    strays = [
+        values[tuple(np.rint(first + share * (second - first)).astype(int))] - start - share * (end - start)
+        for share in np.arange(1, _STEPS) / _STEPS
+    ]
+    return np.abs(strays).max(0)
 
 
 def _bumps(size: int) -> np.ndarray:
@@ -191,11 +223,12 @@ def _basis(bumps: list[np.ndarray], voxels: np.ndarray) -> np.ndarray:
 
 
 def _bending(knots: list[int]) -> np.ndarray:
-    """Penalises curvature, and slope a little, so that the field levels out where there is no tissue."""
-    total = _PULL * np.eye(math.prod(knots))
-    for axis, size in enumerate(knots):
-        curvature, slope = (np.diff(np.eye(size), order, axis=0) for order in (2, 1))
-        along = curvature.T @ curvature + 0.1 * slope.T @ slope
-        x, y, z = (along if i == axis else np.eye(n) for i, n in enumerate(knots))
-        total += np.kron(np.kron(x, y), z)
-    return total / 10
+    """A thin plate's energy. It lets the field go on rising towards the coils, where few pairs lie."""
+    differences = [[np.diff(np.eye(size), order, axis=0) for order in range(3)] for size in knots]
+    x, y, z = ([each.T @ each for each in axis] for axis in differences)
+    shares = {(0, 0, 0): _PULL, (0, 0, 1): _SLOPE, (0, 0, 2): 1, (0, 1, 1): 2}
+    total = np.zeros((np.prod(knots),) * 2)
+    for orders, share in shares.items():
+        for i, j, k in sorted(set(permutations(orders))):
+            total += share * np.kron(np.kron(x[i], y[j]), z[k])
+    return total
