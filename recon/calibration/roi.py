@@ -14,6 +14,8 @@ from recon.io.scan.grids import Grid, Voxels, fast_size
 # the region's rim. A weak beat shows too little of a heart, so the region is never smaller than a whole one,
 # nor than a child's.
 _MARGIN, _LEAST_SIZE, _LEAST_MM = 0.6, 5.8, 100.0
+# Away from the coils, it reaches further by this share of how far the beat's centre lies towards them.
+_FAR_SIDE = 0.7
 # The rim fades over two voxels on each side.
 _FEWEST_VOXELS, _LEAST_MARGIN_VOXELS = 6, 3
 
@@ -40,6 +42,9 @@ def region_round(heart: BeatingHeart, geometry: Geometry, outer: Grid) -> Region
     """One that holds all that beats, lies within a grid, and has sizes at which an FFT is fast."""
     region, spread_mm = [], float(np.mean(heart.spread * geometry.voxel_mm))
     for axis, (low, high) in enumerate(heart.span()):
+        # Between front and back, the side that is far from the coils loses more of its beat in the noise.
+        far = _FAR_SIDE * abs(geometry.axes[1, axis]) * ((low + high) / 2 - heart.centre[axis])
+        low, high = low + min(far, 0), high + max(far, 0)
         mm, length = geometry.voxel_mm[axis], outer.matrix[axis]
         margin = max(_MARGIN * spread_mm / mm, _LEAST_MARGIN_VOXELS)
         size = min(

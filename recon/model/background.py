@@ -14,10 +14,11 @@ from torch import Tensor
 
 from recon.calibration.coil_fit import TOLERANCE, magnitude
 from recon.calibration.spoke_store import SpokeStore
-from recon.io.scan.grids import Grid, fast_size, low_pass
+from recon.io.scan.grids import Grid, fast_size, low_pass, smoothed
 from recon.model import memory
 from recon.model.layout import ModelLayout
 from recon.model.sensing import Sensing, calibrate
+from recon.model.shrinkage import principal_courses, wiener
 from recon.model.spokes import CorrectedSpokes
 from recon.model.start import on_coarser_grid
 from recon.model.static import static_states
@@ -32,6 +33,8 @@ from recon.solvers.checkpoint import Checkpoint
 _SMALLEST_SIZE, _LARGEST_SIZE = 32, 64
 # The shares of that grid's band between which the beat fades out, and what it adds to the static images.
 _BEAT_TAPER, _MEAN_TAPER = (0.8, 1.3), (0.2, 0.7)
+# Over so many of its voxels, the states' beats are compared.
+_AGREEMENT_WINDOW = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,14 +127,30 @@ def solve_background(
     frames = solve(
         solver, data, lambda f: blurred[f % count], progress=progress, checkpoint=checkpoint
     ).frames
-    motion = torch.zeros((phases, shown, *data.matrix), dtype=torch.complex64)
+    motion = torch.zeros((phases, min(shown + 1, count), *data.matrix), dtype=torch.complex64)
     for frame in data.frames.owned:
-        if (state := frame % count) < shown:
+        if (state := frame % count) <= shown:
             motion[frame // count, state] = (frames[frame] - blurred[state]).cpu()
     motion = data.frames.sum_over_processes(motion)
     # Near the edge of its band the coarse solve's mean is worse than the static images, and would be stripes.
     mean = motion.mean(0)
-    return Background(layout.grid, static, motion.add_(_tapered(mean, layout.grid, _MEAN_TAPER) - mean))
+    motion = _agreed_on(motion.sub_(mean), layout.grid).add_(_tapered(mean, layout.grid, _MEAN_TAPER))
+    return Background(layout.grid, static, motion[:, :shown].contiguous())
+
+
+def _agreed_on(beats: Tensor, grid: Grid) -> Tensor:
+    """Of (phases, states, x, y, z), what the states agree on in each mode. Each has streaks of its own."""
+    if beats.shape[1] == 1:
+        return beats
+    courses = principal_courses(beats.mean(1)).to(beats.dtype)
+    modes = torch.tensordot(courses.T, beats, 1)
+    for mode in modes:
+        states = _tapered(mode, grid, _BEAT_TAPER)
+        shared, own = (
+            smoothed(each, _AGREEMENT_WINDOW) for each in (states.mean(0).abs().square(), states.var(0))
+        )
+        mode.mul_(wiener(shared, own))
+    return torch.tensordot(courses, modes, 1)
 
 
 def static_regularizer(settings: RunSettings, phases: int) -> Regularizer:

@@ -33,9 +33,8 @@ _OUTER_VOLUME = {
 }
 _NO_MOTION = {
     "off": "corrections.motion is false.",
-    "not_free_running": (
-        "Only a free-running 3D scan, with a clock and SI readouts or a Pilot Tone, can be followed."
-    ),
+    "not_free_running": "Only a free-running 3D scan with a clock, whose SI readouts, Pilot Tone or spokes "
+    "gate it, can be followed.",
     "too_few_readouts": "Too few readouts cross the centre of k-space to follow the body.",
     "no_signal": "No breathing was measured.",
     "no_heart": "There is no heart to follow.",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from recon.calibration.gridding import mean_sampling
-from recon.calibration.noise import noise_level, streak_weights
+from recon.calibration.misfit import fit_misfit
+from recon.calibration.noise import noise_level
+from recon.calibration.outer_volume import OuterVolume, nearest_states
 from recon.calibration.spoke_store import Batch
 from recon.calibration.spokes import SpokeSet, even_step
 from recon.io.scan.grids import Grid
@@ -50,6 +53,12 @@ def in_region(
     spokes.kept.subtract(outer, coil_images)
     put_back = spokes.kept.each_state(lambda state: region.held(subtracted(state), state))
     subtracted.cache_clear()
+    if (misfit := spokes.misfit) is None:
+        assert layout.heart is not None
+        wide, images = fit_misfit(spokes.kept, outer, sensing.maps, layout.heart)
+        misfit = OuterVolume(wide, [images] * count, nearest_states(layout.states))
+        spokes = replace(spokes, misfit=misfit)
+    misfit.remove_from(spokes.kept)
     noise = noise_level(spokes.kept, grid, length)
 
     maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone().to(device)
@@ -67,7 +76,7 @@ def in_region(
     def residual(rows: np.ndarray, state: int) -> SpokeSet:
         read = spokes.read(rows)
         Batch([read], outer).subtract(coil_images(state))
-        return read
+        return misfit.removed(read)
 
     def signal_put_back(part: SpokeSet, state: int) -> Tensor:
         band = part.band(grid)
@@ -82,7 +91,6 @@ def in_region(
         ]
         joined = SpokeSet.joined(each for each, _ in parts)
         trajectory, samples, weights = joined.measurements(grid)
-        weights *= streak_weights(joined.samples).flatten()[joined.band(grid)]
         samples += torch.cat([signal_put_back(*part) for part in parts], 1)
         return trajectory, samples, weights
 

@@ -18,12 +18,16 @@ from recon.settings import RunSettings
 
 @dataclass(frozen=True, eq=False)
 class CorrectedSpokes:
-    """``store`` has this process's frames of ``layout.states``, if several passes are made over them."""
+    """``store`` has this process's frames of ``layout.states``, if several passes are made over them.
+
+    The ``misfit`` is in the units that the ``divisor`` gives, and only a region of interest subtracts it.
+    """
 
     layout: ModelLayout
     outer_volume: OuterVolume | None = None
     store: SpokeStore | None = None
     divisor: float = 1.0
+    misfit: OuterVolume | None = None
 
     def read(self, rows: np.ndarray) -> SpokeSet:
         """From the scan: readouts of one respiratory state."""
@@ -63,7 +67,7 @@ class CorrectedSpokes:
         store = _read(layout, settings, scratch)
         if self.outer_volume is not None:
             self.outer_volume.remove_from(store)
-        return CorrectedSpokes(layout, self.outer_volume, store)
+        return CorrectedSpokes(layout, self.outer_volume, store, misfit=self.misfit)
 
 
 def correct_spokes(

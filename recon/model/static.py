@@ -10,7 +10,8 @@ from torch import Tensor
 
 from recon.calibration.coil_fit import magnitude, power_of
 from recon.calibration.spoke_store import SpokeStore
-from recon.io.scan.grids import Grid, low_pass
+from recon.io.scan.grids import Grid, low_pass, smoothed
+from recon.model.shrinkage import wiener
 from recon.operators.coils import one_by_one
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
@@ -23,6 +24,8 @@ _DENOISING = VPALSettings(max_iterations=6, tolerance=0, preconditioner_shift=1)
 # From a torso phantom.
 # Detail begins between these shares of the band, and is faint below this many times its median power.
 _DETAIL_FROM, _DETAIL_TO, _FAINT = 0.4, 0.7, 6.0
+# The same for what a state adds to the mean of them all.
+_FAINT_CHANGE = 1.5
 
 
 def static_states(
@@ -55,6 +58,7 @@ def static_states(
         undenoised = stepped(images)
         del images
         images = _denoised(undenoised, states, weights)
+    _share_faint_changes(images)
     return [image.cpu() for image in images], [magnitude(image[None]) for image in undenoised]
 
 
@@ -68,6 +72,14 @@ def faint_detail(image: Tensor) -> Tensor:
         power.add_(wider.narrow(axis, 0, size)).add_(wider.narrow(axis, 2, size))
     power.clamp_(min=1e-30)
     return detail.mul_((_FAINT * power[::2, ::2, ::2].median() / power).clamp_(max=1))
+
+
+def _share_faint_changes(images: list[Tensor]) -> None:
+    """Breathing changes the body at its edges. A faint difference between the states is the beat, aliased."""
+    mean = sum(images[1:], images[0]) / len(images)
+    for image in images:
+        power = smoothed(power_of(image.sub_(mean)[None]), 0.8)
+        image.mul_(wiener(power, _FAINT_CHANGE * power[::2, ::2, ::2].median())).add_(mean)
 
 
 def _gridded_residual(

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 
-from recon.calibration.noise import streak_weights
 from recon.calibration.spokes import SpokeSet
 from recon.io.scan.grids import Grid
 from recon.io.scan.phyllotaxis import phyllotaxis
@@ -39,12 +38,3 @@ def test_narrowed_spokes_keep_what_is_in_the_box_and_lose_what_is_far_from_it():
     narrow = SpokeSet(np.arange(len(k)), torch.tensor(k), samples).narrowed(box, 20)
     assert narrow.samples.shape == (1, len(k), 20)
     assert relative_error(narrow.samples[0], blob(narrow.trajectory.numpy(), near)) < 0.01
-
-
-def test_a_spoke_with_much_left_unexplained_is_weighed_as_such_noise():
-    residual = torch.ones(2, 9, 30, dtype=torch.complex64)
-    residual[:, 4] *= 3j
-    weights = streak_weights(residual)
-    assert torch.allclose(weights[4], torch.tensor(1.5 / 9))
-    assert (weights[:4] == 1).all()
-    assert (streak_weights(0 * residual) == 1).all()

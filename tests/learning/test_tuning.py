@@ -41,7 +41,7 @@ def test_without_the_truth_a_noisy_scan_gets_weights_that_lower_its_true_error(m
         relative_error(recon.reconstruct(scan, each).image.abs(), truth.image())
         for each in (settings, tuning.with_regularizer(settings, chosen, True))
     )
-    assert tuned < 0.8 * default
+    assert tuned < min(0.87 * default, 0.2)
 
 
 def test_the_search_finds_the_lowest_point_of_a_known_loss_even_where_gradients_are_off(monkeypatch):

@@ -9,7 +9,7 @@ from recon.io.scan.grids import Grid, low_pass
 from recon.model import background
 from recon.operators.resample import fourier_resize
 from tests.calibration.motion.test_cardiac import scan, solved
-from tests.dense import relative_error
+from tests.dense import random_complex, relative_error
 
 
 @pytest.mark.slow
@@ -30,3 +30,12 @@ def test_a_coarse_pulse_does_not_ring_across_the_chest():
     sharp, far = fourier_resize(motion[0, 0], (48,) * 3), np.r_[:10, 38:48]
     assert shown[far].norm() < 0.6 * sharp[far].norm()
     assert relative_error(shown.sum(), sharp.sum()) < 1e-4
+
+
+def test_a_beat_that_all_states_show_stays_and_the_streaks_of_single_states_go():
+    pulse = torch.zeros(8, 4, 12, 12, 12, dtype=torch.complex64)
+    pulse[..., 2:5, 2:5, 2:5] = torch.cos(torch.arange(8) * torch.pi / 4).view(8, 1, 1, 1, 1)
+    streaks = 0.1 * random_complex(*pulse.shape).cfloat()
+    shown = background._agreed_on(pulse + streaks - streaks.mean(0), Grid.of((12,) * 3)).mean(1)
+    assert relative_error(shown[..., 2:5, 2:5, 2:5], pulse[:, 0, 2:5, 2:5, 2:5]) < 0.1
+    assert shown[..., 8:].norm() < 0.05 * streaks.mean(1)[..., 8:].norm()

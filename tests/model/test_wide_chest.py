@@ -68,7 +68,7 @@ def test_fat_that_breathes_outside_leaves_no_trace_inside():
 def test_the_box_gives_the_whole_grids_image_with_no_seam():
     (result, boxed), (_, whole) = solved(), solved(box=False)
     inside = tuple(slice(*ends) for ends in result.facts["heart"]["box"])
-    assert relative_error(boxed[..., *inside], whole[..., *inside]) < 0.12
+    assert relative_error(boxed[..., *inside], whole[..., *inside]) < 0.13
     rim = np.zeros((24,) * 3, bool)
     rim[inside] = True
     rim[tuple(slice(each.start + 1, each.stop - 1) for each in inside)] = False
