@@ -172,6 +172,9 @@ class WeightingSettings(Checked):
     aligned_cardiac_share
         The cardiac weight is then multiplied by this. Both were fitted to a chest simulated from CT, and
         more of either would lower the ejection fraction.
+    prior
+        The weight of the squared distance from the prior image. It takes the place of the two l2 terms.
+        With zero, or with fewer than 6 cardiac phases, no prior image is made.
     """
 
     _prefix = "weighting."
@@ -185,6 +188,7 @@ class WeightingSettings(Checked):
     respiratory_l2: NotNegative = 0.3
     cardiac_l2: NotNegative = 0.13
     aligned_cardiac_share: NotNegative = 0.4
+    prior: NotNegative = 1.5
 
 
 @dataclass

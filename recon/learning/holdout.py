@@ -8,12 +8,15 @@ from torch import Tensor
 from recon.learning.features import features
 from recon.learning.settings import HoldOutSettings
 from recon.model.model import Model
+from recon.model.prior import Prior
 from recon.operators import CardiacDifference
 from recon.runtime.storage import Frames
 from recon.runtime.vectors import dot
 from recon.solvers import Measurements, Regularizer, Term
+from recon.solvers.problem.penalties import Distance
 from recon.solvers.problem.terms import reweighted
 
+Box = Sequence[slice]
 #: For each frame, its trajectory, samples and weights.
 HeldSpokes = Sequence[Sequence[Tensor]]
 
@@ -34,7 +37,7 @@ class FrameSubset:
     """
 
     def __init__(self, model: Model, phases: Sequence[int], states: Sequence[int]) -> None:
-        whole, self._weighting = model.data.frames, model.weighting
+        whole, self._weighting, self._prior = model.data.frames, model.weighting, model._prior()
         self.data = model.data.subset(phases, states)
         self._frames = [phase * whole.shape[1] + state for phase in phases for state in states]
         self._cyclic = len(phases) == whole.shape[0]
@@ -49,14 +52,18 @@ class FrameSubset:
             data.set_frame(number, *held[frame])
         return data
 
-    def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor]) -> list[Term]:
+    def terms(self, regularizer: Regularizer, weights: Sequence[float | Tensor], box: Box = ()) -> list[Term]:
         """The terms that do for these frames what the three weights do for the whole scan."""
         # Fewer frames average less of the noise away, and leave more of it to the spatial term.
-        return self.own_terms(reweighted(regularizer, weights[0] * self._noise_gain, *weights[1:]))
+        return self.own_terms(reweighted(regularizer, weights[0] * self._noise_gain, *weights[1:]), box)
 
-    def own_terms(self, regularizer: Regularizer) -> list[Term]:
-        """The whole scan's terms as they are."""
-        terms = self._weighting.terms(regularizer)
+    def own_terms(self, regularizer: Regularizer, box: Box = ()) -> list[Term]:
+        """The whole scan's terms as they are, for an x in that box of the grid."""
+        distance = None
+        if self._prior is not None:
+            prior = Prior(self._prior.courses[self._frames], self._prior.images[:, *box].contiguous())
+            distance = Distance(prior, (*self.data.frames.shape, *prior.images.shape[1:]))
+        terms = self._weighting.terms(regularizer, distance)
         for term in terms:
             if term.operator is CardiacDifference and not self._cyclic:
                 term.operator = _PartOfHeartbeat

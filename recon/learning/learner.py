@@ -94,12 +94,12 @@ class Learner:
     def _solved(self, example: Example, turning: np.random.Generator | None) -> Tensor:
         model, solver, features = self.model, self._settings.solver, example._scan.features
         if not model.adds_term:
-            terms = example._subset.terms(model.start, model.weights(features, example._guides))
+            terms = example._subset.terms(model.start, model.weights(features, example._guides), example._box)
             return self._through(replace(solver, tolerance=0), terms, example, example._gridded)
         network = _Turned(model.network, turning) if turning and model.kind == "denoiser" else model.network
         if not self._design.iterations:
             return Denoiser(network)(example.solved)
-        terms = example._subset.own_terms(model.start)
+        terms = example._subset.own_terms(model.start, example._box)
         terms.append(term_of(model.kind, network, model(features)[0], model.calls))
         return self._through(solver, terms, example, example.solved)
 
@@ -108,7 +108,10 @@ class Learner:
             return example.solved
         paper = replace(self._settings.solver, rho=PAPER_RHO, tolerance=0)
         return self._through(
-            paper, example._subset.terms(PAPER_WEIGHTS, PAPER_WEIGHTS.weights()), example, example._gridded
+            paper,
+            example._subset.terms(PAPER_WEIGHTS, PAPER_WEIGHTS.weights(), example._box),
+            example,
+            example._gridded,
         )
 
     def _through(

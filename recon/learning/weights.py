@@ -204,12 +204,19 @@ def _perceptron() -> nn.Module:
     return nn.Sequential(nn.Linear(len(FEATURES), _HIDDEN), nn.Tanh(), last)
 
 
+def load_weights(weights_file: str | Path | None) -> WeightModel | None:
+    return WeightModel.load(weights_file) if weights_file else None
+
+
 @torch.no_grad()
-def with_weights(model: Model, weights_file: str | Path | None) -> Model:
-    """The model with what a training has learned, as the key ``weights_file`` gives it."""
-    if not weights_file:
+def with_weights(model: Model, weights_file: str | Path | None, loaded: WeightModel | None = None) -> Model:
+    """The model with what a training has learned, as the key ``weights_file`` gives it.
+
+    The file is read, unless it is already ``loaded``.
+    """
+    if (learned := loaded or load_weights(weights_file)) is None:
         return model
-    learned, own = WeightModel.load(weights_file), features(model)
+    own = features(model)
     if learned.kind != "fixed":
         warn_outside(learned.seen, conditions(model, own))
     maps, network = None if learned.maps is None else learned.maps(guides(model)), None

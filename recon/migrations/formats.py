@@ -88,7 +88,7 @@ def _model_1(stored: Stored) -> Stored:
     tree["data"]["dict"] |= {"mixed_precision": None, "own": {"dict": {}}}
     tree["changed"] = []
     weighting = tree["_weighting"]["weighting"]["settings"]["weighting_settings"]
-    weighting |= weighting_of_zeros(tree["regularizer"]["dict"], weighting)
+    weighting |= weighting_of_zeros(tree["regularizer"]["dict"], weighting) | {"prior": 0.0}
     return stored
 
 

@@ -59,7 +59,7 @@ UNSTATED: dict[str, Values] = {
     "weighting": {
         **{"reference_noise": 0.036, "largest_noise_factor": 6.0, "data_per_state": 0.75},
         **{"largest_data_weight": 3.0, "temporal_share": 0.8, "largest_temporal_factor": 1.2},
-        **{"respiratory_l2": 0.3, "cardiac_l2": 0.13, "aligned_cardiac_share": 0.4},
+        **{"respiratory_l2": 0.3, "cardiac_l2": 0.13, "aligned_cardiac_share": 0.4, "prior": 0.0},
     },
     "background": {"temporal": "l1", "spatial": 5e-4, "cardiac": 2e-3, "respiratory": 2e-3, "iterations": 5},
 }
@@ -81,8 +81,8 @@ def _config_3(values: Values) -> Values:
     regularizer, weighting, heart = (values.get(name, {}) for name in ("regularizer", "weighting", "heart"))
     if all(isinstance(each, dict) for each in (regularizer, weighting, heart)):
         has_region = heart.get("find") is not False and heart.get("box") is not False
-        if has_region and (keys := weighting_of_zeros(regularizer, weighting)):
-            values = values | {"weighting": weighting | keys}
+        keys = weighting_of_zeros(regularizer, weighting) if has_region else {}
+        values = values | {"weighting": {"prior": 0.0} | weighting | keys}
     return _without_ducc0(values)
 
 

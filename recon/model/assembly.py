@@ -156,8 +156,13 @@ def _heart_share(layout: ModelLayout, static: Tensor) -> float:
 
 def _weighting(posed: Posed, settings: RunSettings) -> Weighting:
     if posed.region is None or posed.noise is None:
-        for key, usual in (("weighting", WeightingSettings()), ("background", BackgroundSettings())):
-            if getattr(settings, key) != usual:
+        # Asking for no prior image is obeyed.
+        obeyed: dict[str, list[object]] = {
+            "weighting": [WeightingSettings(), WeightingSettings(prior=0)],
+            "background": [BackgroundSettings()],
+        }
+        for key, usual in obeyed.items():
+            if getattr(settings, key) not in usual:
                 log.warning("The keys under %s have no effect, as there is no region of interest.", key)
         return Weighting()
     log.info("Round the heart, the noise is %.1f%% of the blood's signal.", 100 * posed.noise)

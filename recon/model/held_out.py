@@ -34,6 +34,7 @@ def held_out_model(train: Model, posed: Posed, settings: RunSettings, scratch: P
         _given=train._given | {"held_out": digest_of(gating)},
         _of_readouts=dict(train._of_readouts),
         _as_built=digests_of(data),
+        _priors={},
     )
 
 

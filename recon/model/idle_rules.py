@@ -83,6 +83,11 @@ def of_model(model: Model) -> list[Rule]:
             "start.coarse_iterations",
             "no coarser grid is solved for this image",
         ),
+        Rule(
+            model._has_prior,
+            "weighting.respiratory_l2 weighting.cardiac_l2",
+            "the frames share their data through the prior image, unless weighting.prior is 0",
+        ),
         Rule(model.data.device.type == "cpu", "device_memory_gb", "the device is the CPU"),
     ]
 

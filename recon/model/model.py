@@ -31,6 +31,7 @@ from recon.migrations import checkpoints
 from recon.model import memory, stored
 from recon.model.components import background_of, components_of
 from recon.model.consistency import contradiction
+from recon.model.prior import FEWEST_PHASES, HELD_FRAMES, Prior, estimate_prior
 from recon.model.record import changes_in, digest_of_changes, digests_of
 from recon.model.region import View
 from recon.model.start import first_image, fitted
@@ -45,12 +46,13 @@ from recon.solvers.checkpoint import Checkpoint
 from recon.solvers.choice import make_solver
 from recon.solvers.loop import Watch
 from recon.solvers.problem.measurements import describe_shape, describe_terms
+from recon.solvers.problem.penalties import Distance
 from recon.solvers.problem.problem import precision_of
 from recon.solvers.problem.terms import reweighted
 from recon.solvers.problem.unknown import Start, X
 from recon.versions import VERSIONS
 
-_NOT_STORED = ("_budget", "_as_built", "_split")
+_NOT_STORED = ("_budget", "_as_built", "_split", "_priors")
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,8 @@ class Model:
     # Digests of the data as they were built, and the way to build them again with spokes held out.
     _as_built: dict[str, str] = field(default_factory=dict)
     _split: Callable[[RunSettings, float, int], tuple[Model, Model]] | None = None
+    # The prior image once it is made, and the state of its data. It depends on nothing else.
+    _priors: dict[str, Any] = field(default_factory=dict)
 
     @property
     def screening(self) -> Screening:
@@ -183,14 +187,13 @@ class Model:
 
         Its weights, which may be ``Learnable``, are adapted to the noise and to aligned respiratory states,
         as ``RunSettings.weighting`` says. A term that is added to the list is taken as it is.
+
+        In a region of interest, one term is the distance from the prior image. That image is made when it is
+        first needed, and again once the data have changed. It costs about as much as eight iterations.
         """
         if regularizer is not None and not isinstance(regularizer, Regularizer):
             raise ReconError(f"model.terms takes a Regularizer, not a {type(regularizer).__name__}.")
-        if regularizer is None and self._weight_maps is not None:
-            pairs = zip(self.regularizer.weights(), self._weight_maps.to(self.data.device), strict=True)
-            regularizer = reweighted(self.regularizer, *(weight * factor for weight, factor in pairs))
-        learned = [self._network.term()] if regularizer is None and self._network else []
-        return self._weighting.terms(regularizer or self.regularizer) + learned
+        return self._terms(regularizer, self._prior())
 
     @torch.no_grad()
     def start(self, checkpoint: Checkpoint | None = None) -> Tensor | Callable[[int], Tensor] | X:
@@ -200,6 +203,8 @@ class Model:
         if self.data.components:
             plain = self.with_components({})
             return fitted(self.data, plain.data._unknown().first_frames(plain.start(checkpoint)))
+        if self._first is None and self.settings.start.image == "coarse" and (prior := self._prior()):
+            return prior
         if self._network is not None:
             plain = replace(self, _network=None)
             return plain.solve(checkpoint=checkpoint and checkpoint.within("regularizer")).frames.__getitem__
@@ -287,15 +292,18 @@ class Model:
         corrections = deepcopy(self._notes["corrections"])
         for entry in (corrections[name] for name in ("motion", "cardiac_motion") if "motion" in changed):
             entry["note"] += " The model's motion was then changed in Python."
-        shapes = {name: each.shape for name, each in self.components.items()}
+        terms, x0 = self._terms_in_outline(), self.settings.start.image if self._first is None else "given"
+        x0 = "prior" if x0 == "coarse" and self._has_prior else x0
+        refined = self._network and x0 != "prior"
+        parts = components_of(self._view, data, terms, self.scale, self.settings)
         return {
             "objective": "1/2 |A x - b|^2 + the sum of weight * penalty(operator x) over the terms",
             "forward_model": data.expression(),
             "precision": precision_of(data, make_solver(self.settings.solver, [])._is_mixed_for(data)),
             "shape": list(data.shape),
-            "components": {name: list(shape) for name, shape in shapes.items()},
+            "components": {name: list(each.shape) for name, each in parts.items()},
             "scale": float(f"{self.scale:.5g}"),
-            "terms": describe_terms(data, self.terms()),
+            "terms": describe_terms(data, terms),
             "weighting": {
                 "noise": weighting.noise,
                 "aligned_states": weighting.aligned_states,
@@ -305,8 +313,8 @@ class Model:
             },
             "background": None if self.roi is None else plain_settings(self.settings.background)[0],
             "roi": self.roi and [[int(each.start), int(each.stop)] for each in self.roi.voxels],
-            "x0": self.settings.start.image if self._first is None else "given",
-            **({"x0_refined_by": "a solve without the last term"} if self._network else {}),
+            "x0": x0,
+            **({"x0_refined_by": "a solve without the last term"} if refined else {}),
             "tolerance_share": round(data.tolerance_share, 4),
             "given": list(self._given),
             "changed": changed,
@@ -354,6 +362,38 @@ class Model:
         """The parts of the data that are no longer as they were built."""
         return changes_in(self.data, self._as_built)
 
+    @property
+    def _has_prior(self) -> bool:
+        in_region = self._view.region is not None and self.data._sampling is not None
+        wanted = self._weighting.settings.prior > 0 and not self.data.components
+        return in_region and wanted and self.data.frames.shape[0] >= FEWEST_PHASES
+
+    @torch.no_grad()
+    def _prior(self) -> Prior | None:
+        """That of the data as they are now."""
+        if not self._has_prior:
+            return None
+        if self._priors.get("of") != (state := _state_of(data := self.data)):
+            assert self.roi is not None
+            memory.plan_for_terms(data, self._budget, self._terms_in_outline(), False)
+            heart = None if self.roi.heart is None else self.roi.heart.mask(self.grid, whole=True)
+            prior = estimate_prior(data, self.gridded, heart)
+            self._priors.update(image=prior, of=state)
+            machine.return_freed_memory()
+        return self._priors["image"]
+
+    def _terms(self, regularizer: Regularizer | None, prior: Callable[[int], Tensor] | None) -> list[Term]:
+        learned = [self._network.term()] if regularizer is None and self._network else []
+        if regularizer is None and self._weight_maps is not None:
+            pairs = zip(self.regularizer.weights(), self._weight_maps.to(self.data.device), strict=True)
+            regularizer = reweighted(self.regularizer, *(weight * factor for weight, factor in pairs))
+        distance = None if prior is None else Distance(prior, self.data.shape, HELD_FRAMES)
+        return self._weighting.terms(regularizer or self.regularizer, distance) + learned
+
+    def _terms_in_outline(self) -> list[Term]:
+        """To describe or to plan for, without making the prior image."""
+        return self._terms(None, (lambda _: self.gridded) if self._has_prior else None)
+
     def _warp(self, frame: int) -> LinearOperator:
         return self.data.motion(*divmod(frame, self.data.frames.shape[1]))
 
@@ -367,6 +407,10 @@ class Model:
         # A digest would know a dict or a function only by its name.
         first = x0 if x0 is None or isinstance(x0, Tensor) else digest_of_code(x0)
         starts = [first, self._first and [self._given.get("first_image"), self.settings.start.image_file]]
+        # The prior image follows from the rest, but its rounding errors depend on the machine. So the terms
+        # whose place it takes stand for it.
+        sharing = self._weighting.sharing()
+        terms = [one for each in terms for one in (sharing if isinstance(each.penalty, Distance) else [each])]
         inputs = {
             "the scan": self._digest(),
             "the estimates": digest_of([self._given, starts]),
@@ -436,6 +480,7 @@ class Model:
         parts = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _NOT_STORED}
         return parts | {
             "changed": self._changed,
+            "prior": self._priors["image"] if self._priors.get("of") == _state_of(self.data) else None,
             "scan": stored.without_readouts(self.scan),
             "data": stored.parts_of(self.data, self._budget.size),
             "_of_readouts": self._of_readouts
@@ -453,6 +498,11 @@ class Model:
             )
 
 
+def _state_of(data: Measurements) -> list[Any]:
+    """Equal for as long as these very data stay as they are."""
+    return [data.frame_samples, digests_of(data)]
+
+
 def restored(parts: dict[str, Any]) -> Model:
     """From what a file or a copy holds."""
     data, budget = stored.measurements_from(parts["data"], parts["settings"])
@@ -461,12 +511,16 @@ def restored(parts: dict[str, Any]) -> Model:
         first = data.frames.new_store()
         for frame in data.frames.owned:
             first[frame] = parts["_first"][frame]
-    changed = parts.pop("changed")
+    changed, priors = parts.pop("changed"), {}
+    if prior := parts.pop("prior", None):
+        on_device = Prior(prior.courses.to(data.device), prior.images.to(data.device))
+        priors = {"image": on_device, "of": _state_of(data)}
     parts = parts | {
         "_as_built": digests_of(data) | dict.fromkeys(changed, ""),
         "data": data,
         "gridded": parts["gridded"].to(data.device),
         "_budget": budget,
         "_first": first,
+        "_priors": priors,
     }
     return Model(**parts)

@@ -37,6 +37,7 @@ from recon.migrations.formats import upgraded
 from recon.model import memory
 from recon.model.alignment import Alignment
 from recon.model.background import Background
+from recon.model.prior import Prior
 from recon.model.region import Region, View
 from recon.model.terms import TrainedNetwork, Weighting
 from recon.operators import Deformation
@@ -174,6 +175,7 @@ CLASSES: dict[str, type] = {
     "left_out": LeftOut,
     "motion": Motion,
     "network": TrainedNetwork,
+    "prior": Prior,
     "region": Region,
     "respiratory_motion": RespiratoryMotion,
     "roi": RegionOfInterest,

@@ -12,6 +12,7 @@ from recon.operators import CardiacDifference, Identity, RespiratoryDifference
 from recon.settings import WeightingSettings
 from recon.solvers import Regularizer, Term
 from recon.solvers.problem.denoiser import Denoiser
+from recon.solvers.problem.penalties import Distance
 from recon.solvers.problem.terms import Weight
 from recon.targets import instance_of
 
@@ -52,8 +53,11 @@ class Weighting:
         factor = noise / min(rule.data_per_state * self.aligned_states, rule.largest_data_weight)
         return factor, max(factor, min(rule.temporal_share * noise, rule.largest_temporal_factor))
 
-    def terms(self, regularizer: Regularizer) -> list[Term]:
-        """The regulariser's terms as they are used. Each weight changes its own term, and no other."""
+    def terms(self, regularizer: Regularizer, prior: Distance | None = None) -> list[Term]:
+        """The regulariser's terms as they are used. Each weight changes its own term, and no other.
+
+        Aligned frames share their data through the ``prior`` image, or else by squared differences.
+        """
         factor, in_time = self.factors
         in_beat = in_time * (self.settings.aligned_cardiac_share if self.aligned_phases > 1 else 1)
 
@@ -63,6 +67,11 @@ class Weighting:
             return term.scaled(in_time if _acts_by(term, RespiratoryDifference) else factor)
 
         terms = list(map(scaled, regularizer.terms()))
+        return terms + (self.sharing() if prior is None else [Term(Identity, prior, self.settings.prior)])
+
+    def sharing(self) -> list[Term]:
+        """The squared differences between aligned frames."""
+        terms = []
         if self.aligned_states > 1 and self.settings.respiratory_l2:
             terms.append(Term(RespiratoryDifference, "l2", self.settings.respiratory_l2))
         if self.aligned_phases > 1 and self.settings.cardiac_l2:

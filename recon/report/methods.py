@@ -59,6 +59,7 @@ _STARTS = {
     "gridded": "the gridded image of all readouts",
     "coarse": "the gridded image of all readouts, with the motion of a coarser solve where there was one",
     "given": "a supplied image",
+    "prior": "the prior image",
 }
 _ENDINGS = {
     "converged": "when two in a row had each changed the image by less than {:.2g} % of its norm",
@@ -220,6 +221,12 @@ def _model(runs: Runs) -> Iterator[str]:
             "The objective was half the squared l2 norm of A x - "
             f"b{', plus ' + listed(terms) if terms else ''}."
         )
+    yield from _where(
+        runs,
+        [any(term["penalty"] == "Distance" for term in model["terms"] or []) for model in models],
+        "The prior image was estimated from the same scan: its frames were expanded in their principal "
+        "temporal modes, and the leading modes were shrunk against the noise that the last ones showed",
+    )
     if weights:
         yield (
             "Weights refer to an image scaled so that blood, or bright tissue where no heart was found, "
@@ -240,6 +247,8 @@ def _term(of_runs: list[dict[str, Any]]) -> str:
     term = of_runs[0]
     penalty = _PENALTIES.get(term["penalty"], f"the penalty {as_text(term['penalty'])}")
     operand = _OPERATORS.get(term["operator"], f"{as_text(term['operator'])} x")
+    if term["penalty"] == "Distance":
+        penalty, operand = _PENALTIES["l2"], "x less a prior image"
     if term["weight"] is None:
         return f"{penalty} of {operand} (weighted by {as_text(term['weight_from'])})"
     weight = span((each["weight"] for each in of_runs), ".3g")

@@ -9,7 +9,7 @@ import torch
 from recon.calibration.motion.respiratory import supported
 from recon.calibration.motion.result import Motion
 from recon.io.scan.raw import RawScan
-from recon.learning.weights import with_weights
+from recon.learning.weights import load_weights, with_weights
 from recon.model.assembly import assemble, follow_heart, measure_states, unmeasured
 from recon.model.background import coarse_problem, solve_background, static_images
 from recon.model.gated import gated_scan, given_by, screened_scan
@@ -45,7 +45,7 @@ def steps(
     **own: Any,
 ) -> Iterator[tuple[str, Any]]:
     """Each step's name and result, as it is done. ``own`` takes the estimates that ``build_model`` takes."""
-    given = given_by(scan, settings, own)
+    given, learned = given_by(scan, settings, own), load_weights(settings.weights_file)
     screened = screened_scan(scan, settings, given.screening)
     yield "screening", screened.screening
     gated = gated_scan(screened, settings, given)
@@ -83,7 +83,7 @@ def steps(
         del spokes
     model = assemble(posed, breathing, beat, brightness, settings, scan.source)
     warn_of_idle_keys_in(model, given)
-    model = with_weights(model, settings.weights_file)
+    model = with_weights(model, settings.weights_file, learned)
     yield "model", model
     if gated.held_out is not None:
         yield "held_out", held_out_model(model, posed, settings, scratch)

@@ -20,6 +20,7 @@ from recon.workflows.config.composing import load_settings
 from recon.workflows.run.job import Job
 from tests.ball import ball_scan
 from tests.calibration.motion.patient import patient, true_gating, true_maps
+from tests.calibration.motion.test_cardiac import in_two_states
 from tests.dense import relative_error
 from tests.device.fake import hardware
 from tests.device.plugging import plugged_in
@@ -249,3 +250,10 @@ def test_a_model_on_the_device_has_gradients_and_moves_to_the_cpu(fake, tmp_path
     on_cpu = recon.load_model(tmp_path / "model", device="cpu")
     assert relative_error(on_cpu.to_image(on_cpu.solve()), image.detach().cpu()) < 2e-3
     assert recon.export_bart(model, tmp_path / "bart")[0].stat().st_size
+
+
+@pytest.mark.slow
+def test_the_prior_image_is_made_on_the_device_and_is_that_of_the_cpu(fake):
+    found, wanted = (reconstructed(in_two_states(), f"device={each}") for each in (fake, "cpu"))
+    assert found.facts["model"]["x0"] == "prior" and found.facts["device"] != "cpu"
+    assert relative_error(found.image.cpu(), wanted.image) < 1e-3

@@ -309,3 +309,9 @@ def test_keys_of_the_region_say_when_they_cannot_act(caplog):
     assert (
         "under background have no effect" in caplog.text and "under weighting have no effect" in caplog.text
     )
+
+
+def test_a_bad_weights_file_is_refused_before_anything_is_prepared(tmp_path, monkeypatch):
+    monkeypatch.delattr("recon.workflows.steps.screened_scan")
+    with pytest.raises(recon.ReconError, match="absent"):
+        recon.build_model(ball_scan(), recon.RunSettings(weights_file=str(tmp_path / "absent.json")))

@@ -10,6 +10,7 @@ import torch.distributed as dist
 
 import recon
 from tests.ball import ball_scan, quick_settings
+from tests.calibration.motion.test_cardiac import in_two_states
 from tests.dense import relative_error
 
 
@@ -27,6 +28,8 @@ def work(rank, folder):
         recon.save_run(folder / "shared", model, model.solve(folder=folder / "shared"))
         with pytest.raises(recon.ReconError, match="each rank has only its own"):
             model.save(folder / "model")
+        model = recon.build_model(in_two_states(), quick_settings(2))
+        recon.save_run(folder / "prior", model, model.solve())
     dist.barrier()
 
 
@@ -35,11 +38,17 @@ def test_ranks_share_one_scan_and_keep_their_own_apart(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     command = [sys.executable, "-m", "tests.model.test_ranks", tmp_path]
     ranks = [subprocess.Popen([*command, rank], cwd=Path(__file__).parents[2]) for rank in "01"]
-    assert [each.wait(200) for each in ranks] == [0, 0]
+    assert [each.wait(600) for each in ranks] == [0, 0]
     for name, radius, processes in (("own0", 40, 1), ("own1", 50, 1), ("shared", 50, 2)):
         run, wanted = recon.open_run(tmp_path / name), recon.reconstruct(ball(radius), quick_settings()).image
         assert run.record["world_size"] == processes
         assert relative_error(run.image[:], wanted.abs()) < 1e-3
+    run, wanted = (
+        recon.open_run(tmp_path / "prior"),
+        recon.reconstruct(in_two_states(), quick_settings(2)).image,
+    )
+    assert run.record["model"]["x0"] == "prior"
+    assert relative_error(run.image[:], wanted.abs()) < 1e-3
 
 
 if __name__ == "__main__":

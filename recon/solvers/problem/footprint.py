@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from recon.solvers.problem.forms import Denoised
+from recon.solvers.problem.forms import Centred, Denoised
 from recon.solvers.problem.measurements import Measurements, shapes_of, terms_by_component
 from recon.solvers.problem.terms import Term, is_off
 
@@ -66,6 +66,8 @@ def footprint(
         if isinstance(form, Denoised):
             # The first image, too, is a store of frames.
             multipliers, whole = multipliers + 1, max(whole, form.denoiser.scratch(shape))
+        elif isinstance(form, Centred):
+            whole = max(whole, form.distance.held / (shape[0] * shape[1]))
         elif blocks.whole:
             whole = max(whole, _WHOLE_IMAGE_COPIES * rows)
         else:

@@ -17,7 +17,7 @@ from recon.errors import ReconError
 from recon.runtime.derivatives import derivative, recording
 from recon.runtime.vectors import dot, ratio
 from recon.solvers.problem.denoiser import Denoiser
-from recon.solvers.problem.penalties import Penalty, squared_modulus
+from recon.solvers.problem.penalties import Distance, Penalty, squared_modulus
 
 
 class Block(NamedTuple):
@@ -47,6 +47,8 @@ class Form(ABC):
     exact = True
     #: Whether y is computed only with the gradient, and held until the next.
     denoises = False
+    #: For each owner of a block, what is taken off its rows first.
+    centre: Callable[[int], Tensor] | None = None
 
     @abstractmethod
     def value(self, weight: Tensor, rows: Tensor) -> Tensor:
@@ -96,6 +98,15 @@ class Quadratic(Form):
 
     def gradient(self, block: Block, rows: Tensor, reflected: bool = False) -> Tensor:
         return block.weight * rows
+
+
+class Centred(Quadratic):
+    """Half the squared ``Distance`` from an image."""
+
+    fusable = False
+
+    def __init__(self, distance: Distance) -> None:
+        self.centre, self.distance = distance.image, distance
 
 
 class Denoised(Form):
@@ -245,6 +256,8 @@ def form_of(penalty: str | Penalty | Callable[[Tensor], Tensor]) -> Form:
         return Proximal(penalty)
     if isinstance(penalty, Denoiser):
         return Denoised(penalty)
+    if isinstance(penalty, Distance):
+        return Centred(penalty)
     if callable(penalty):
         return Smooth(penalty)
     if penalty not in ("l1", "l2"):

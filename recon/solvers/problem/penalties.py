@@ -199,3 +199,21 @@ class _Shrinkage(torch.autograd.Function):
         divided = torch.where(above[:, :, None] & above[:, None], t / (a * b * (a + b)), across)
         of_t = -(rotated.diagonal(0, 1, 2).real * above / singular).sum()
         return vectors @ (divided * rotated) @ vectors.mH, of_t
+
+
+class Distance(nn.Module):
+    """1/2 |x - y|^2 for a fixed image y. Its term's operator is ``Identity``.
+
+    Parameters
+    ----------
+    image
+        Gives one (x, y, z) frame of y by its number, so that y need not be held whole.
+    shape
+        (cardiac, respiratory, x, y, z), of y.
+    held
+        The memory that y takes, in frames.
+    """
+
+    def __init__(self, image: Callable[[int], Tensor], shape: tuple[int, ...], held: int = 0) -> None:
+        super().__init__()
+        self.image, self.shape, self.held = image, tuple(shape), held

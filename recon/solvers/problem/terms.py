@@ -20,7 +20,7 @@ from recon.operators import (
     SpatialDifference,
 )
 from recon.solvers.problem.blocks import Blocks, cut
-from recon.solvers.problem.forms import Denoised, Form, form_of
+from recon.solvers.problem.forms import Centred, Denoised, Form, form_of
 from recon.solvers.problem.penalties import Huber, IsotropicTV, LocallyLowRank, Penalty
 
 WEIGHT_NAMES = ("spatial", "cardiac", "respiratory")
@@ -151,6 +151,11 @@ class Term(nn.Module):
         if not isinstance(operator, LinearOperator):
             raise ReconError(f"A term needs a LinearOperator, not a {type(operator).__name__}.")
         form = form_of(self.penalty)
+        if isinstance(form, Centred) and form.distance.shape != tuple(shape):
+            raise ReconError(
+                f"The prior image has the shape {form.distance.shape}, and this x has {tuple(shape)}. For "
+                "terms that fit any shape, take model.weighting.terms(model.regularizer)."
+            )
         if isinstance(form, Denoised) and not (
             isinstance(operator, Identity) and len(operator.input_shape) == 3
         ):

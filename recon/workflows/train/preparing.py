@@ -90,6 +90,7 @@ def _write(scan: TrainingScan, settings: TrainSettings, needs: Needs, path: Path
         stored.write_tree(path / "held_out.npz", spokes_of(held_out.data), {})
     else:
         model = build_model(raw, run, scratch=path, **own)
+    model._prior()  # so that it is stored, and not made for each patch
     model.save(path / "model.npz")
     shape = model.data.shape
     if needs.guides:

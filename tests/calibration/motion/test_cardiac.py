@@ -70,6 +70,12 @@ def scan(ejection, scarred=False):
     )
 
 
+def in_two_states():
+    """Enough phases for a prior image, in frames that ranks can share."""
+    whole = scan(0.7)
+    return replace(whole, bins=np.stack([whole.bins[:, 0], np.arange(whole.readouts) % 2], 1))
+
+
 @cache
 def solved(ejection, scarred=False, compensated="auto"):
     settings = quick_settings(12, corrections=CorrectionSettings(delays=False, cardiac_motion=compensated))
@@ -186,5 +192,6 @@ def test_a_checkpoint_of_version_1_goes_on_in_a_region_that_lies_elsewhere(tmp_p
     (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": 1}))
     continued = model.solve(checkpoint=Checkpoint(tmp_path, 1e-9))
     assert continued.history[0].seconds == manifest["history"][0][1]
-    errors = [relative_error(model.to_image(x).abs()[:, 0], frames) for x in (continued.image, model.x0)]
+    static = model.gridded.expand(model.data.shape)
+    errors = [relative_error(model.to_image(x).abs()[:, 0], frames) for x in (continued.image, static)]
     assert errors[0] < 0.75 * errors[1]

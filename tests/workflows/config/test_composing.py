@@ -245,6 +245,7 @@ def test_a_configuration_as_it_is_typed(tmp_path):
     lines = ["format_version: '2'", "solver:", "  name: ADMM", "  cg_steps: '3'", "triggers_file: A.CSV"]
     (tmp_path / "c.yaml").write_text("\n".join(lines))
     wanted = RunSettings(solver=ADMMSettings(cg_steps=3), triggers_file="A.CSV")
+    wanted.weighting.prior = 0  # as in the release of that format
     assert load_settings(RunSettings, [], tmp_path / "c.yaml") == wanted
 
 

@@ -51,6 +51,11 @@ class ActiveTerm:
         known = with_multiplier and self.denoised is not None and owner in self.denoised
         return Block(*self._divided[owner], held, self.denoised[owner] if known else None)  # type: ignore[index]
 
+    def rows(self, owner: int, images: Frames) -> Tensor:
+        """What the penalty is given."""
+        rows = self.blocks.rows(owner, images)
+        return rows if self.form.centre is None else rows - self.form.centre(owner).to(rows)
+
     def denoise(self, owner: int, images: Store) -> None:
         assert self.denoised is not None
         if owner in self.blocks.owners:
@@ -65,7 +70,7 @@ class ActiveTerm:
 
     def gradient(self, owner: int, images: Frames, reflected: bool = False) -> Tensor:
         """The derivative with respect to the owner's rows."""
-        return self.form.gradient(self.block(owner), self.blocks.rows(owner, images), reflected)
+        return self.form.gradient(self.block(owner), self.rows(owner, images), reflected)
 
     def hessian_product(self, owner: int, images: Frames, change: Tensor) -> Tensor:
         """The second derivative at fixed y, times a change of the owner's rows."""
@@ -95,7 +100,7 @@ class Kernels:
         """The smoothed terms with ``offset`` added to the frame, as a graph for autograd."""
         total = self._zero
         for term, blocks, owner in self._touching(frame):
-            rows, change = blocks.rows(owner, images), blocks.linear_part(owner, frame, offset)
+            rows, change = term.rows(owner, images), blocks.linear_part(owner, frame, offset)
             total = total + term.form.envelope(term.block(owner), rows, change, reflected)
         return total
 
@@ -119,7 +124,7 @@ class Kernels:
         total = self._zero
         for term in self._owned_by(frame):
             change = term.blocks.rows(frame, directions)
-            rows = term.blocks.rows(frame, images) + step * change
+            rows = term.rows(frame, images) + step * change
             total = total + dot(change, term.form.gradient(term.block(frame), rows.to(change.dtype)))
         return total
 
@@ -127,7 +132,7 @@ class Kernels:
         """u <- u + damping (D x - y). Returns the regulariser's value, which needs the same rows."""
         total = self._zero
         for term in self._owned_by(frame):
-            rows, block = term.blocks.rows(frame, images), term.block(frame, with_multiplier=bool(damping))
+            rows, block = term.rows(frame, images), term.block(frame, with_multiplier=bool(damping))
             with torch.no_grad():
                 total = total + term.form.value(block.weight, rows)
             if block.multiplier is not None:

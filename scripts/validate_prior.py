@@ -1,8 +1,7 @@
-"""Compare learned regularisers with constant weights, on patients whose anatomy no training has seen.
+"""Compare the default with the regulariser alone, and with learned weights, on three patients from CT.
 
-The arguments are values of weights_file; by default recon:denoiser. The best constants are chosen with each
-patient's own truth. It needs the chest from CT in RECON_TEST_DATA, and keeps its scans in
-RECON_BENCHMARK_FOLDER.
+The arguments are values of weights_file; by default recon:denoiser. It needs the chest from CT in
+RECON_TEST_DATA, and keeps its scans in RECON_BENCHMARK_FOLDER.
 """
 
 import json
@@ -11,27 +10,35 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import torch
 from benchmark.commands import PHANTOMS, patient, workspace
 from scipy import ndimage
-from validate_tuning import Point, descend
 
 import recon
 from recon.learning.weights import with_weights
 from recon.runtime import machine
-from recon.solvers import Regularizer
 
 sys.path.append(str(PHANTOMS))
+from functools import partial
+
 import patient_scan
 
-# Where the search over factors of 2 begins.
-START = (2.5e-4, 5e-3, 8e-4)
+from recon.learning.holdout import prediction_error
+
 LESION_RADIUS_MM = 3.5
-COLUMNS = ("heart_error", "coronary_at_rest", "flicker", "ejection_fraction", "bright_lesion", "dark_lesion")
+COLUMNS = (
+    "heart_error",
+    "coronary_at_rest",
+    "ejection_fraction",
+    "filling",
+    "true_filling",
+    "held_out_loss",
+    "bright_lesion",
+    "dark_lesion",
+)
 
 
 def with_lesions(folder: Path) -> Path:
@@ -54,31 +61,51 @@ def with_lesions(folder: Path) -> Path:
 
 
 def scorer(path: Path, model: recon.Model) -> Callable[[recon.Model], dict[str, float]]:
-    """`patient_scan.py score` for any solution of a model, and the share of each lesion's contrast."""
+    """`patient_scan.py score` for any solution of a model, and the share of each lesion's contrast.
+
+    The ``filling`` is how much the stroke volume rises from the first respiratory state to the last.
+    """
     truth, gating, geometry = np.load(path.with_suffix(".truth.npz")), model._used, model.scan.geometry
     body = json.loads(str(truth["body"]))
     voxels = [(np.arange(n) - n // 2) * mm for n, mm in zip(geometry.matrix, geometry.voxel_mm, strict=True)]
-    depth = truth["breath"][gating.respiratory_bin == 0].mean()
     squeezes = np.array(
         [truth["squeeze"][gating.cardiac_bin == each].mean() for each in range(gating.shape[0])]
     )
 
-    def true_frames(anatomy: Path) -> tuple:
+    def true_frames(anatomy: Path, state: int = 0) -> tuple:
         chest = patient_scan.Patient(**body | {"anatomy": anatomy})
+        depth = truth["breath"][gating.respiratory_bin == state].mean()
         return patient_scan.true_frames(chest, body["matrix"], voxels, depth, squeezes)
 
-    wanted = true_frames(body["anatomy"])
-    stages = [true_frames(each)[0] for each in sorted(path.parent.glob("before_*.npz"))] + [wanted[0]]
+    first, last = true_frames(body["anatomy"]), true_frames(body["anatomy"], gating.shape[1] - 1)
+    stages = [true_frames(each)[0] for each in sorted(path.parent.glob("before_*.npz"))] + [first[0]]
     lesions = dict(zip(COLUMNS[-2:], np.diff(stages, axis=0), strict=False))
 
     def scores(weighted: recon.Model) -> dict[str, float]:
-        seen = model.to_image(weighted.solve().image)[:, 0].abs().numpy()
-        found, flat, _ = patient_scan.image_scores(seen, *wanted, squeezes, geometry.voxel_mm[0])
+        seen, mm = model.to_image(weighted.solve().image).abs().numpy(), geometry.voxel_mm[0]
+        found, flat, _ = patient_scan.image_scores(seen[:, 0], *first, squeezes, mm)
+        _, inhaled, _ = patient_scan.image_scores(seen[:, -1], *last, squeezes, mm)
+        found["filling"] = stroke_volume(inhaled, last[1]) / stroke_volume(flat, first[1]) - 1
+        found["true_filling"] = stroke_volume(*last[:2]) / stroke_volume(*first[:2]) - 1
         return found | {
-            name: 1 + ((flat - wanted[0]) * each).sum() / (each**2).sum() for name, each in lesions.items()
+            name: 1 + ((flat - first[0]) * each).sum() / (each**2).sum() for name, each in lesions.items()
         }
 
     return scores
+
+
+def stroke_volume(frames: np.ndarray, shares: np.ndarray) -> float:
+    """In voxels, by the rule of the tool's ejection fraction."""
+    within = [
+        ndimage.binary_dilation(own > 0.5) & (other < 0.5) for own, other in zip(*shares[:2], strict=True)
+    ]
+    blood = np.clip((frames - 0.45) / 0.45, 0, 1)
+    return float(np.ptp((blood * within).sum((1, 2, 3))))
+
+
+def without_prior(model: recon.Model) -> recon.Model:
+    settings = replace(model.weighting.settings, prior=0)
+    return replace(model, _weighting=replace(model.weighting, settings=settings))
 
 
 @torch.no_grad()
@@ -86,25 +113,13 @@ def compare(name: str, path: Path, files: list[str]) -> None:
     settings = recon.RunSettings()
     settings.output.progress = False
     model = recon.build_model(recon.read_scan(path), settings)
-    scores = scorer(path, model)
-
-    def row(label: str, found: dict[str, float]) -> None:
+    scores, (train, held_out) = scorer(path, model), model.split()
+    ways = {"weighting.prior=0": without_prior, "default": lambda model: model}
+    for label, way in (ways | {file: partial(with_weights, weights_file=file) for file in files}).items():
+        found = scores(way(model))
+        found["held_out_loss"] = float(prediction_error(held_out.data, way(train).solve().frames))
         cells = (f"{found[each]:.4f}" if each in found else "" for each in COLUMNS)
         print(f"| {name} | {label} | {' | '.join(cells)} |", flush=True)
-
-    def on_grid(point: Point) -> list[float]:
-        return [weight * 2.0**power for weight, power in zip(START, point, strict=True)]
-
-    @cache
-    def at(point: Point) -> dict[str, float]:
-        return scores(replace(model, regularizer=Regularizer("l1", *on_grid(point))))
-
-    row("default weights", scores(model))
-    best = descend(lambda point: round(at(point)["heart_error"], 4), (0, 0, 0))
-    row(f"best constants: {', '.join(f'{each:.2g}' for each in on_grid(best))}", at(best))
-    for file in files:
-        row(file, scores(learned := with_weights(model, file)))
-    row("the last without its network", scores(replace(learned, _network=None)))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,203 @@
+"""The prior image: the cine in the few temporal modes that hold its signal, each denoised against the rest.
+
+Once the beat and the breath are undone, the frames differ in a few ways only. In their principal modes the
+signal gathers in those few, and the last modes hold noise and streaks alone. So the last measure the noise,
+place by place, and the first are shrunk against it. No image but this scan's has any part in that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from recon.calibration.coil_fit import power_of
+from recon.io.scan.grids import fast_size, interpolate, interpolate_at, smoothed
+from recon.model.shrinkage import Shrinkage, band_powers, principal_courses
+from recon.operators.resample import fourier_resize
+from recon.runtime.frames import FrameSet
+from recon.runtime.storage import Store
+from recon.runtime.vectors import dot
+from recon.solvers import Measurements
+from recon.solvers.problem.problem import loose_tolerance
+
+#: With fewer cardiac phases, none of their modes is free of signal.
+FEWEST_PHASES = 6
+#: The frames' worth of memory that the estimate takes besides its stores: its modes twice, and the filter.
+HELD_FRAMES = 40
+
+# All that follows is from a cohort of simulated infants, children and adults.
+_ROUNDS, _STEP = 6, 0.8
+# The modes are found on a grid of this size, which leaves most of the noise out.
+_COARSE_SIZE = 24
+_SIGNAL_MODES, _NOISE_MODES = 12, 8
+# So many modes of the beat are kept however faint they are: they shape systole.
+_BEAT_MODES = 4
+# Any other holds signal where its power over this many voxels is so many times the noise's.
+_NEIGHBOURHOOD, _CLEAR = 1.5, 3.5
+# Of the usual density of samples: where the trajectory's band ends, and the least that is divided by.
+_BAND_EDGE, _SPARSEST = 0.3, 0.6
+# Without so many voxels more, a filter would wrap the bright chest wall round behind the heart.
+_PADDING = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Called with a frame f, it gives the sum over m of ``courses[f, m] * images[m]``."""
+
+    courses: Tensor
+    images: Tensor
+
+    def __call__(self, frame: int) -> Tensor:
+        return torch.view_as_complex(torch.tensordot(self.courses[frame], torch.view_as_real(self.images), 1))
+
+
+def estimate_prior(data: Measurements, static: Tensor, heart: Tensor | None) -> Prior:
+    """Newton steps on the data term from a ``static`` image, each followed by the shrinkage.
+
+    ``heart`` is a mask on their grid.
+    """
+    frames, (band, inverse) = data.frames, _band_and_inverse(data)
+    residuals, modes = frames.new_store(), frames.new_store()
+    # Residuals and changes are far smaller than the image, and so are their errors.
+    loose = data._with_tolerance(tolerance) if (tolerance := loose_tolerance(data)) else data
+
+    def set_residual(frame: int) -> None:
+        residuals[frame] = data.frame_samples[frame] - data.forward(frame, static)
+
+    def step(image: Callable[[int], Tensor], frame: int) -> None:
+        modes[frame] = image(frame) + _filtered(loose.adjoint(frame, residuals[frame]), inverse)
+
+    frames.each(set_residual)
+    frames.each(partial(step, lambda _: static))
+    # Were the modes found anew in each round, they would follow the frames whose steps overshoot.
+    courses = _courses(data, modes, heart).to(data.device)
+    frames.mix(courses.T, modes)
+    kept = _with_signal(frames, modes)
+    prior = Prior(courses[:, kept].contiguous(), static.new_zeros((len(kept), *static.shape)))
+    prior.images[0] = static * math.sqrt(frames.count)
+    for done in range(_ROUNDS):
+        if done:
+            frames.each(partial(step, prior))
+            frames.mix(courses.T, modes)
+        change = Prior(prior.courses, _denoised(frames, modes, kept).sub_(prior.images))
+        prior.images.add_(change.images, alpha=_line_search(loose, change, residuals))
+    # Shrinkage leaves the beat too weak, and with it the ejection fraction. The data tell by how much.
+    of_beat = torch.tensor([mode >= frames.shape[1] for mode in kept], device=data.device)
+    beat = Prior(prior.courses, prior.images * of_beat.view(-1, 1, 1, 1))
+    prior.images.add_(beat.images, alpha=_line_search(loose, beat, residuals))
+    for each in prior.images:
+        each.copy_(_filtered(each, band))
+    return prior
+
+
+def _band_and_inverse(data: Measurements) -> tuple[Tensor, Tensor]:
+    """In an FFT's order: the trajectory's band, with a soft edge that does not ring, and a Newton step."""
+    assert data._sampling is not None
+    sampling = data._sampling
+    for axis, size in enumerate(data.matrix):
+        places = torch.fft.fftfreq(fast_size(size + _PADDING)) * size + size // 2
+        sampling = interpolate_at(torch.fft.fftshift(sampling, axis), axis, places)
+    usual = float(sampling[sampling > 0.01 * sampling.mean()].median())
+    band = smoothed((sampling > _BAND_EDGE * usual).float(), 1.0, "wrap")
+    inverse = _STEP * band / sampling.clamp(min=_SPARSEST * usual)
+    return band.to(data.device), inverse.to(data.device)
+
+
+def _filtered(image: Tensor, spectrum: Tensor) -> Tensor:
+    x, y, z = image.shape
+    return torch.fft.ifftn(torch.fft.fftn(image, spectrum.shape).mul_(spectrum))[:x, :y, :z]
+
+
+def _line_search(data: Measurements, change: Prior, residuals: Store) -> float:
+    """The share of a change that fits the data best, by which the residuals are then moved.
+
+    Where frames have few spokes, a whole step would overshoot, and further with each round.
+    """
+    signals = data.frames.new_store()
+
+    def products(frame: int) -> Tensor:
+        signals[frame] = signal = data.forward(frame, change(frame))
+        return torch.stack([dot(signal, residuals[frame]), dot(signal, signal)])
+
+    along, power = data.frames.total(products).tolist()
+    share = min(max(along / power, 0.0), 1.0) if power else 0.0
+
+    def move(frame: int) -> None:
+        residuals[frame] = residuals[frame].sub_(signals[frame], alpha=share)
+
+    data.frames.each(move)
+    return share
+
+
+def _courses(data: Measurements, images: Store, heart: Tensor | None) -> Tensor:
+    """(frames, modes) orthonormal: each principal course over the beat times each over the breath.
+
+    Both begin with the mean. They are those of the heart as it moves, in which the signal is strongest.
+    """
+    frames, (x, y, z) = data.frames, (min(size, _COARSE_SIZE) for size in data.matrix)
+    coarse = torch.zeros((frames.count, x, y, z), dtype=torch.complex64, device=data.device)
+
+    def reduce_frame(frame: int) -> None:
+        coarse[frame] = fourier_resize(data.motion(*divmod(frame, frames.shape[1]))(images[frame]), (x, y, z))
+
+    frames.each(reduce_frame)
+    cine = frames.sum_over_processes(coarse).cpu().unflatten(0, frames.shape)
+    # What jumps from phase to phase is streaks, which lie mostly along the chest wall.
+    noise = smoothed(power_of(cine.diff(2, 0).flatten(0, 1)), 1.0)
+    cine = cine * (noise + noise.median()).clamp(min=1e-30).rsqrt()
+    if heart is not None and heart.any():
+        cine *= interpolate(heart.float(), (x, y, z))
+    courses = torch.kron(principal_courses(cine.mean(1)), principal_courses(cine.mean(0)))
+    # Equal eigenvalues leave a choice, in which all processes must agree.
+    return frames.sum_over_processes(courses * frames.leads)
+
+
+def _quiet(frames: FrameSet) -> range:
+    """The modes that hold only noise: those of the weakest courses over the beat."""
+    return range(frames.count - min(_NOISE_MODES, frames.shape[0] // 3 * frames.shape[1]), frames.count)
+
+
+def _mean_over(frames: FrameSet, modes: Store, which: range, work: Callable[[Tensor], Tensor]) -> Tensor:
+    """In every process, whichever of them holds those modes."""
+    own = [mode for mode in which if mode in frames.owned]
+    parts = frames.in_turn(lambda mode: work(modes[mode]), own or frames.owned[:1])
+    return frames.sum_over_processes(reduce(torch.add, parts) * (bool(own) / len(which)))
+
+
+def _with_signal(frames: FrameSet, modes: Store) -> list[int]:
+    """The mean, the beat's first modes, and those whose power stands out most clearly from the noise's."""
+
+    def local_power(image: Tensor) -> Tensor:
+        return smoothed(power_of(smoothed(image, 0.5)[None]), _NEIGHBOURHOOD)
+
+    quiet = _quiet(frames)
+    noise = smoothed(_mean_over(frames, modes, quiet, local_power), 2 * _NEIGHBOURHOOD).clamp_(min=1e-30)
+
+    def strength(mode: int) -> Tensor:
+        excess = (local_power(modes[mode]) / noise - _CLEAR).clamp_(min=0).sum()
+        return torch.where(torch.arange(frames.count, device=excess.device) == mode, excess, 0)
+
+    strengths = frames.total(strength).cpu()[: quiet.start]
+    strengths[:: frames.shape[1]][: _BEAT_MODES + 1] = math.inf
+    if frames.shape[1] > 1:
+        strengths[frames.shape[1] + 1] = math.inf  # how the beat changes with the breath
+    strongest = strengths.argsort(descending=True, stable=True)[:_SIGNAL_MODES].tolist()
+    return sorted(mode for mode in strongest if strengths[mode] > 0)
+
+
+def _denoised(frames: FrameSet, modes: Store, kept: list[int]) -> Tensor:
+    noise = _mean_over(frames, modes, _quiet(frames), band_powers)
+    shrinkage = Shrinkage(_mean_over(frames, modes, range(1), torch.clone), noise, frames.count)
+    images = shrinkage.mean.new_zeros((len(kept), *shrinkage.mean.shape))
+
+    def denoise(mode: int) -> None:
+        if mode in kept:
+            images[kept.index(mode)] = shrinkage.of_change(modes[mode]) if mode else shrinkage.mean
+
+    frames.each(denoise)
+    return frames.sum_over_processes(images)

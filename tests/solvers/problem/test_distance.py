@@ -1,0 +1,47 @@
+"""The distance from a fixed image, against a dense solve."""
+
+import numpy as np
+import pytest
+import torch
+
+from recon.learning import Differentiable
+from recon.operators import Identity
+from recon.solvers import ADMM, VPAL, Learnable, Term, solve
+from recon.solvers.problem.penalties import Distance
+from tests.dense import random_complex, relative_error
+from tests.solvers.small import small_problem
+
+WEIGHT = 0.7
+
+
+def posed(weight=WEIGHT):
+    small = small_problem()
+    centre = random_complex(*small.data.shape, seed=9)
+    return small, centre, Term(Identity, Distance(centre.flatten(0, 1).__getitem__, centre.shape), weight)
+
+
+def dense_solution(small, centre, weight=WEIGHT):
+    matrix = small.encoding.conj().T @ small.encoding + weight * np.eye(centre.numel())
+    return np.linalg.solve(matrix, small.encoding.conj().T @ small.samples + weight * centre.numpy().ravel())
+
+
+@pytest.mark.parametrize(("kind", "gradient"), [(VPAL, "analytic"), (VPAL, "autograd"), (ADMM, "analytic")])
+def test_a_solver_reaches_the_optimum_and_knows_its_objective(kind, gradient):
+    small, centre, term = posed()
+    solution = solve(
+        kind([term], kind.Settings(max_iterations=20, tolerance=0, gradient=gradient)), small.data
+    )
+    x = dense_solution(small, centre)
+    misfit, away = (
+        np.linalg.norm(each) ** 2 for each in (small.encoding @ x - small.samples, x - centre.numpy().ravel())
+    )
+    assert relative_error(solution.image.flatten(), x) < 1e-5
+    assert solution.history[-1].objective == pytest.approx((misfit + WEIGHT * away) / 2, rel=1e-6)
+
+
+def test_the_implicit_gradient_reaches_its_weight():
+    small, centre, term = posed(weight := Learnable(WEIGHT))
+    solver = Differentiable(VPAL([term], VPAL.Settings(max_iterations=20, tolerance=0)), "implicit", 30)
+    solver(small.data, torch.zeros_like(centre)).real.sum().backward()
+    above, below = (dense_solution(small, centre, WEIGHT * np.exp(step)).real.sum() for step in (1e-4, -1e-4))
+    assert weight.logarithm.grad.item() == pytest.approx((above - below) / 2e-4, rel=1e-3)
