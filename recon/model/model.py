@@ -409,8 +409,12 @@ class Model:
         starts = [first, self._first and [self._given.get("first_image"), self.settings.start.image_file]]
         # The prior image follows from the rest, but its rounding errors depend on the machine. So the terms
         # whose place it takes stand for it.
-        sharing = self._weighting.sharing()
-        terms = [one for each in terms for one in (sharing if isinstance(each.penalty, Distance) else [each])]
+        sharing, usual = self._weighting.sharing(), self._weighting.settings.prior
+        terms = [
+            one
+            for each in terms
+            for one in (sharing if isinstance(each.penalty, Distance) and each.weight is usual else [each])
+        ]
         inputs = {
             "the scan": self._digest(),
             "the estimates": digest_of([self._given, starts]),
