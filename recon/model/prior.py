@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from recon.calibration.coil_fit import power_of
-from recon.io.scan.grids import fast_size, interpolate, interpolate_at, smoothed
+from recon.io.scan.grids import fast_size, interpolate, interpolate_at, low_pass, separable, smoothed
 from recon.model.shrinkage import Shrinkage, band_powers, principal_courses
 from recon.operators.resample import fourier_resize
 from recon.runtime.frames import FrameSet
@@ -41,6 +41,9 @@ _BEAT_MODES = 4
 _NEIGHBOURHOOD, _CLEAR = 1.5, 3.5
 # Of the usual density of samples: where the trajectory's band ends, and the least that is divided by.
 _BAND_EDGE, _SPARSEST = 0.3, 0.6
+# Along each axis, the band fades out between these shares of the grid's. Its two ends meet there, and would
+# ripple behind bright fat.
+_NYQUIST = 0.8, 1.02
 # Without so many voxels more, a filter would wrap the bright chest wall round behind the heart.
 _PADDING = 6
 
@@ -105,6 +108,7 @@ def _band_and_inverse(data: Measurements) -> tuple[Tensor, Tensor]:
     usual = float(sampling[sampling > 0.01 * sampling.mean()].median())
     band = smoothed((sampling > _BAND_EDGE * usual).float(), 1.0, "wrap")
     inverse = _STEP * band / sampling.clamp(min=_SPARSEST * usual)
+    band *= separable([low_pass((size, 1, 1), *_NYQUIST).flatten() for size in band.shape])
     return band.to(data.device), inverse.to(data.device)
 
 

@@ -102,6 +102,14 @@ def test_a_bright_wall_at_the_rim_does_not_wrap_round():
     assert abs(prior_of(cine() + wall) - cine())[..., -1, :].max() < 0.25
 
 
+def test_no_ripple_from_voxel_to_voxel_is_left():
+    ripple = 0.1 * (-1.0) ** PLACES[..., 1] * ball(6)
+    assert (
+        abs(((prior_of(cine() + ripple) - beating()) * ripple).sum(axis=(2, 3, 4))).max()
+        < 0.5 * (ripple**2).sum()
+    )
+
+
 def test_the_courses_are_orthonormal_and_begin_with_the_mean_and_the_strongest():
     courses = principal_courses(torch.tensor(cine()[:, 0]).cfloat())
     torch.testing.assert_close(courses.T @ courses, torch.eye(PHASES))
