@@ -11,7 +11,7 @@ VERSIONS = {
     "run": 1,
     "config": 4,
     "diagnostics": 1,
-    "checkpoint": 3,
+    "checkpoint": 4,
     "study": 3,
     "training": 3,
     "weights": 4,

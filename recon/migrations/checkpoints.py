@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -130,14 +131,14 @@ def _was_misread(checkpoint: Path, pose: Callable[[], tuple[Measurements, Tensor
 
 def migrations_into(region: Region, frames: FrameSet) -> dict[int, Callable[[Store], Start]]:
     """``Checkpoint.migrations`` of a solve in this region."""
-    return {1: lambda saved: carried_into(region, frames, saved)}
+    return {version: partial(carried_into, region, frames, version == 1) for version in (1, 2, 3)}
 
 
-def carried_into(region: Region, frames: FrameSet, saved: Store) -> Start:
-    """The region's own first image, with the frames of a checkpoint of version 1 wherever they cover it.
+def carried_into(region: Region, frames: FrameSet, beats: bool, saved: Store) -> Start:
+    """The region's own first image, with the frames of an earlier checkpoint wherever they cover it.
 
     Their region was placed otherwise. A checkpoint does not say where, so they go where their mean
-    matches the static image.
+    matches the static image. If it ``beats``, it does not hold the heart in one shape as today's x does.
     """
     from scipy.signal import correlate
 
@@ -154,11 +155,16 @@ def carried_into(region: Region, frames: FrameSet, saved: Store) -> Start:
     covered = place(separable([fade(size, 3) for size in shape]).to(mean.dtype)).real
     mean = place(mean)
     gain = (covered * mean.conj() * static).sum() / (covered * mean.abs().square()).sum().clamp(min=1e-30)
-    beat = None if region.beat is None else CardiacWarp((*frames.shape, *region.grid.matrix), region.beat)
+    beat = (
+        None
+        if region.beat is None or not beats
+        else CardiacWarp((*frames.shape, *region.grid.matrix), region.beat)
+    )
 
     def first(frame: int) -> Tensor:
         own = region.first(frame)
         beating = own if beat is None else beat.of_phase(frame // region.states)(own)
-        return own + region.at_rest(covered * (gain * place(saved.on_host(frame)) - beating), frame)
+        change = covered * (gain * place(saved.on_host(frame)) - beating)
+        return own + (region.at_rest(change, frame) if beats else change)
 
     return first

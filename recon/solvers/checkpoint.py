@@ -127,8 +127,9 @@ class Checkpoint:
         problem.weigh(first)
         log.info("Resuming from the checkpoint after iteration %d.", state.iteration)
         if problem.frames.owned[0] not in state.residual:
-            return _from_its_image(solver, problem, state, history, None)
-        if migrate or (toeplitz == problem.data.toeplitz and not _belongs(state, problem)):
+            return _from_its_image(solver, problem, state, history, migrate)
+        comparable = toeplitz == problem.data.toeplitz and _has_its_shape(state, problem)
+        if not _belongs(state, problem) if comparable else migrate:
             log.info("Its problem was posed a little differently, so only its image is kept.")
             return _from_its_image(solver, problem, state, history, migrate)
         if toeplitz != problem.data.toeplitz:
@@ -156,9 +157,7 @@ class Checkpoint:
                         store[frame] = torch.view_as_complex(
                             torch.from_numpy(arrays["levels"] * arrays["unit"])
                         )
-        if not migrate and any(
-            state.image.shape_of(frame) != problem.unknown.like(frame).shape for frame in problem.frames.owned
-        ):
+        if not migrate and not _has_its_shape(state, problem):
             raise ValueError("its image lies on another grid")
         return state, [Iteration(*row) for row in manifest["history"]], manifest["toeplitz"], migrate
 
@@ -182,6 +181,12 @@ class Checkpoint:
         for generation in self.folder.glob("iteration*"):
             if generation.name != f"iteration{current}":
                 shutil.rmtree(generation, ignore_errors=True)
+
+
+def _has_its_shape(state: State, problem: Problem) -> bool:
+    return all(
+        state.image.shape_of(frame) == problem.unknown.like(frame).shape for frame in problem.frames.owned
+    )
 
 
 def _belongs(state: State, problem: Problem) -> bool:

@@ -97,7 +97,7 @@ def test_a_damaged_checkpoint_is_not_used(damage, tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 4}))
+    (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 5}))
     with pytest.raises(ReconError, match="later release"):
         run(tmp_path)
 

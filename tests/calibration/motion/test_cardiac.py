@@ -183,13 +183,14 @@ def test_a_field_that_cannot_act_is_refused(field, switch, cause):
 
 
 @pytest.mark.slow
-def test_a_checkpoint_of_version_1_goes_on_in_a_region_that_lies_elsewhere(tmp_path):
-    (model, frames), plain = solved(0.7, True), solved(0.7, True, False)[0]
-    elsewhere = [slice(each.start + 1, each.stop - 2) for each in model.roi.voxels]
-    old = recon.build_model(scan(0.7, True), plain.settings, roi=elsewhere)
+@pytest.mark.parametrize(("version", "shrunk"), [(1, 3), (3, 3), (3, 0)])
+def test_an_earlier_checkpoint_goes_on_in_a_region_that_lies_elsewhere(version, shrunk, tmp_path):
+    (model, frames), then = solved(0.7, True), solved(0.7, True, False if version == 1 else "auto")[0]
+    elsewhere = [slice(each.start + 1, each.stop + 1 - shrunk) for each in model.roi.voxels]
+    old = recon.build_model(scan(0.7, True), then.settings, roi=elsewhere)
     old.solve(checkpoint=Checkpoint(tmp_path, 1e9))
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": 1}))
+    (tmp_path / "manifest.json").write_text(json.dumps(manifest | {"format_version": version}))
     continued = model.solve(checkpoint=Checkpoint(tmp_path, 1e-9))
     assert continued.history[0].seconds == manifest["history"][0][1]
     static = model.gridded.expand(model.data.shape)
