@@ -13,7 +13,6 @@ regularizer:
   respiratory: 6.0e-4
 weighting:
   respiratory_l2: 0.05
-  prior: 0
 training:
   model: denoiser
   body: textured
