@@ -15,7 +15,7 @@ VERSIONS = {
     "study": 3,
     "training": 3,
     "weights": 4,
-    "measures": 2,
+    "measures": 3,
     "vessel": 1,
     "model": 2,
     "files": 1,

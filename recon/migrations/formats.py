@@ -37,6 +37,12 @@ def _measures_1(stored: Stored) -> Stored:
     return stored | unknown | {"respiratory_states": [stored], "warnings": [*reasons, *stored["warnings"]]}
 
 
+def _measures_2(stored: Stored) -> Stored:
+    """It had the left ventricle alone."""
+    lv = {"blood_volumes_ml": [None] * len(stored["volumes_ml"]), "per_m2": None, "mass_g": None} | stored
+    return stored | {"chambers": {"lv": lv}, "sections": {}, "body": None, "stroke_volume_ratio": None}
+
+
 def _weights_1(stored: Stored) -> Stored:
     return {"options": {}} | stored
 
@@ -110,6 +116,7 @@ def _with_tensors(tree: Any) -> Any:
 # A step that is not here only added keys that may be missing.
 _STEPS: dict[tuple[str, int], Callable[[Stored], Stored]] = {
     ("measures", 1): _measures_1,
+    ("measures", 2): _measures_2,
     ("weights", 1): _weights_1,
     ("weights", 2): _weights_2,
     ("weights", 3): _weights_3,

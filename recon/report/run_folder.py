@@ -22,6 +22,8 @@ from recon.report.diagnostics import Diagnostics, read_diagnostics
 RECORD, REFORMATS = "measures.json", "reformats"
 #: The outlines at end-expiration, of a run and of a cine; and those of all respiratory states.
 CAVITY, LABELS, BREATHS = "cavity.nii.gz", "labels.nii.gz", "cavity_breaths.nii.gz"
+#: The same two of all parts of the heart.
+CHAMBER_LABELS, CHAMBER_BREATHS = "chambers.nii.gz", "chambers_breaths.nii.gz"
 
 
 @dataclass(frozen=True, eq=False)

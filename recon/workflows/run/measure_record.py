@@ -25,8 +25,7 @@ def measure_record(
         notes.append("Too little of the ventricle's border shows to measure its sharpness.")
     blood = [each.blood_ml if each and findings.knows_blood else None for each in beat.cavities]
     full, empty = blood[diastole], blood[systole]
-    return {
-        "format_version": VERSIONS["measures"],
+    lv = {
         **states[0],
         "blood_ejection_fraction": 1 - empty / full if full and empty is not None else None,
         "blood_volumes_ml": blood,
@@ -35,6 +34,16 @@ def measure_record(
         "respiratory_states": states,
         "source": findings.source,
         "point_ras_mm": findings.point.tolist(),
+        "per_m2": None,
+        "mass_g": None,
+    }
+    return {
+        "format_version": VERSIONS["measures"],
+        **lv,
+        "chambers": {"lv": lv},
+        "sections": {},
+        "body": None,
+        "stroke_volume_ratio": None,
         "sharpness": sharpness,
         "axes": {name: value.tolist() for name, value in vars(axes).items()},
         "warnings": [*states[0]["reasons"], *notes],
