@@ -7,6 +7,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from recon.io.scan.patient import Body
 from recon.io.settings import ReadSettings
 
 log = logging.getLogger(__name__)
@@ -100,6 +101,7 @@ class Protocol:
     measurement_id: str = ""
     noise_id: str | None = None
     patient_id: str = field(default="", repr=False)
+    body: Body = field(default_factory=Body)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ class Measurement:
         if encoding < len(self.protocols):
             return self.protocols[encoding]
         first = self.protocols[0] if self.protocols else Protocol()
-        return Protocol(is_siemens=first.is_siemens, patient_id=first.patient_id)
+        return Protocol(is_siemens=first.is_siemens, patient_id=first.patient_id, body=first.body)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ _OF_EVERY_MODULE = set(vars(nn.Module()))
 
 
 def digest_of(value: Any) -> str:
-    """Of arrays and numbers, and of lists and dataclasses of them."""
+    """Of arrays and numbers, and of lists and dataclasses of them, less the fields that are not compared."""
     digest = hashlib.sha256()
     for part in _bytes(value):
         digest.update(part)
@@ -50,7 +50,7 @@ def _bytes(value: Any) -> Iterator[bytes]:
         value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
     # Readouts may be a dataclass too.
     if is_dataclass(value) and not hasattr(value, "__getitem__"):
-        value = [getattr(value, each.name) for each in fields(value)]
+        value = [getattr(value, each.name) for each in fields(value) if each.compare]
     if isinstance(value, list | tuple):
         for each in value:
             yield from _bytes(each)

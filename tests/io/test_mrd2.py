@@ -18,7 +18,7 @@ from tests.io.test_files import edited, edits, read_or_refuse
 AXES = {"read_dir": (0, 1, 0), "phase_dir": (-1, 0, 0), "slice_dir": (0, 0, 1), "position": (1, 2, 3)}
 
 
-def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None, **entries):
+def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None, body=(None, None), **entries):
     def space(factor):
         return mrd.EncodingSpaceType(
             matrix_size=mrd.MatrixSizeType(x=16 * factor, y=16, z=16),
@@ -36,7 +36,9 @@ def write(file, lines, writer=mrd.BinaryMrdWriter, patient_id=None, **entries):
         return mrd.StreamItem.Acquisition(mrd.Acquisition(head=head, data=line.data, trajectory=points))
 
     header = mrd.Header(
-        subject_information=mrd.SubjectInformationType(patient_id=patient_id),
+        subject_information=mrd.SubjectInformationType(
+            patient_id=patient_id, patient_height_m=body[0], patient_weight_kg=body[1]
+        ),
         encoding=[
             mrd.EncodingType(encoded_space=space(2), recon_space=space(1), trajectory=mrd.Trajectory.RADIAL)
         ],

@@ -99,6 +99,7 @@ def assemble_scan(
         tick_assumed=not (protocol.tr_ms or protocol.tick_ms or settings.tr_ms or settings.tick_ms),
         pilot_tone=_recorded_tone(measurement, rows),
         patient_digest=digest_of_patient(protocol.patient_id, salt),
+        body=protocol.body,
     )
     scan = _with_cardiac_phases(scan, table["phase"][rows].astype(int))
     if settings.select.echoes is None:

@@ -19,6 +19,7 @@ from recon.io.disk_array import Source
 from recon.io.files import damaged
 from recon.io.formats import Format
 from recon.io.limits import MAX_COILS, MAX_READOUTS, check_count
+from recon.io.scan.patient import plausible_body
 
 # Where a physiology packet has its name and its content, whose layout changed with XA61.
 _NAME, _CONTENT = slice(4, 56), 60
@@ -248,7 +249,8 @@ def _signed(text: bytes, name: str | None, fallback: str | None = None) -> float
         pattern = re.compile(re.escape(name.encode()) + rb"[ \t]*=[ \t]*" + number)
         found = pattern.search(text, max(0, text.find(b"MeasYaps\0"))) or pattern.search(text)
     if not found and fallback:
-        opening = rb'\."' + fallback.encode() + rb'">\s{0,99}\{\s{0,99}(?:<Precision> \d+\s{1,99})?'
+        opening = rb'\."' + fallback.encode() + rb'">\s{0,99}\{\s{0,99}'
+        opening += rb'(?:<Unit> "[^"]{0,20}"\s{1,99})?(?:<Precision> \d+\s{1,99})?'
         found = re.search(opening + number, text)
     try:
         value = 0.0 if not found else int(found[1], 16) if found[1].startswith(b"0x") else float(found[1])
@@ -267,7 +269,7 @@ def _patient_id(text: bytes) -> str:
 
 
 def _protocol(text: bytes, table: np.ndarray) -> Protocol:
-    """The numbers that a reconstruction needs. Of the patient, only the ID is read."""
+    """The numbers that a reconstruction needs. Of the patient, only the ID, height and weight are read."""
     base = int(_parameter(text, "sKSpace.lBaseResolution", "BaseResolution") or 0)
     width = _parameter(text, "sSliceArray.asSlice[0].dReadoutFOV", "ReadFoV")
     height = _parameter(text, "sSliceArray.asSlice[0].dPhaseFOV") or width
@@ -294,6 +296,7 @@ def _protocol(text: bytes, table: np.ndarray) -> Protocol:
         tick_ms=TICK_S * 1e3,
         is_siemens=True,
         patient_id=_patient_id(text),
+        body=plausible_body(*(_signed(text, None, f"fl{n}") for n in ("PatientHeight", "UsedPatientWeight"))),
         table_mm=tuple(_signed(text, f"lScanRegionPos{axis}") for axis in ("Sag", "Cor", "Tra")),
         encoded_depth_mm=depth
         and depth * (1 + (_parameter(text, "sKSpace.dSliceOversamplingForDialog") or 0)),

@@ -1,8 +1,32 @@
-"""A digest that tells whether an ID is the patient's, and does not give the ID away."""
+"""What is kept of a patient: height and weight, and a digest that tells an ID without giving it away."""
 
 import hashlib
 import re
 import unicodedata
+from typing import Any, NamedTuple
+
+
+class Body(NamedTuple):
+    """Each is None where it is not known."""
+
+    height_cm: float | None = None
+    weight_kg: float | None = None
+
+
+def plausible_body(height: float | None, weight_kg: float | None) -> Body:
+    """From a header. Whatever its field is called, the height may be in metres, centimetres or mm."""
+    height_cm = next((cm for unit in (100, 1, 0.1) if 30 <= (cm := (height or 0) * unit) <= 250), None)
+    kg = weight_kg if weight_kg and 0.3 <= weight_kg <= 350 else None
+    # By the body mass index. Nothing tells which of the two is the placeholder, or in inches or pounds.
+    if height_cm and kg and not 6 <= kg / (height_cm / 100) ** 2 <= 80:
+        return Body()
+    return Body(height_cm and round(height_cm, 1), kg and round(kg, 2))
+
+
+def body_of_run(record: dict[str, Any]) -> Body:
+    """From the content of a ``run.json``."""
+    stated = record.get("body") or {}
+    return plausible_body(stated.get("height_cm"), stated.get("weight_kg"))
 
 
 def digest_of_patient(patient_id: str, salt: bytes) -> str | None:

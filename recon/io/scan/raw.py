@@ -1,6 +1,6 @@
 """A scan as every reader delivers it: one axis order, one set of units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -61,6 +61,8 @@ class RawScan:
     patient_digest
         A salted digest of the header's patient ID, by which an export refuses another patient's study.
         None if the header has no ID, or an anonymised one.
+    body
+        The patient's height in cm and weight in kg, each None unless the header has a plausible one.
     """
 
     samples: Readouts
@@ -78,6 +80,7 @@ class RawScan:
     screening: Screening | None = None
     pilot_tone: np.ndarray | None = None
     patient_digest: str | None = None
+    body: tuple[float | None, float | None] = field(default=(None, None), compare=False)
     #: The name of its file, if ``read_scan`` returned this very scan. It is no field, so that a changed
     #: copy has none.
     source: ClassVar[str | None] = None

@@ -18,6 +18,7 @@ from recon.errors import ReconError, disk_is_full
 from recon.gating import Gating
 from recon.io.formats.cfl import write_cfl
 from recon.io.nifti import Image, read_image, write_cine, write_image
+from recon.io.scan.patient import Body
 from recon.io.scan.raw import RawScan
 from recon.io.tables import write_triggers
 from recon.model.model import Model
@@ -138,6 +139,7 @@ class RunWriter:
             "input": self.name,
             "input_digest": self.digest,
             "patient_digest": result.scan.patient_digest,
+            "body": Body(*result.scan.body)._asdict() if any(result.scan.body) else None,
             "warnings": list(dict.fromkeys([*gating.warnings, *self.warnings])),
             **result.facts,
             "not_in_config": self._not_in_config,

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from recon.io.acquisitions import Protocol, stated
 from recon.io.limits import MAX_COILS, check_count
 from recon.io.scan.geometry import Geometry
+from recon.io.scan.patient import plausible_body
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ def _field_of_view(encoding: ElementTree.Element, space: str, warn: bool) -> lis
 
 
 def parse_header(text: bytes) -> list[Protocol]:
-    """Return the protocol of each encoding. Of the patient, only the ID is read."""
+    """Return the protocol of each encoding. Of the patient, only the ID, height and weight are read."""
     text = text.strip(b"\0 \t\r\n")
     try:
         root = ElementTree.fromstring(text)
@@ -76,6 +77,9 @@ def protocols_of(root: ElementTree.Element) -> list[Protocol]:
         measurement_id=_find(root, "measurementInformation/measurementID"),
         noise_id=next(noise_ids, None),
         patient_id=_find(root, "subjectInformation/patientID"),
+        body=plausible_body(
+            *(_number(root, f"subjectInformation/patient{name}") for name in ("Height_m", "Weight_kg"))
+        ),
     )
     protocols = []
     for encoding in root.iterfind("{*}encoding"):
