@@ -49,13 +49,24 @@ class Image:
         return values
 
 
+def cine_of(values: np.ndarray, affine: np.ndarray, cardiac_bin_s: float) -> Image:
+    """An (x, y, z, cardiac) array in memory."""
+    geometry, shape = geometry_of(affine, values.shape[:3]), (values.shape[3], 1)
+    return Image(geometry, shape, cardiac_bin_s, lambda cardiac, _: values[..., cardiac].astype(np.float32))
+
+
+def check_affine(affine: np.ndarray, file: Path) -> None:
+    if not (np.isfinite(affine).all() and abs(np.linalg.det(affine)) > 0):
+        raise ReconError(f"The affine of {file} gives its voxels no volume. Correct its header.")
+
+
 def read_image(path: str | Path) -> Image:
     """Open a NIfTI image of three to five axes. Its frames stay on disk until they are asked for."""
     return _open(existing(path))[0]
 
 
 def read_cine(path: str | Path) -> tuple[Image, list[str]]:
-    """Any program's cine, in millimetres and with time on the cardiac axis; and warnings about its header.
+    """Any program's NIfTI, in millimetres and with time on the cardiac axis; and warnings about its header.
 
     Its ``cardiac_bin_s`` is 0 unless the header states a unit of time.
     """
@@ -121,8 +132,7 @@ def _open(file: Path) -> tuple[Image, nib.Nifti1Image]:
             image = type(image).from_stream(stream := igzip.open(file))
             weakref.finalize(image, stream.close)
         unit_s = _SECONDS.get(image.header.get_xyzt_units()[1], 1.0)
-    if not (np.isfinite(image.affine).all() and abs(np.linalg.det(image.affine)) > 0):
-        raise ReconError(f"The affine of {file} gives its voxels no volume. Correct its header.")
+    check_affine(image.affine, file)
     x, y, z, cardiac_bins, respiratory_bins = (*image.shape, 1, 1)[:5]
     cardiac_bin_s = float(image.header["pixdim"][4]) * unit_s if image.ndim > 3 else 0.0
 

@@ -17,9 +17,11 @@ from recon.errors import ReconError
 from recon.evaluation.findings import Findings, from_masks, outlined, read_masks
 from recon.evaluation.sampling import heartbeat
 from recon.evaluation.views import VIEWS, standard_views
+from recon.io.cines import read_cine
 from recon.io.files import existing
-from recon.io.nifti import Image, read_cine, write_cine, write_image
+from recon.io.nifti import Image, write_cine, write_image
 from recon.io.scan.geometry import geometry_of
+from recon.jobs.digests import digest_of
 from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
 from recon.jobs.identity import JobIdentity, fingerprint, inputs_of
 from recon.report.checks import PLAUSIBLE_BPM, alarms
@@ -86,22 +88,29 @@ def measure_new_run(folder: Path) -> None:
 
 
 def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = False) -> dict[str, Any]:
-    """``measure_run`` for any NIfTI cine. A folder keeps to the cine that it was made for."""
-    image, doubts = read_cine(path)
+    """``measure_run`` for any cine. A folder keeps to the cine that it was made for."""
+    cine = read_cine(path)
+    image, request = cine.image, replace(request, heart_rate_bpm=request.heart_rate_bpm or cine.rate_bpm)
     if (folder / "run.json").exists():
         raise ReconError(f"{folder} holds a run. Choose another folder, or measure that run without -o.")
     with owned(folder, "measurement") as out:
-        job = JobIdentity({}, inputs_of([existing(path)]))
+        # Where several files may hold the cine, their names and the strays among them do not count.
+        content = [image.geometry.affine.round(3) + 0.0, cine.values]
+        inputs = inputs_of([existing(path)]) if cine.values is None else [(cine.name, digest_of(content))]
+        job = JobIdentity({}, inputs)
         if not overwrite:
             out.require_same(job)
             if out.listed(RECORD) and not out.job:
                 raise ReconError(
                     f"{folder} holds measures that do not say of which cine they are. {START_AGAIN}"
                 )
-        source = {"input": path.name, "input_digest": fingerprint(job.inputs)}
+        source = {"input": cine.name, "input_digest": fingerprint(job.inputs)}
         with _publishing(out, LABELS, request, job) as (new, maps):
-            record = _measure(new, image, path, maps, request, doubts, source)
-            draw_cine_report(path.name, image, record, new, new / REPORT)
+            try:
+                record = _measure(new, image, path, maps, request, cine.doubts, source)
+            except ReconError as error:  # of which a wrong header is the likely cause
+                raise ReconError(" ".join([*cine.doubts, str(error)])) from error
+            draw_cine_report(cine.name, image, record, new, new / REPORT)
     return record
 
 

@@ -1,13 +1,18 @@
-"""``recon measure`` on a NIfTI file of any origin."""
+"""``recon measure`` on a cine of any origin."""
 
 import json
+import re
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from recon.errors import ReconError
 from recon.workflows.cli import main
+from recon.workflows.run.measuring import Request, measure_cine
 from tests.evaluation.shapes import CENTRE, depth, grid, ventricle
+from tests.io import test_cines
 from tests.workflows.run.test_dicom import content
 from tests.workflows.run.test_measuring import SIZES, VOLUMES_ML, save
 
@@ -147,3 +152,25 @@ def test_a_folder_names_its_cine_and_takes_no_others_measures(cine, capsys):
     cine.with_name("out").joinpath(".recon/measurement-job.json").unlink()
     assert main(words) == 1 and "of which cine" in capsys.readouterr().err
     assert measure(other, "--labels", labels, "output.overwrite=true")["input"] == "other.nii"
+
+
+def test_a_dicom_folder_is_known_by_its_images_and_its_patient_stays_out(tmp_path):
+    values, lps = 900 * np.stack(FRAMES, -1), np.diag([-1, -1, 1, 1]) @ AFFINE
+    folder = test_cines.saved(tmp_path / "Roe_Janet", test_cines.stack(values=values, lps=lps))
+    request, out = Request(mask=save(tmp_path / "reader.nii", CAVITIES, AFFINE)), folder / "measured"
+    record = measure_cine(folder, out, request)
+    assert (record["input"], record["heart_rate_bpm"], record["reliable"]) == ("DICOM series 7", 80, True)
+    assert record["volumes_ml"] == pytest.approx(VOLUMES_ML[::2], rel=0.02)
+    for path in filter(Path.is_file, out.rglob("*")):
+        assert not re.search(rb"Roe[_^]Janet|ID-70123", path.read_bytes())
+    out = folder.rename(tmp_path / "moved") / "measured"
+    assert measure_cine(out.parent, out, request)["input_digest"] == record["input_digest"]
+    other = test_cines.saved(tmp_path / "other", test_cines.stack())
+    with pytest.raises(ReconError, match="DICOM series 7 has changed"):
+        measure_cine(other, out, request)
+
+
+def test_a_headers_doubt_is_told_where_nothing_is_found(tmp_path):
+    path = save(tmp_path / "a.nii", [np.ones((40, 40, 40))] * 2, np.eye(4))
+    with pytest.raises(ReconError, match="is the identity"):
+        measure_cine(path, tmp_path / "out", Request())
