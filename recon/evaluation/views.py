@@ -15,6 +15,7 @@ from recon.io.nifti import Image, write_image
 from recon.io.scan.geometry import geometry_of
 
 VIEWS = ("two_chamber", "four_chamber", "short_axis")
+_ADULT_MM = 90.0
 
 
 def title_of(view: str) -> str:
@@ -23,14 +24,29 @@ def title_of(view: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class HeartAxes:
-    """The middle of the left ventricle, and unit vectors to its apex and its septum, in RAS."""
+    """The middle of the left ventricle, and unit vectors to its apex and its septum, in RAS.
+
+    The views' field and the stack's spacing follow ``length_mm``, from base to apex: by default an adult's.
+    """
 
     centre: np.ndarray
     apical: np.ndarray
     septal: np.ndarray
+    length_mm: float = _ADULT_MM
+
+    def __post_init__(self) -> None:
+        if not 0 < self.length_mm < np.inf:
+            raise ReconError(f"The ventricle's length is {self.length_mm}. Give it in mm, from base to apex.")
+        object.__setattr__(self, "length_mm", np.float64(self.length_mm))  # to be stored like the others
 
     @classmethod
-    def along(cls, centre: ArrayLike, long_axis: ArrayLike, rv_point: ArrayLike | None = None) -> "HeartAxes":
+    def along(
+        cls,
+        centre: ArrayLike,
+        long_axis: ArrayLike,
+        rv_point: ArrayLike | None = None,
+        length_mm: float = _ADULT_MM,
+    ) -> "HeartAxes":
         """Axes from the direction from base to apex.
 
         The four-chamber plane passes through ``rv_point``, a point in the right ventricle. Without one, it is
@@ -42,7 +58,8 @@ class HeartAxes:
         else:
             septal = vector(rv_point, "point in the right ventricle") - centre
         septal = septal - (septal @ apical) * apical
-        return cls(centre, apical, unit(septal, "step from the long axis to the right ventricle"))
+        septal = unit(septal, "step from the long axis to the right ventricle")
+        return cls(centre, apical, septal, length_mm)
 
     @classmethod
     def from_mask(
@@ -58,8 +75,8 @@ class HeartAxes:
         spreads, directions = np.linalg.eigh(np.cov(points.T))
         if spreads[2] < 1.1 * spreads[1]:
             raise ReconError("The mask is too round to imply a long axis. Give the long axis yourself.")
-        axis = directions[:, 2]
-        return cls.along(points.mean(axis=0), axis if axis @ USUAL_APEX > 0 else -axis, rv_point)
+        axis, length_mm = directions[:, 2], 2 * np.sqrt(5 * spreads[2])  # as of an ellipsoid
+        return cls.along(points.mean(axis=0), axis if axis @ USUAL_APEX > 0 else -axis, rv_point, length_mm)
 
     @property
     def anterior(self) -> np.ndarray:
@@ -82,14 +99,15 @@ def reformat(
     axes: HeartAxes,
     view: str,
     slices: int = 1,
-    spacing_mm: float = 8.0,
-    fov_mm: float = 160.0,
+    spacing_mm: float | None = None,
+    fov_mm: float | None = None,
     pixel_mm: float | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Resample a (..., x, y, z) image by cubic splines, on thin slices centred on the ventricle.
 
     Returns the (..., right, up, slice) magnitudes and their RAS affine. Short-axis slices run from base to
-    apex. Pixels are by default as small as the shortest side of a voxel.
+    apex. Pixels are by default as small as the shortest side of a voxel. The spacing and the field follow
+    the ventricle's length, and are 8 and 160 mm for an adult's.
     """
     grid = _Slices(affine, axes, view, slices, spacing_mm, fov_mm, pixel_mm)
     result = np.empty((*image.shape[:-3], *grid.points.shape[:3]), np.float32)
@@ -105,11 +123,14 @@ class _Slices:
         axes: HeartAxes,
         view: str,
         slices: int,
-        spacing_mm: float = 8.0,
-        fov_mm: float = 160.0,
+        spacing_mm: float | None = None,
+        fov_mm: float | None = None,
         pixel_mm: float | None = None,
     ) -> None:
         pixel_mm = nib.affines.voxel_sizes(affine).min() if pixel_mm is None else pixel_mm
+        spacing_mm = 8 * axes.length_mm / _ADULT_MM if spacing_mm is None else spacing_mm
+        # The field shrinks less, as the other chambers of a small ventricle may be large.
+        fov_mm = 40 + 120 * axes.length_mm / _ADULT_MM if fov_mm is None else fov_mm
         if not (slices >= 1 and spacing_mm > 0 and 0 < pixel_mm <= fov_mm):
             raise ReconError(
                 "A reformat needs at least one slice, a positive spacing, and pixels within its field."

@@ -11,6 +11,18 @@ from tests.evaluation.shapes import APEX, CENTRE, depth, grid
 SLOPE = np.array([1.0, -2.0, 0.5])
 
 
+@pytest.mark.parametrize("scale", [0.4, 1.2])
+def test_an_infants_ventricle_gets_as_many_slices_as_an_adults(tmp_path, scale):
+    affine, offsets = grid(np.full(3, 3 * scale), 150 * scale)
+    mask = depth(offsets, 22 * scale, 45 * scale) > 0
+    nib.save(nib.Nifti1Image(mask[..., None].astype("f4"), affine), tmp_path / "image.nii")
+    axes = HeartAxes.from_mask(mask, affine)
+    assert axes.length_mm == pytest.approx(90 * scale, rel=0.02)
+    stack = nib.load(write_reformats(tmp_path, read_image(tmp_path / "image.nii"), axes)[-1])
+    assert (stack.get_fdata() > 0.5).any(axis=(0, 1)).ravel().tolist() == [0] * 2 + [1] * 11 + [0] * 2
+    assert 1.6 < stack.shape[0] * 3 / 90 < 2.6
+
+
 def test_written_views_keep_every_value_at_its_place_in_the_patient(tmp_path):
     affine, offsets = grid((5, 5, 6), 200)
     frames = np.arange(6).reshape(3, 2)
