@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from recon.errors import ReconError
+from recon.io.parts import PARTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +31,10 @@ class Picture:
     title: str
     caption: str
     uri: str
+
+
+def colour_of(part: str) -> str:
+    return "#" + bytes(PARTS[part].colour).hex()
 
 
 def new_figure(width: float = 5.4, height: float = 3.2) -> "Figure":

@@ -14,6 +14,7 @@ from recon.evaluation.views import VIEWS, HeartAxes
 from recon.gating.beats import beat_lengths
 from recon.io.files import read_json
 from recon.io.nifti import Image, read_image
+from recon.io.parts import CHAMBERS, PARTS
 from recon.io.scan.geometry import Geometry
 from recon.io.tables import read_table
 from recon.migrations.formats import upgraded
@@ -24,6 +25,7 @@ RECORD, REFORMATS = "measures.json", "reformats"
 CAVITY, LABELS, BREATHS = "cavity.nii.gz", "labels.nii.gz", "cavity_breaths.nii.gz"
 #: The same two of all parts of the heart.
 CHAMBER_LABELS, CHAMBER_BREATHS = "chambers.nii.gz", "chambers_breaths.nii.gz"
+VENTRICLES = ("lv", "rv")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,42 +76,66 @@ def _spans(entry: Any, geometry: Geometry) -> np.ndarray | None:
 
 @dataclass(frozen=True, eq=False)
 class StoredMeasures:
-    """The content of ``measures.json``, with those of its images that are still there."""
+    """The content of ``measures.json``, with those of its images that are still there.
+
+    Attributes
+    ----------
+    outlines, breaths
+        The label maps at end-expiration, and in all respiratory states. ``parts`` reads a frame of them.
+    has_all_parts
+        Whether those are the maps of all parts, or of the left ventricle alone.
+    """
 
     record: dict[str, Any]
     axes: HeartAxes
-    cavity: Image | None
+    outlines: Image | None
     breaths: Image | None
+    has_all_parts: bool
     views: dict[str, Image]
 
     @property
-    def phases(self) -> dict[str, int]:
-        """The frames in which the ventricle is fullest and emptiest."""
-        return phases_of(self.record)
+    def chambers(self) -> dict[str, dict[str, Any]]:
+        """The entries of those that were outlined, in the order of their labels."""
+        return {name: self.record["chambers"][name] for name in CHAMBERS if name in self.record["chambers"]}
 
-    def marked(self, labels: np.ndarray) -> np.ndarray:
-        """The cavity in a frame of the outlines, to which a user may have added other structures."""
+    @property
+    def phases(self) -> dict[str, int]:
+        """The frames in which the first ventricle, or else the first chamber, is fullest and emptiest."""
+        return next(map(phases_of, self.chambers.values()), {})
+
+    def parts(self, labels: np.ndarray) -> np.ndarray:
+        """A frame of the outlines with the values of ``PARTS``, less any structures that a user has added."""
+        if self.has_all_parts:
+            return labels.astype(np.uint8) * (labels <= len(PARTS))
         own = labels == (self.record.get("label") or 1)
-        return own if own.any() else labels > 0
+        return (own if own.any() else labels > 0).astype(np.uint8)
 
     @classmethod
     def beside(
         cls, folder: Path, record: dict[str, Any], image: Image, outlines: str = CAVITY
     ) -> "StoredMeasures":
+        """``outlines`` names the left ventricle's map, which stands in where there is none of all parts."""
+
+        def opened(name: str, states: int, matrix: tuple[int, ...] | None = None) -> Image | None:
+            if not (folder / name).exists():
+                return None
+            found = read_image(folder / name)
+            fits = found.shape == (image.shape[0], states) and matrix in (None, found.geometry.matrix)
+            return found if fits else None
+
         axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))
-        paths = {name: folder / name for name in (outlines, BREATHS)}
-        paths |= {view: folder / REFORMATS / f"{view}.nii.gz" for view in VIEWS}
-        files = {name: read_image(path) for name, path in paths.items() if path.exists()}
-        cavity, breaths = files.pop(outlines, None), files.pop(BREATHS, None)
-        if cavity and (cavity.geometry.matrix, cavity.shape[0]) != (image.geometry.matrix, image.shape[0]):
-            cavity = None
-        if breaths and breaths.shape != (image.shape[0], len(record["respiratory_states"])):
-            breaths = None
-        return cls(record, axes, cavity, breaths, files)
+        states = max((len(each["respiratory_states"]) for each in record["chambers"].values()), default=1)
+        of_all = opened(CHAMBER_LABELS, 1, image.geometry.matrix)
+        resting = of_all or opened(outlines, 1, image.geometry.matrix)
+        breaths = opened(CHAMBER_BREATHS if of_all else BREATHS, states)
+        paths = {view: folder / REFORMATS / f"{view}.nii.gz" for view in VIEWS}
+        views = {view: read_image(path) for view, path in paths.items() if path.exists()}
+        return cls(record, axes, resting, breaths, of_all is not None, views)
 
 
 def phases_of(state: dict[str, Any]) -> dict[str, int]:
-    return {"end-diastole": state["end_diastolic_frame"], "end-systole": state["end_systolic_frame"]}
+    frames = {"end-diastole": state["end_diastolic_frame"], "end-systole": state["end_systolic_frame"]}
+    return {name: frame for name, frame in frames.items() if frame is not None}
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from recon.io.nifti import Image
 from recon.report import run_figures
 from recon.report.animation import heart_gif
 from recon.report.checks import alarms, doubts
-from recon.report.measure_figures import ventricle_section
+from recon.report.measure_tables import measure_tables, other_warnings
 from recon.report.page import Picture, data_uri, render, write_page
 from recon.report.run_figures import screening_figure
 from recon.report.run_folder import LABELS, RecordedHeart, RunFolder, StoredMeasures, blaming, read_run_folder
@@ -40,7 +40,7 @@ def draw_report(folder: Path, run: RunFolder, path: Path, earlier: Path | None =
     """Of the run in ``folder``. An ``earlier`` page of this image gives the viewer its pictures."""
     seen = survey_of_run(folder / "image.nii.gz", run.image, run.heart, earlier)
     try:
-        content = _content(run)
+        content = _content(run) | {"shown": viewer(run.image, run.heart, run.measures, seen)}
     except (KeyError, IndexError, TypeError, AttributeError, ValueError) as error:
         if isinstance(error, ReconError):
             raise
@@ -48,8 +48,7 @@ def draw_report(folder: Path, run: RunFolder, path: Path, earlier: Path | None =
             f"The records in {folder} are damaged ({error!r}). Repeat the run in another folder."
         ) from error
     content["warnings"] = [*seen.doubts, *content["warnings"]]
-    shown = viewer(run.image, run.heart, run.measures, seen)
-    write_page(path, "run.html", shown=shown, config=run.config, **content)
+    write_page(path, "run.html", config=run.config, **content)
 
 
 def preview(folder: Path) -> str:
@@ -74,8 +73,8 @@ def _content(run: RunFolder) -> dict[str, Any]:
     return {
         "name": record.get("input") or "Reconstruction",
         "alarms": alarms(run),
-        "warnings": doubts(run),
-        "ventricle": run.measures and ventricle_section(run.measures, run.image.cardiac_bin_s),
+        "warnings": other_warnings(doubts(run), run.measures) if run.measures else doubts(run),
+        "measures": run.measures and measure_tables(run.measures, run.image.cardiac_bin_s),
         "no_heart": run.heart.reason,
         "corrections": [
             (name, entry["applied"], entry.get("note") or "")
@@ -152,15 +151,20 @@ def _details(record: dict[str, Any]) -> dict[str, Any]:
     return details
 
 
-def draw_cine_report(name: str, image: Image, record: dict[str, Any], folder: Path, path: Path) -> None:
-    """From the ``record`` and the images that lie beside it in ``folder``."""
+def draw_cine_report(
+    name: str, image: Image, record: dict[str, Any], folder: Path, path: Path, cine: str | None = None
+) -> None:
+    """From the ``record`` and the images that lie beside it in ``folder``.
+
+    ``cine`` is the way to the cine from where the report will lie; by default it is beside that folder.
+    """
     measures = StoredMeasures.beside(folder, record, image, LABELS)
     heart = RecordedHeart(centre=measures.axes.centre)
     write_page(
         path,
         "cine.html",
         name=name,
-        notes=[each for each in record["warnings"] if each not in record["reasons"]],
-        shown=viewer(image, heart, measures, survey(image, heart)),
-        ventricle=ventricle_section(measures, image.cardiac_bin_s),
+        notes=other_warnings(record["warnings"], measures),
+        shown=viewer(image, heart, measures, survey(image, heart), cine or f"../{name}"),
+        measures=measure_tables(measures, image.cardiac_bin_s),
     )

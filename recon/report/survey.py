@@ -28,6 +28,8 @@ MOST_VOXELS = 256**3
 # Resolution is given up only after quality.
 _LADDER = [(step, quality) for step in (1, 2, 3, 4, 6, 8, 16, 64) for quality in (92, 80, 65, 50)]
 _JPEG_BLOCK = 8
+# Labels lie this far apart, as some browsers add noise to what a page reads from a picture.
+_LABEL_GREYS = 17
 
 # Values are kept up to this many times the white level.
 HEADROOM = 3
@@ -148,12 +150,14 @@ class _Packer:
         return np.clip(steps.astype(int), 1, self._geometry.matrix)
 
 
-def mask_sheet(mask: np.ndarray, corner: np.ndarray) -> Sheet:
-    """Without loss, and cropped to what is marked and an empty border. ``corner`` is where it starts."""
-    spans = [np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+def label_sheet(labels: np.ndarray, corner: np.ndarray, step: int = 1) -> Sheet:
+    """Every ``step``-th voxel, cropped to what is marked and an empty border. They start at ``corner``."""
+    labels = labels[::step, ::step, ::step]
+    spans = [np.flatnonzero(labels.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     part = tuple(slice(span[0], span[-1] + 1) if len(span) else slice(0, 1) for span in spans)
-    picture, layout = _tiled(np.pad(mask[part], 1).astype(np.uint8) * np.uint8(255))
-    placing = {"step": [1, 1, 1], "origin": (corner + [span.start for span in part] - 1).tolist(), "top": 1}
+    picture, layout = _tiled(np.pad(labels[part], 1) * np.uint8(_LABEL_GREYS))
+    origin = corner + [step * (span.start - 1) for span in part]
+    placing = {"step": [step] * 3, "origin": origin.tolist(), "top": 255 / _LABEL_GREYS}
     return Sheet(data_uri(_encoded(picture, "PNG"), "png"), layout | placing)
 
 

@@ -9,7 +9,9 @@ from recon.gating.result import Gating, MotionSignals
 from recon.io.nifti import write_image
 from recon.io.scan.geometry import Geometry
 from recon.io.tables import write_triggers
+from recon.report import run_figures
 from recon.report.diagnostics import write_diagnostics
+from recon.report.page import Picture
 
 RECORD = {
     "format_version": 1,
@@ -61,6 +63,27 @@ def make_run(tmp_path):
 def browser(chromium):
     yield chromium
     chromium.get("about:blank")  # a page left playing would slow every later test
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing a run's figures takes longer than all that a test of the viewer does."""
+    for name in ("gating", "rr", "bins", "coil", "convergence", "time"):
+        monkeypatch.setattr(run_figures, f"{name}_figure", lambda *_: Picture("", "", "data:,"))
+
+
+@pytest.fixture
+def opened(browser, no_figures):
+    """Open a page as a ``Page``, paused. It may log no error."""
+    from tests.report.page import Page
+
+    still = [{"name": "prefers-reduced-motion", "value": "reduce"}]
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": still})
+    yield lambda path: Page(browser, path)
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "", "features": []})
+    browser.execute_cdp_cmd("Emulation.setTouchEmulationEnabled", {"enabled": False})
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
 
 
 @pytest.fixture(scope="session")

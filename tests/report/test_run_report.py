@@ -108,7 +108,7 @@ def test_the_cine_plays_and_follows_its_sliders(make_run, browser):
     first = shown()
     WebDriverWait(browser, 20, 0.03).until(lambda _: shown() != first)
     browser.find_element("css selector", "input[name=cardiac]").send_keys(Keys.END, Keys.HOME, Keys.RIGHT * 2)
-    assert browser.find_element("tag name", "button").text == "Play"
+    assert browser.find_element("name", "play").text == "Play"
     assert shown() == pytest.approx([255 * 3 / 15] * 3, abs=1)
     browser.find_element("css selector", "input[name=respiratory]").send_keys(Keys.RIGHT)
     assert shown() == pytest.approx([255 * 13 / 15] * 3, abs=1)

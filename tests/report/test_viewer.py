@@ -60,8 +60,7 @@ def test_planes_are_linked_and_give_the_position_of_what_they_show(make_run, bro
         return np.array(control(name).get_attribute("value").split(), float)
 
     browser.get(write_report(spot_run(make_run, heart=heart_at(SPOT + np.array([35, -20, 0])))).as_uri())
-    letters = [each.text.split() for each in browser.find_elements("class name", "picture")]
-    assert ["".join(each[1:]) or each[0][-4:] for each in letters] == ["RLAP", "RLSI", "APSI"]
+    assert "".join(each.text for each in browser.find_elements("class name", "side")) == "RLAPRLSIAPSI"
     np.testing.assert_allclose(position("point"), SPOT + np.array([35, -20, 0]), atol=0.06)
     axial, _, sagittal = browser.execute_script(BRIGHTEST)
     assert axial[0] > 0 > axial[1]
@@ -77,7 +76,7 @@ def test_planes_are_linked_and_give_the_position_of_what_they_show(make_run, bro
     assert coronal[0] > 0 > coronal[1]
     assert max(sagittal[:2]) < 0
     assert coronal[2] == sagittal[2] == 255
-    assert len(browser.find_element("css selector", "polygon.region").get_attribute("points").split()) >= 4
+    assert browser.find_element("css selector", "path.region").get_attribute("d").count("L") >= 4
 
     ActionChains(browser, 0).scroll_from_origin(ScrollOrigin(canvas, 0, 0), 0, 100).perform()
     canvas.send_keys(Keys.UP * 2)
@@ -91,19 +90,14 @@ def test_planes_are_linked_and_give_the_position_of_what_they_show(make_run, bro
     assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
 
 
-def test_the_measured_outline_is_drawn_round_the_cavity(make_run, browser):
+def test_the_measured_outline_is_drawn_round_the_cavity(make_run, opened):
     folder, distance = make_run(shape=(2, 1)), np.linalg.norm(RAS - SPOT, axis=-1)
     write_image(folder / "image.nii.gz", lambda c, r: 0.3 + (distance < 16), (2, 1), GEOMETRY, 0.05)
     nib.save(
         nib.Nifti1Image(np.stack([distance < 16] * 2, -1).astype("u1"), GEOMETRY.affine), folder / "m.nii"
     )
     assert main(["measure", str(folder), "--mask", str(folder / "m.nii")]) == 0
-    browser.get((folder / "report.html").as_uri())
-    picture = browser.execute_script("return document.querySelector('canvas').toDataURL()")
-    red, green = np.asarray(PIL.Image.open(io.BytesIO(base64.b64decode(picture[22:])))).T[:2].astype(int)
-    outline, cavity = np.argwhere(red > green), np.argwhere(green > 160)
-    radii = np.linalg.norm(outline - cavity.mean(axis=0), axis=1) / np.sqrt(len(cavity) / np.pi)
-    np.testing.assert_allclose(np.percentile(radii, [0, 100]), 1, atol=0.2)
+    np.testing.assert_allclose(opened(folder / "report.html").outline_over_blood(0), 1, atol=0.2)
 
 
 def test_the_gif_aims_at_the_heart_of_the_record(make_run):

@@ -1,12 +1,9 @@
 """The viewer's controls, worked in a browser as a reader works them."""
 
-import base64
-import io
 import json
 
 import nibabel as nib
 import numpy as np
-import PIL.Image
 import pytest
 
 from recon.io.nifti import write_image
@@ -21,56 +18,6 @@ Keys = webdriver.Keys
 VOXEL_MM = 4
 
 
-class Page:
-    def __init__(self, browser, path):
-        self.browser, self.script = browser, browser.execute_script
-        browser.get(path.as_uri())
-        self.canvases = browser.find_elements("tag name", "canvas")
-
-    def __getitem__(self, name):
-        return self.browser.find_element("name", name)
-
-    def position(self, name="point"):
-        return np.array(self[name].get_attribute("value").split(), float)
-
-    def shown(self, name):
-        return self[name].find_element("xpath", "following-sibling::output").text
-
-    def type(self, text):
-        self["point"].send_keys(Keys.CONTROL, "a", Keys.NULL, text, Keys.ENTER)
-
-    def mouse(self, plane=0):
-        return webdriver.ActionChains(self.browser, 0).move_to_element(self.canvases[plane])
-
-    def wheel(self, *pixels):
-        """Whether the page would have scrolled."""
-        return self.script(
-            "const box = arguments[0].getBoundingClientRect();"
-            "const at = {clientX: box.x + 30, clientY: box.y + 30};"
-            "return arguments[1].map(deltaY => "
-            "arguments[0].dispatchEvent(new WheelEvent('wheel', {deltaY, cancelable: true, ...at})))[0]",
-            self.canvases[0],
-            pixels,
-        )
-
-    def crosshairs(self):
-        """In each plane, from 0 to 1."""
-        paths = (each.get_attribute("d") for each in self.browser.find_elements("class name", "cross"))
-        return np.array([[d.split("M")[3].split()[0], d[3:].split("H")[0]] for d in paths], float)
-
-    def resize(self, width, height):
-        metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
-        self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
-
-
-@pytest.fixture
-def opened(browser):
-    yield lambda path: Page(browser, path)
-    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
-    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
-    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
-
-
 @pytest.fixture
 def page(make_run, opened):
     return opened(write_report(spot_run(make_run, (1, 2), heart=heart_at(SPOT))))
@@ -81,7 +28,7 @@ def voxel_of(point):
 
 
 def test_zoomed_in_it_pans_and_follows_the_crosshair_and_a_drag_stays_in_its_plane(page):
-    page["zoom"].send_keys(Keys.END)
+    page["zoom"].send_keys(Keys.PAGE_UP * 4)
     np.testing.assert_allclose(page.crosshairs(), 0.5, atol=0.01)
     page.mouse().key_down(Keys.SHIFT).click_and_hold().move_by_offset(-40, 20).release().key_up(
         Keys.SHIFT
@@ -113,6 +60,7 @@ def test_both_ends_of_each_slider_reach_the_images_last_slice(page):
 
 
 def test_a_trackpad_scrolls_by_its_distance_and_the_pointer_keeps_up(page):
+    page.mouse().click().perform()
     page.wheel(*[4] * 30)
     assert page.position()[2] == page.position("pointer")[2] == SPOT[2] + 2 * VOXEL_MM
     page.wheel(-120, -53, -400)
@@ -124,14 +72,14 @@ def test_a_typed_point_is_read_in_any_spelling_or_refused_with_the_cause(page):
     for text in (f"{dash}20.5 10 300", f"{minus}20,5; 10; 300,0", "(-20,5, 10, 300) mm", "-20.5,10,300"):
         page["reset"].click()
         page.type(text)
-        assert page.position().tolist() == [-20.5, 10, 300] and not page["problem"].text, text
+        assert page.position().tolist() == [-20.5, 10, 300] and not page["message"].text, text
     crosshairs = page.crosshairs()
     for text, cause in (("-20,5 300", "three"), ("- 20 10 300", "three"), ("20 10 -300", "outside")):
         page.type(text)
-        assert cause in page["problem"].text and not page["copy"].is_enabled()
+        assert cause in page["message"].text and not page["copy"].is_enabled()
         assert page["point"].get_attribute("value") == text and (page.crosshairs() == crosshairs).all()
     page.type("--point -20 10 300")
-    assert page["copy"].is_enabled() and not page["problem"].text
+    assert page["copy"].is_enabled() and not page["message"].text
 
 
 def test_each_slider_shows_its_value_and_reset_undoes_everything(page):
@@ -140,11 +88,10 @@ def test_each_slider_shows_its_value_and_reset_undoes_everything(page):
     assert first == ["0, end-expiration", "100 %", "50 %", "1.0 \N{MULTIPLICATION SIGN}"]
     for name in names:
         page[name].send_keys(Keys.END)
-    page["marks"].click()
-    assert [page.shown(name)[:3] for name in names] == ["1", "300", "200", "4.0"]
+    page["crosshair"].click()
+    assert [page.shown(name)[:3] for name in names] == ["1", "300", "200", "8.0"]
     page["reset"].click()
-    assert [page.shown(name) for name in names] == first and page["marks"].is_selected()
-    assert "recon measure --point" in page.browser.find_element("class name", "legend").text
+    assert [page.shown(name) for name in names] == first and page["crosshair"].is_selected()
 
 
 def test_in_print_the_settings_are_there_and_nothing_parts_from_its_label(page):
@@ -172,36 +119,28 @@ def test_a_measured_heart_has_its_own_planes_and_a_curve_in_any_window(make_run,
     for keys in ([Keys.END, Keys.HOME], *[[Keys.RIGHT]] * 3):
         page["cardiac"].send_keys(*keys)
         marks.append(page.browser.find_element("class name", "now").rect["x"])
-        said.append(page["volume"].text)
-    ml = [round(each.sum() * GEOMETRY.voxel_mm.prod() / 1e3) for each in cavities]
-    assert said == [f"{ml[0]} ml", f"{ml[1]} ml, end-diastole", "not outlined", f"{ml[3]} ml, end-systole"]
-    dots = [each.rect["x"] for each in page.browser.find_elements("css selector", ".curve circle")]
+        said.append((page["volume-lv"].text, page.shown("cardiac")))
+    ml = [each.sum() * GEOMETRY.voxel_mm.prod() / 1e3 for each in cavities]
+    assert [frame for _, frame in said] == ["0", "1, end-diastole", "2", "3, end-systole"]
+    assert said.pop(2)[0] == "not outlined"
+    assert [float(text.removesuffix(" ml")) for text, _ in said] == pytest.approx(np.delete(ml, 2), abs=0.5)
+    dots = [each.rect["x"] for each in page.browser.find_elements("css selector", ".curves circle")]
     np.testing.assert_allclose(dots, marks[1::2], atol=4)
 
-    page["views"].send_keys("heart")
+    page.choose("views", "Planes of the heart")
     names = [each.text for each in page.browser.find_elements("class name", "name")]
     assert names == ["Two chamber", "Four chamber", "Short axis"]
-    extents = page.script(
-        "return [...document.querySelectorAll('canvas')].map(canvas => {"
-        "const n = canvas.width, rgba = canvas.getContext('2d').getImageData(0, 0, n, n).data;"
-        "const xs = [], ys = [];"
-        "for (let i = 0; i < n * n; i++) if (rgba[4 * i] > rgba[4 * i + 1]) xs.push(i % n), ys.push(i / n);"
-        "return (Math.max(...xs) - Math.min(...xs)) / (Math.max(...ys) - Math.min(...ys)); })"
-    )
+    extents = [np.divide(*np.ptp(page.path(plane, ".outline.lv"), axis=0)) for plane in range(3)]
     np.testing.assert_allclose(extents, [2, 0.5, 1], rtol=0.2)
 
     for width, height, least in ((360, 740, 150), (700, 800, 200), (1920, 1080, 580)):
         page.resize(width, height)
-        planes, curve = (page.browser.find_element("class name", name).rect for name in ("planes", "curve"))
-        assert curve["y"] + curve["height"] - planes["y"] <= height
+        tools, last = page.find(".toolbar").rect, page["cardiac"].rect
+        assert last["y"] + last["height"] - tools["y"] <= height
         assert page.canvases[0].size["width"] >= least
         assert page.script(
             "return document.documentElement.scrollWidth <= document.documentElement.clientWidth"
         )
-        assert page.wheel(100) == (width <= 760)
-    page.resize(700, 800)
-    page.canvases[0].click()
-    assert not page.wheel(100)
 
 
 def test_the_report_gives_the_fit_the_stopping_rule_and_what_was_not_screened(make_run):
@@ -230,17 +169,11 @@ def test_each_breath_shows_its_own_outline_and_volume(make_run, opened):
     write_image(folder / "image.nii.gz", frame, (2, 2), geometry, 0.4)
     assert main(["measure", str(folder)]) == 0
     page = opened(folder / "report.html")
-    page["views"].send_keys("heart")
+    page.choose("views", "Planes of the heart")
     page["cardiac"].send_keys(Keys.END, Keys.HOME)
     for key, (radius, _) in zip((Keys.HOME, Keys.END), radii, strict=True):
         page["respiratory"].send_keys(key)
-        picture = page.script("return arguments[0].toDataURL()", page.canvases[2])
-        red, green = np.asarray(PIL.Image.open(io.BytesIO(base64.b64decode(picture[22:])))).T[:2].astype(int)
-        outline, cavity = np.argwhere(red > green), np.argwhere(green > 160)
-        distances = np.linalg.norm(outline - cavity.mean(axis=0), axis=1) / np.sqrt(len(cavity) / np.pi)
-        np.testing.assert_allclose(np.percentile(distances, [0, 100]), 1, atol=0.15)
-        ml, name = page["volume"].text.split(" ml, ")
-        assert (float(ml), name) == (
-            pytest.approx(4 / 3 * np.pi * radius**2 * 0.04, rel=0.05),
-            "end-diastole",
-        )
+        np.testing.assert_allclose(page.outline_over_blood(2), 1, atol=0.15)
+        ml = float(page["volume-lv"].text.removesuffix(" ml"))
+        assert ml == pytest.approx(4 / 3 * np.pi * radius**2 * 0.04, rel=0.05)
+        assert page.shown("cardiac") == "0, end-diastole"
