@@ -146,3 +146,11 @@ def test_a_stored_section_is_shown_across_its_vessel_in_its_frame(folder, opened
         assert widths_mm(page) == pytest.approx([24, 24], abs=0.5)
         np.testing.assert_allclose(page.position(), CENTRE + 9 * AXIS, atol=0.06)
         assert page["message"].text == "arch: 24.0 mm in frame 1."
+
+
+def test_a_single_still_slice_has_a_ruler_and_nothing_that_needs_a_volume(make_run, opened):
+    page = opened(write_report(make_run((20, 20, 1), (1, 1))))
+    assert page.find(".toolbar").text.split("\n") == ["Crosshair", "Ruler", "Save picture", "Reset view"]
+    page.press("Ruler")
+    page.drag(0, (0.2, 0.2), (0.5, 0.6))
+    assert float(page["lengths"].text.removesuffix(" mm")) == pytest.approx(40, abs=0.3)
