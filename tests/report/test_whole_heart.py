@@ -19,10 +19,10 @@ from recon.workflows.run.folder import write_report
 from tests.report.measured import SURFACE_M2, rewrite, section, store
 
 Keys = pytest.importorskip("selenium.webdriver").Keys
-GEOMETRY = Geometry((48, 48, 16), (144, 144, 48))
+GEOMETRY = Geometry((48, 52, 16), (144, 156, 48))
 AFFINE = GEOMETRY.affine
 RAS = np.moveaxis(np.indices(GEOMETRY.matrix), 0, -1) @ AFFINE[:3, :3].T + AFFINE[:3, 3]
-# The pulmonary artery runs out of the image.
+# The pulmonary artery runs out of the image, which is narrower than the picture.
 PLACES = dict(zip(PARTS, [(0, 0), (42, 0), (0, 42), (42, 42), (0, -42), (-66, 0), (-42, 42)], strict=True))
 RADII_MM = np.array([[18, 15], [13, 12], [16, 14]])
 GUESSED = "Its border <here> is a guess."
