@@ -24,13 +24,15 @@ def add_to(commands: _SubParsersAction) -> None:
 
     command("report", "write a run's report.html again")
 
-    add = command(
-        "export", "write a run's cine.nii.gz, DICOM series, an artery's reformat, or its problem for BART"
-    ).add_argument
+    purpose = "write a run's cine, DICOM series, movie, surfaces, artery's reformat, or problem for BART"
+    given = "a run's folder; for --movie and --surfaces also that of a measured cine"
+    add = command("export", purpose, given).add_argument
     add("--dicom", action="store_true", help="write OUT/dicom; each of the next three options implies it")
     add("--like", metavar="FILE.dcm", help="take patient and study from one of the scanner's own images")
     add("--states", metavar="N", nargs="+", type=_state, default=[], help="more respiratory states, or all")
     add("--views", action="store_true", help="add the short-axis stack and the long-axis views")
+    add("--movie", action="store_true", help="write the heartbeat at its true rate to OUT/movie.gif")
+    add("--surfaces", action="store_true", help="write each outlined part as STL to OUT/surfaces")
     add("--bart", action="store_true", help="write the binned k-space, trajectory and coil maps to OUT/bart")
     add("--scan", metavar="FILE", help="the run's input for --bart, unless it lies in or beside OUT, or here")
     add("--trajectory", metavar="FILE", help="the trajectory file that the run was given, for --bart")
@@ -46,7 +48,8 @@ def add_to(commands: _SubParsersAction) -> None:
     add("--name", help="of the --vessel, whose reformat goes to OUT/vessels/NAME")
 
     purpose = "measure the left ventricle's volumes, ejection fraction and sharpness"
-    measuring = command("measure", purpose, "a run's folder, or any cine as NIfTI", "RUN|CINE")
+    given = "a run's folder, or with -o any cine: NIfTI, NRRD, or a folder of DICOM files"
+    measuring = command("measure", purpose, given, "RUN|CINE")
     add = measuring.add_mutually_exclusive_group().add_argument
     add("--point", metavar=("X", "Y", "Z"), nargs=3, type=_millimetres, help="in the ventricle, in RAS mm")
     add("--labels", "--mask", dest="mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
@@ -65,7 +68,7 @@ def report(options: Namespace, overrides: list[str]) -> None:
 
 
 def export(options: Namespace, overrides: list[str]) -> None:
-    from recon.workflows.run.exporting import export_run
+    from recon.workflows.run.exporting import export_movie, export_run, export_surfaces
 
     dicom = bool(options.dicom or options.like is not None or options.states or options.views)
     states = None if None in options.states else options.states
@@ -84,13 +87,18 @@ def export(options: Namespace, overrides: list[str]) -> None:
         written += export_vessel(folder, [mm for word in options.vessel for mm in word], options.name)
     elif options.name is not None:
         raise ReconError("--name names an artery. Give its points with --vessel too.")
-    if dicom or not written:
+    if dicom or not (written or options.movie or options.surfaces):
         written += export_run(folder, dicom, options.like, states, options.views)
+    if options.surfaces:
+        written += export_surfaces(folder)
+    if options.movie:  # last, to show the views if the run has just been measured
+        written += export_movie(folder)
     for path in written:
         log.info("Wrote %s.", path)
 
 
 def measure(options: Namespace, overrides: list[str]) -> None:
+    from recon.jobs.folder import settle
     from recon.workflows.run.folder import finished_run
     from recon.workflows.run.measuring import Request, measure_cine, measure_run
 
@@ -102,8 +110,14 @@ def measure(options: Namespace, overrides: list[str]) -> None:
     request = Request(options.point, mask, options.label, options.heart_rate)
     if options.results is None and source.is_file():
         raise ReconError(f"{source} is a file. Give a folder for its results with -o.")
+    settle(source)
+    is_run = (source / "run.json").exists()
+    if options.results is None and not is_run:
+        raise ReconError(
+            f"{source} has no run.json. Give a finished run's folder, or a cine and -o for its results."
+        )
     folder = source if options.results is None else Path(options.results).expanduser()
-    if not source.is_dir() and options.results is not None:
+    if not is_run:
         record = measure_cine(source, folder, request, bool(overwrite))
     elif folder.resolve() == source.resolve():
         with finished_run(source) as out:

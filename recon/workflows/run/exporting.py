@@ -1,9 +1,10 @@
-"""``recon export``: a finished run as a cine, as DICOM series, or as an artery's curved reformat."""
+"""``recon export``: a finished run as a cine, DICOM series, a movie, surfaces or an artery's reformat."""
 
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,29 @@ from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
 from recon.evaluation.sampling import heartbeat
+from recon.evaluation.surfaces import surface_of
 from recon.evaluation.vessel import Vessel, follow_vessel
+from recon.evaluation.views import VIEWS
 from recon.io.dicom.study import study_like
-from recon.io.nifti import write_cine
+from recon.io.files import read_json
+from recon.io.nifti import read_image, write_cine
+from recon.io.parts import CHAMBERS, PARTS
+from recon.io.stl import write_stl
+from recon.jobs.folder import OutputFolder, owned, settle
+from recon.migrations.formats import upgraded
+from recon.report.animation import movie_gif, view_cine
 from recon.report.checks import alarms
 from recon.report.measure_figures import vessel_figure
-from recon.report.run_folder import read_run_folder
+from recon.report.planes import cut_cines
+from recon.report.run_folder import (
+    CAVITY,
+    CHAMBER_LABELS,
+    LABELS,
+    RECORD,
+    REFORMATS,
+    blaming,
+    read_run_folder,
+)
 from recon.versions import VERSIONS
 from recon.workflows.run.dicom import series_folders, write_dicom
 from recon.workflows.run.folder import finished_run
@@ -27,7 +45,7 @@ from recon.workflows.run.measuring import Request, measure_run
 log = logging.getLogger(__name__)
 
 
-_CINE = "cine.nii.gz"
+_CINE, _MOVIE, _SURFACES = "cine.nii.gz", "movie.gif", "surfaces/"
 
 _REFORMAT, _PICTURE, _RECORD = _FILES = "reformat.nii.gz", "reformat.png", "vessel.json"
 
@@ -73,6 +91,85 @@ def export_run(
                     path.chmod(0o700)
             write_cine(new / _CINE, run.image)
     return [folder / name for name in (_CINE, *series)]
+
+
+def export_movie(folder: Path) -> list[Path]:
+    """Write ``movie.gif``: the heart's views where it is measured, and else three planes through it."""
+    with _results(folder) as out:
+        out.claim([_MOVIE])
+        run = read_run_folder(folder, with_measures=False) if (folder / "run.json").exists() else None
+        paths = {view: folder / REFORMATS / f"{view}.nii.gz" for view in VIEWS}
+        if (folder / RECORD).exists() and all(map(Path.exists, paths.values())):
+            cines = [view_cine(view, image := read_image(path)) for view, path in paths.items()]
+            with blaming(folder / RECORD, "run recon measure"):
+                rate = _measures(folder)["heart_rate_bpm"]
+                bin_s = 60 / (rate * image.shape[0]) if rate else image.cardiac_bin_s
+        elif run:
+            cines, bin_s = cut_cines(run.image, 1, run.heart.centre), run.image.cardiac_bin_s
+        else:
+            raise ReconError(f"{folder / REFORMATS} lacks the heart's views. Measure the cine again.")
+        if len(cines[0].pixels) < 2:
+            raise ReconError(f"{folder} has one cardiac phase, so no heartbeat to show. Give a gated run.")
+        for alarm in (raised := alarms(run) if run else []):
+            log.warning("%s", alarm)
+        with out.publishing() as new:
+            remark = "THIS IMAGE MAY BE WRONG" if raised else "For research only"
+            (new / _MOVIE).write_bytes(movie_gif(cines, bin_s, remark))
+    return [folder / _MOVIE]
+
+
+def export_surfaces(folder: Path) -> list[Path]:
+    """Write each outlined part at end-diastole and end-systole to ``surfaces``, in place of earlier ones."""
+    with _results(folder) as out:
+        out.claim(outdated := out.listed(_SURFACES))
+        if not (folder / RECORD).exists():
+            measure_run(out, Request())
+        with out.publishing(outdated) as new:
+            (new / _SURFACES).mkdir()
+            for name, mask, affine in _outlines(folder):
+                write_stl(new / _SURFACES / f"{name}.stl", surface_of(mask, affine))
+            if not (written := sorted((new / _SURFACES).iterdir())):
+                raise ReconError(f"The outlines in {folder} are empty. Run recon measure again.")
+    return [folder / _SURFACES / path.name for path in written]
+
+
+@contextmanager
+def _results(folder: Path) -> Iterator[OutputFolder]:
+    """The folder of a run or of a measured cine, to add files to."""
+    settle(folder)
+    of_cine = (folder / RECORD).exists() and not (folder / "run.json").exists()
+    with owned(folder, "measurement") if of_cine else finished_run(folder) as out:
+        yield out
+
+
+def _measures(folder: Path) -> dict[str, Any]:
+    return upgraded("measures", read_json(folder / RECORD), folder / RECORD)
+
+
+def _outlines(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Each surface's name, mask and affine. All parts are of the same two frames, so that they fit."""
+    if not (names := [name for name in (CHAMBER_LABELS, CAVITY, LABELS) if (folder / name).exists()]):
+        raise ReconError(f"{folder} has no {CHAMBER_LABELS}. Run recon measure again.")
+    outlines = read_image(folder / names[0])
+    with blaming(folder / RECORD, "run recon measure"):
+        chambers = (record := _measures(folder))["chambers"]
+        # Those of a reliable ventricle, if there is one. Atria and arteries are fullest at end-systole.
+        ventricles = [name for name in ("lv", "rv") if name in chambers]
+        leader = max(ventricles or chambers, key=lambda name: chambers[name]["reliable"])
+        frames = [chambers[leader][key] for key in ("end_diastolic_frame", "end_systolic_frame")]
+        maps = [outlines.frame(frame, 0) for frame in (frames if ventricles else frames[::-1])]
+        reasons = {name: each["reasons"] for name, each in chambers.items() if not each["reliable"]}
+    if names[0] != CHAMBER_LABELS:  # the left ventricle alone, or a reader's map with it under some label
+        cavities = [labels == (record.get("label") or 1) for labels in maps]
+        maps = [own if own.any() else labels > 0 for own, labels in zip(cavities, maps, strict=True)]
+    for name, own in reasons.items():
+        log.warning("The surfaces of the %s are NOT RELIABLE. %s", PARTS[name].title.lower(), " ".join(own))
+    for name, part in PARTS.items():
+        chamber = name if name in CHAMBERS else "lv"
+        mark = "_NOT_RELIABLE" if chamber in reasons or chamber not in chambers else ""
+        for phase, labels in zip(("end_diastole", "end_systole"), maps, strict=True):
+            if (mask := labels == part.label).any():
+                yield f"{name}_{phase}{mark}", mask, outlines.geometry.affine
 
 
 def export_vessel(folder: Path, points: ArrayLike, name: str | None = None) -> list[Path]:
