@@ -69,6 +69,11 @@ def score(case: str, overrides: list[str]) -> dict[str, dict[str, float]]:
         call(tool, "make", scan, *(word.format(data=data) for word in options))
         call("-m", "recon", "run", scan, "-o", out, *overrides)
         found = {case: json.loads(call(tool, "score", scan, out))}
+        if kind != "reference":
+            call("-m", "recon", "measure", out)
+            lv = json.loads((out / "measures.json").read_text())
+            found[case] |= {"measured_end_diastolic_ml": max(lv["blood_volumes_ml"])}
+            found[case] |= {f"measured_{key}": lv[key] for key in ("blood_ejection_fraction", "reliable")}
         last = json.loads((out / "run.json").read_text())["gating"]["respiratory_bins"] - 1
         if kind != "reference" and last:
             found[f"{case}, state {last}"] = json.loads(call(tool, "score", scan, out, "--state", last))

@@ -1,4 +1,4 @@
-"""The left ventricle in one frame, as shares of the voxels of a grid."""
+"""One part of the heart in one frame, as shares of the voxels of a grid."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,25 +10,28 @@ from scipy import ndimage
 
 from recon.evaluation.grids import USUAL_APEX
 
-#: Of a network's outputs: three shares of each voxel; and then a vector towards the apex, at even indices.
-CAVITY, WALL, BLOOD, APICAL = 0, 1, 2, slice(3, 6)
+CAVITY, BLOOD = 0, 1
 Box = tuple[slice, ...]
 
 
-def block_round(piece: np.ndarray) -> Box:
-    """The block of voxels that holds a piece, with room for the wall."""
-    (tight,) = ndimage.find_objects(piece.astype(np.uint8))
-    return tuple(slice(max(span.start - 8, 0), span.stop + 8) for span in tight)
+def block_round(inside: np.ndarray, margin: int) -> Box:
+    """The block of voxels that holds all that is ``inside``."""
+    spans = (np.flatnonzero(inside.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3))
+    return tuple(slice(max(int(span[0]) - margin, 0), int(span[-1]) + 1 + margin) for span in spans)
+
+
+def affine_of(box: Box, affine: np.ndarray) -> np.ndarray:
+    return affine @ from_matvec(np.eye(3), [span.start for span in box])
 
 
 @dataclass(frozen=True, eq=False)
 class Cavity:
-    """The cavity with its papillary muscles and trabeculae, closed by the valve plane. Positions are RAS mm.
+    """A chamber with its papillary muscles and trabeculae, closed at its valves. Positions are RAS mm.
 
     Attributes
     ----------
     shares
-        (3, a, b, c): how much of each voxel is cavity, wall, and the cavity's blood.
+        (2, a, b, c): how much of each voxel is the cavity, and its blood.
     affine
         Of that grid.
     towards_apex
@@ -40,23 +43,9 @@ class Cavity:
     towards_apex: np.ndarray
 
     @classmethod
-    def within(cls, outputs: np.ndarray, affine: np.ndarray, piece: np.ndarray) -> "Cavity":
-        """What a network gave in and beside one ``piece`` of its grid."""
-        box = block_round(piece)
-        near = ndimage.maximum_filter(piece[box], 5)
-        shares = outputs[(slice(APICAL.start), *box)] * [near, ndimage.maximum_filter(near, 13), near]
-        shares[BLOOD] = np.minimum(shares[BLOOD], shares[CAVITY])
-        axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
-        x, y, z = np.argwhere(piece).T // 2 * 2
-        towards_apex = axes @ outputs[APICAL, x, y, z].mean(axis=1)
-        return cls(shares, affine @ from_matvec(np.eye(3), [span.start for span in box]), towards_apex)
-
-    @classmethod
-    def of_mask(cls, mask: np.ndarray, affine: np.ndarray) -> "Cavity":
-        """One that a user drew. All of it counts as blood."""
-        (box,) = ndimage.find_objects(mask.astype(np.uint8))
-        shares = np.pad(mask[box], 1) * np.array([1, 0, 1], "f4").reshape(3, 1, 1, 1)
-        return cls(shares, affine @ from_matvec(np.eye(3), [span.start - 1 for span in box]), np.zeros(3))
+    def lost(cls, affine: np.ndarray) -> "Cavity":
+        """One with no volume, in a frame where it was looked for."""
+        return cls(np.zeros((2, 1, 1, 1), np.float32), affine, np.zeros(3))
 
     @property
     def volume_ml(self) -> float:
@@ -64,18 +53,8 @@ class Cavity:
 
     @property
     def blood_ml(self) -> float:
-        """Without papillary muscles and trabeculae."""
+        """Without papillary muscles and trabeculae; NaN where the image does not tell them from blood."""
         return self._ml(BLOOD)
-
-    @property
-    def wall_ml(self) -> float:
-        return self._ml(WALL)
-
-    @property
-    def certainty(self) -> float:
-        """Near 1 for a crisp outline, and 0.5 or less where the network hedges throughout."""
-        share = self.shares[CAVITY]
-        return float(np.sum(share**2) / max(share.sum(), 1e-6))
 
     @property
     def centre(self) -> np.ndarray:
@@ -108,12 +87,12 @@ class Cavity:
             return mask
         from recon.evaluation.resampling import Resampler
 
-        corner = affine @ from_matvec(np.eye(3), [span.start for span in box])
+        corner = affine_of(box, affine)
         onto = Resampler(self.shares.shape[1:], self.affine, mask[box].shape, corner, averaging=False)
         share = onto(self.shares[CAVITY]) * onto.seen
-        likely = np.sort(share[share > 0.15])[::-1]
-        if len(likely := likely[: round(1e3 * self.volume_ml / abs(np.linalg.det(affine)))]):
-            mask[box] = share >= likely[-1]
+        likely = share[share > 0.15]
+        if count := min(round(1e3 * self.volume_ml / abs(np.linalg.det(affine))), len(likely)):
+            mask[box] = share >= np.partition(likely, -count)[-count]
         return mask
 
     def box(self, matrix: tuple[int, ...], affine: np.ndarray) -> Box:

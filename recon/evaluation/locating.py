@@ -1,160 +1,154 @@
-"""Find what looks like a left ventricle in a bright-blood cine, wherever it lies and however it is turned."""
+"""Find the heart in a bright-blood cine: its place, its size, and the brightness of its blood."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
-from nibabel.affines import from_matvec, voxel_sizes
+from nibabel.affines import apply_affine, voxel_sizes
 from scipy import ndimage
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import APICAL, CAVITY, Cavity
-from recon.evaluation.grids import LOCATOR_MM, USUAL_APEX, Pose, levelled
-from recon.evaluation.network import predict
-from recon.evaluation.outlining import Outliner, pose_of
-from recon.evaluation.resampling import Resampler
-from recon.evaluation.sampling import require_inside, spelt
-from recon.runtime.frames import side_by_side
+from recon.evaluation.cavity import Cavity
+from recon.evaluation.grids import Pose, kind_of
+from recon.evaluation.outlines import LV, WALL, Outlines
+from recon.evaluation.outlining import Naming, Outliner, Seeds
+from recon.evaluation.sampling import spelt
+from recon.io.parts import VENTRICLES
 
-# A heart may be an infant's. It is looked for magnified if none is found, or if the image is as small.
-_ZOOM, _MOST_ZOOM, _ADULT_IMAGE_MM = 1.7, 3.0, 220
-_FRAMES, _MOST_PIECES, _WIDEST_MM, _ADULT_MM = 4, 3, 1000, 62.0
-# Less than this is no ventricle at all. What is more, but still doubtful, is measured and flagged.
-_LEAST_CERTAINTY, _LEAST_ML, _HOPELESS = 0.55, 1.0, 0.4
-_CONVINCING, _NOTICED = 0.5, 0.6
-# These shares of the chosen one's likeness make a rival, after a search and where the user chose.
-_RIVAL, _RIVAL_OF_POINT = 0.5, 0.95
+# The sizes of an adult's heart, a child's and an infant's.
+_SIZES_MM, _LEAST_MM, _LARGEST_MM, _WIDEST_MM = (72.0, 48.0, 32.0), 18.0, 110.0, 1000
+_SIDE = {"volume": 64, "stack": 80}
+# Less than this is no heart at all. What is more, but still doubtful, is measured and flagged.
+_HOPELESS, _LEAST_CERTAINTY, _CONVINCING = 0.45, 0.6, 0.8
+_FRAMES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A ventricle in the fuller and the emptier of some frames.
-
-    Attributes
-    ----------
-    fullest
-        The number of the former.
-    noticed
-        The locator's certainty; 0 where only a user's point led here.
-    """
+    """A pose, the brightness of the ``blood`` there, and what the network made of one ``frame``."""
 
     pose: Pose
-    fullest: int
-    cavities: tuple[Cavity, ...]
-    noticed: float
+    blood: float
+    frame: int
+    naming: Naming
 
     @property
     def likeness(self) -> float:
-        """From 0 to 1. A stomach or a vessel may look like a ventricle, but it does not beat."""
-        full, empty = self.cavities[0], self.cavities[-1]
-        if full.volume_ml <= _LEAST_ML:
-            return 0.0
-        crisp = np.clip((full.certainty - _LEAST_CERTAINTY) / 0.38, 0, 1)
-        ejected_ml = full.volume_ml - empty.volume_ml
-        beats = np.clip(0.2 + ejected_ml / (0.15 * full.volume_ml), 0.2, 1)
-        return float(crisp * beats * np.clip((self.noticed - 0.3) / 0.4, 0.2, 1))
+        """The ventricles' certainty. What fills little of the size at which it was seen is less likely."""
+        volumes_ml = self.naming.outlines.volumes_ml[:2]
+        filled = min(1e3 * volumes_ml.sum() / (0.1 * self.pose.size_mm**3), 1)
+        return float(filled * self.naming.certainty[:2] @ volumes_ml / (volumes_ml.sum() + 1e-6))
+
+    @property
+    def lv(self) -> Cavity | None:
+        return self.naming.outlines.cavities().get("lv") if self.likeness >= _LEAST_CERTAINTY else None
 
     def holds(self, point: np.ndarray) -> bool:
-        """A click on the border counts, and so does one beside a valve."""
-        around = point + 0.06 * self.pose.size_mm * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-        return any(cavity.share_at(around).max() > 0.5 for cavity in self.cavities)
+        """In its left ventricle. A click on the border counts, and so does one beside a valve."""
+        around = point + 0.05 * self.pose.size_mm * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        return (lv := self.lv) is not None and lv.share_at(around).max() > 0.5
 
 
-def locate(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> tuple[Candidate, list[str]]:
-    """The ventricle of a (cardiac, x, y, z) cine, round any ``point``; and the doubts of that choice."""
-    if point is not None:
-        require_inside(point, cine.shape[1:], affine)
-    found: list[Candidate] = []
-    for candidates in _searches(cine, affine, point):
-        found = sorted([*found, *(c for c in candidates if c.likeness > 0)], key=lambda c: -c.likeness)
-        eligible = [
-            each for each in found if (each.noticed > _NOTICED if point is None else each.holds(point))
-        ]
-        if eligible and eligible[0].likeness > _CONVINCING:
-            break
-    if not eligible:
-        raise _none_found(point, found)
-    chosen = eligible[0]
-    for other in found:
-        middle = other.cavities[0].centre
-        share = _RIVAL if point is None else _RIVAL_OF_POINT
-        is_same = chosen.holds(middle) and abs(np.log(other.pose.size_mm / chosen.pose.size_mm)) < 0.25
-        if not is_same and other.likeness > share * chosen.likeness:
-            return chosen, [
-                f"This may not be the left ventricle: the pool at {spelt(middle)} looks like one too."
-            ]
-    if chosen.noticed < _NOTICED:
-        return chosen, ["The pool that was outlined is not much like a left ventricle."]
-    return chosen, []
-
-
-def _searches(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None) -> Iterator[list[Candidate]]:
-    frames = np.unique(np.arange(_FRAMES) * len(cine) // _FRAMES).tolist()
-    filling = min(_ADULT_IMAGE_MM / (voxel_sizes(affine) * cine.shape[1:]).max(), _MOST_ZOOM)
-    for zooms in [[1.0, filling]] if filling > 1.3 * _ZOOM else [[1.0], [_ZOOM]]:
-        starts = (start for zoom in zooms for start in _starts(cine, affine, frames, LOCATOR_MM / zoom))
-        yield [_settled(cine, affine, *start) for start in starts]
-    if point is not None:
-        directions = [USUAL_APEX / np.linalg.norm(USUAL_APEX), *np.eye(3)]
-        yield [_settled(cine, affine, Pose(point, each, _ADULT_MM), frames[::2], 0) for each in directions]
-
-
-def _starts(
-    cine: np.ndarray, affine: np.ndarray, frames: list[int], step_mm: float
-) -> Iterator[tuple[Pose, list[int], float]]:
-    """For each piece that the locator marks: its pose, its fullest and emptiest frame, its certainty."""
-    # Thick slices come first, as in training.
-    order, matrix = np.argsort(-voxel_sizes(affine).round(2), kind="stable"), np.array(cine.shape[1:])
-    extent_mm = voxel_sizes(affine) * matrix
-    if extent_mm.max() > _WIDEST_MM:
-        raise ReconError(
-            f"The image is {extent_mm.max():.0f} mm wide, by its header. Correct its voxel sizes."
-        )
-    shape = 16 * np.maximum(np.ceil(extent_mm[order] / step_mm / 16), 2).astype(int)
-    steps = (affine[:3, :3] / voxel_sizes(affine))[:, order] * step_mm
-    grid = from_matvec(steps, affine[:3] @ [*(matrix - 1) / 2, 1] - steps @ (shape - 1) / 2)
-    onto = Resampler(tuple(matrix), affine, tuple(shape), grid)
-    images = side_by_side(lambda each: levelled(onto(cine[each]) * onto.seen, onto.seen), frames)
-    outputs = [predict("locator", image, onto.seen) for image in images]
-    for each in outputs:
-        each[: APICAL.start] *= onto.seen
-    share = np.max([each[CAVITY] for each in outputs], axis=0)
-    pieces, _ = ndimage.label(share > max(0.5 * share.max(), 0.1))
-    masses = np.bincount(pieces.ravel(), share.ravel())[1:]
-    for piece in np.argsort(-masses)[:_MOST_PIECES]:
-        if masses[piece] > 0.1 * masses.max():
-            cavities = [Cavity.within(each, grid, pieces == 1 + piece) for each in outputs]
-            by_volume = np.argsort([-cavity.volume_ml for cavity in cavities])
-            yield (
-                pose_of(cavities, affine),
-                [frames[by_volume[0]], frames[by_volume[-1]]],
-                cavities[by_volume[0]].certainty,
+def locate(cine: np.ndarray, affine: np.ndarray, point: np.ndarray | None = None) -> Candidate:
+    """Unaided, in the fullest of some frames. A ``point`` must lie in the left ventricle."""
+    found = _fullest(cine, affine, _search(cine, affine, _centres(cine, affine), {}, 0))
+    if point is not None and not found.holds(point):
+        unaided, found = found, _fullest(cine, affine, _search(cine, affine, [point], {}, 0))
+        if not found.holds(point):
+            remedy = "Give a point in its middle, in RAS mm."
+            if lv := unaided.lv:
+                remedy = f"There seems to be one at {spelt(lv.centre)}."
+            raise ReconError(
+                f"No bright cavity of a left ventricle surrounds the point {spelt(point)}. {remedy} "
+                "In a heart of another build, name the pools with --seed."
             )
-
-
-def _settled(
-    cine: np.ndarray, affine: np.ndarray, pose: Pose, frames: list[int], noticed: float
-) -> Candidate:
-    """Outline these frames again at the pose that their outlines give, until it stays."""
-    for _ in range(4):
-        outliner = Outliner(cine[frames[0]], affine, pose)
-        cavities = {frame: outliner(cine[frame]) for frame in dict.fromkeys(frames)}
-        frames = sorted(cavities, key=lambda frame: -cavities[frame].volume_ml)
-        before, pose = pose, pose_of(list(cavities.values()), affine)
-        moved_mm = np.linalg.norm(pose.centre - before.centre) + abs(pose.size_mm - before.size_mm)
-        stays = moved_mm < 0.1 * pose.size_mm and pose.apical @ before.apical > 0.98
-        if stays or cavities[frames[0]].volume_ml < _LEAST_ML or cavities[frames[0]].certainty < _HOPELESS:
-            break
-    return Candidate(pose, frames[0], tuple(cavities[frame] for frame in frames), noticed)
-
-
-def _none_found(point: np.ndarray | None, found: list[Candidate]) -> ReconError:
-    if point is None:
-        return ReconError(
-            "Nothing in the image looks like a left ventricle: a bright cavity in a darker wall. If there is "
-            "one, give a position in it as --point X Y Z, or give your own outlines as --labels."
+    if found.likeness < _LEAST_CERTAINTY:
+        raise ReconError(
+            "Nothing in the image looks like a heart: bright cavities in darker walls. If there is one, "
+            "give a position in its left ventricle as --point X Y Z, name its pools with --seed, or give "
+            "your own outlines as --labels."
         )
-    remedy = "Give a point in the middle of the left ventricle, in RAS mm, or give your own outlines."
-    if found and found[0].noticed > _NOTICED:
-        remedy = f"There seems to be one at {spelt(found[0].cavities[0].centre)}."
-    return ReconError(f"No bright cavity of a left ventricle surrounds the point {spelt(point)}. {remedy}")
+    return found
+
+
+def _fullest(cine: np.ndarray, affine: np.ndarray, found: Candidate) -> Candidate:
+    """The same heart in the frame where its ventricles are fullest, and best outlined."""
+    outliner = Outliner(cine.shape[1:], affine, found.pose, _SIDE[kind_of(affine)])
+    frames = np.unique(np.arange(_FRAMES) * len(cine) // _FRAMES).tolist()
+    filled = [outliner(cine[frame], found.blood, {}).outlines.volumes_ml[:2].sum() for frame in frames[1:]]
+    fullest = frames[np.argmax([found.naming.outlines.volumes_ml[:2].sum(), *filled])]
+    return _settled(cine, affine, found.pose, {}, fullest) if fullest else found
+
+
+def locate_seeded(cine: np.ndarray, affine: np.ndarray, seeds: Seeds, frame: int) -> Candidate:
+    """The likeliest heart round the seeds, however unlikely."""
+    centre = np.mean([seeds[name] for name in VENTRICLES if name in seeds] or [*seeds.values()], axis=0)
+    return _search(cine, affine, [centre], seeds, frame)
+
+
+def pose_of(outlines: Outlines) -> Pose:
+    ventricles, volumes_ml = outlines.shares[:2].sum(0) + 1e-12, outlines.volumes_ml
+    size_mm = 10 * float(volumes_ml[:2].sum() + volumes_ml[WALL]) ** (1 / 3)
+    centre = apply_affine(outlines.affine, ndimage.center_of_mass(ventricles))
+    return Pose(centre, float(np.clip(size_mm, _LEAST_MM, _LARGEST_MM)))
+
+
+def _search(
+    cine: np.ndarray, affine: np.ndarray, centres: Iterable[np.ndarray], seeds: Seeds, frame: int
+) -> Candidate:
+    widest_mm = (voxel_sizes(affine) * cine.shape[1:]).max()
+    if widest_mm > _WIDEST_MM:
+        raise ReconError(f"The image is {widest_mm:.0f} mm wide, by its header. Correct its voxel sizes.")
+    found = []
+    for centre in centres:
+        for size_mm in [each for each in _SIZES_MM if each < 0.6 * widest_mm] or [widest_mm / 2]:
+            found.append(_settled(cine, affine, Pose(centre, size_mm), seeds, frame))
+            if found[-1].likeness > _CONVINCING:
+                return found[-1]
+    return max(found, key=lambda each: each.likeness)
+
+
+def _centres(cine: np.ndarray, affine: np.ndarray) -> Iterator[np.ndarray]:
+    """The two places that change most over the beat, and then the middle of the image."""
+    strides = np.maximum(4 // voxel_sizes(affine), 1).astype(int)
+    coarse = np.abs(cine[(slice(None, None, -(-len(cine) // 8)), *(slice(None, None, n) for n in strides))])
+    width = 16 / (voxel_sizes(affine) * strides)
+    change = np.nan_to_num(coarse / (coarse.max() or 1)).std(axis=0)
+    change = ndimage.gaussian_filter(change, width, mode="constant")
+    peaks = np.argwhere((change == ndimage.maximum_filter(change, 5)) & (change > 0.3 * change.max()))
+    for peak in sorted(peaks, key=lambda at: -change[tuple(at)])[:2]:
+        yield apply_affine(affine, peak * strides)
+    yield apply_affine(affine, np.subtract(cine.shape[1:], 1) / 2)
+
+
+def _settled(cine: np.ndarray, affine: np.ndarray, pose: Pose, seeds: Seeds, frame: int) -> Candidate:
+    """Outline a frame again at the pose and brightness that its outlines give, until they stay."""
+    blood = 0.0
+    for _ in range(5):
+        outliner = Outliner(cine.shape[1:], affine, pose, _SIDE[kind_of(affine)])
+        image = outliner.image(cine[frame])
+        middle = image[tuple(slice(side // 4, -(side // 4)) for side in image.shape)]
+        blood = blood or (middle.any() and float(np.percentile(middle[middle > 0], 90))) or 1.0
+        naming = outliner(cine[frame], blood, seeds)
+        pools = naming.outlines.blood
+        # On slices, blood that flows in makes the right ventricle darker or brighter than the left.
+        is_blood = (pools[LV] if kind_of(affine) == "stack" else pools[:2].sum(0)) > 0.8
+        before, pose = pose, pose_of(naming.outlines)
+        gain = (is_blood.any() and float(np.median(image[is_blood])) / blood) or 1.0
+        found = Candidate(pose, blood := gain * blood, frame, naming)
+        moved_mm = np.linalg.norm(pose.centre - before.centre) + 2 * abs(pose.size_mm - before.size_mm)
+        if found.likeness < _HOPELESS:
+            return replace(found, pose=before)
+        if moved_mm < 0.12 * pose.size_mm and abs(gain - 1) < 0.05:
+            break
+    return found
+
+
+def twin_of(cine: np.ndarray, affine: np.ndarray, found: Candidate) -> np.ndarray | None:
+    """The middle of another convincing left ventricle that beats elsewhere in the image."""
+    for centre in _centres(cine, affine):
+        if np.linalg.norm(centre - found.pose.centre) > found.pose.size_mm:
+            other = _settled(cine, affine, Pose(centre, found.pose.size_mm), {}, found.frame)
+            if other.likeness > _CONVINCING and other.lv and not found.holds(other.lv.centre):
+                return other.lv.centre
+    return None

@@ -37,20 +37,20 @@ class Resampler:
         self._points = ((a + to_unit[:, 3])[:, None, None] + b[:, None] + c)[None]
         x, y, z = (self._points.abs() <= 1).unbind(-1)
         inside = (x & y & z).float()
-        self.seen = self._averaged(inside[None])
+        self.seen = self._averaged(inside[None])[0]
 
     def __call__(self, volume: np.ndarray) -> np.ndarray:
+        """Of one (x, y, z) volume, or of (n, x, y, z) ones."""
         if volume.dtype != np.float32 or min(volume.strides) < 0 or not volume.flags.writeable:
             volume = np.abs(volume).astype(np.float32)
-        sampled = torch.nn.functional.grid_sample(
-            torch.from_numpy(volume)[None, None], self._points, padding_mode="border", align_corners=False
-        )
+        volumes = torch.from_numpy(volume if volume.ndim == 4 else volume[None])[None]
+        sampled = torch.nn.functional.grid_sample(volumes, self._points, "bilinear", "border", False)
         values = np.abs(self._averaged(sampled))
         if not np.isfinite(values).all():
             raise ReconError("The image holds NaN or infinite values. Replace them, or reconstruct it again.")
-        return values
+        return values if volume.ndim == 4 else values[0]
 
     def _averaged(self, values: torch.Tensor) -> np.ndarray:
         if self._samples.max() > 1:
             values = torch.nn.functional.avg_pool3d(values, self._samples.tolist())
-        return values[0, 0].numpy()
+        return values[0].numpy()

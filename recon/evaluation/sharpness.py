@@ -11,7 +11,7 @@ from scipy.special import expit
 from recon.errors import ReconError
 from recon.evaluation.cavity import BLOOD, CAVITY, Cavity
 from recon.evaluation.grids import slice_normal
-from recon.evaluation.sampling import Sampler, vector
+from recon.evaluation.sampling import Sampler, require_inside, vector
 from recon.evaluation.views import HeartAxes
 
 PROFILES, PROFILE_SAMPLES, REACH_MM = 48, 57, 70.0
@@ -61,7 +61,8 @@ def border_sharpness(
 
     if volume.ndim != 3 or min(volume.shape) < 4:
         raise ReconError(f"This measure needs a 3D volume, not an array of shape {volume.shape}.")
-    cavity = locate(volume[None], affine, vector(point, "point in the cavity"))[0].cavities[0]
+    require_inside(point := vector(point, "point in the cavity"), volume.shape, affine)
+    cavity = locate(volume[None], affine, point).naming.outlines.cavities()["lv"]
     return sharpness_round(cavity, volume, affine, long_axis)
 
 
@@ -69,6 +70,8 @@ def sharpness_round(
     cavity: Cavity, volume: np.ndarray, affine: np.ndarray, long_axis: ArrayLike | None = None
 ) -> Sharpness:
     """``border_sharpness`` of a cavity that is outlined already."""
+    if np.isnan(cavity.blood_ml):
+        raise ReconError("The cavity is no brighter than its wall, so its border has no sharpness.")
     axes = HeartAxes.along(cavity.centre, cavity.long_axis if long_axis is None else long_axis)
     angle = np.linspace(0, 2 * np.pi, PROFILES, endpoint=False)[:, None]
     rays = np.cos(angle) * axes.septal + np.sin(angle) * axes.anterior

@@ -1,5 +1,7 @@
 """NRRD files as 3D Slicer and ITK write them, in RAS millimetres."""
 
+import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -74,4 +76,6 @@ def write_nrrd(path: Path, values: np.ndarray, affine: np.ndarray, fields: Heade
         "space origin": to_lps[:, 3],
         "kinds": ["list"] * lists + ["domain"] * 3,
     }
-    nrrd.write(str(path), values, header | fields, compression_level=1)
+    nrrd.write(written := io.BytesIO(), values, header | fields, compression_level=1)
+    # Without pynrrd's line of the date, the same labels make the same file.
+    path.write_bytes(re.sub(rb"# on .*\n", b"", written.getvalue(), count=1))

@@ -22,3 +22,4 @@ PARTS = {
 }
 #: The pools of blood, in the order of their labels.
 CHAMBERS = tuple(PARTS)[:6]
+VENTRICLES, ARTERIES = CHAMBERS[:2], CHAMBERS[4:]

@@ -123,7 +123,8 @@ class StoredMeasures:
             fits = found.shape == (image.shape[0], states) and matrix in (None, found.geometry.matrix)
             return found if fits else None
 
-        axes = HeartAxes(*(np.array(record["axes"][name], float) for name in ("centre", "apical", "septal")))
+        stored: dict[str, Any] = {name: np.array(value, float)[()] for name, value in record["axes"].items()}
+        axes = HeartAxes(**stored)
         states = max((len(each["respiratory_states"]) for each in record["chambers"].values()), default=1)
         of_all = opened(CHAMBER_LABELS, 1, image.geometry.matrix)
         resting = of_all or opened(outlines, 1, image.geometry.matrix)

@@ -43,3 +43,23 @@ def artery(squeeze):
     return np.hstack([30 * np.cos(turn) - 12, 30 * np.sin(turn), 14 * turn]) + squeeze * np.array(
         [-7, 0, 5.6]
     )
+
+
+def two_pools(offsets, narrowed=1.0, shortened=1.0):
+    """A ventricle that opens into an atrium, with no leaflet between them: the image, and labels 1 and 3.
+
+    The apex and the atrium's roof stay, so the valve plane descends. The ventricle keeps narrowed^2 shortened
+    of its volume.
+    """
+    along = offsets @ APEX
+    across = (offsets - along[..., None] * APEX) / narrowed
+    valve = 48 - 64 * shortened
+    at_rest = (
+        np.interp(along, [-200, -56, valve, 48, 200], [-200, -56, -16, 48, 200])[..., None] * APEX + across
+    )
+    inner = depth(at_rest - 8 * APEX, 22, 40), depth(at_rest + 30 * APEX, 21, 26)
+    # The wall ends at the valve, and thickens so as to keep about its volume.
+    outer = depth(at_rest - 8 * APEX, np.sqrt(22**2 + (30**2 - 22**2) / (narrowed**2 * shortened)), 48)
+    wall = 0.25 * expit(1.5 * outer) * expit(1.5 * (along - valve))
+    blood = expit(1.5 * np.maximum(*inner))
+    return 0.05 + wall * (1 - blood) + 0.95 * blood, (blood > 0.5) * np.where(along > valve, 1, 3)

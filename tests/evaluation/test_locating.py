@@ -8,9 +8,6 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from recon.errors import ReconError
-from recon.evaluation.cavity import Cavity
-from recon.evaluation.grids import Pose
-from recon.evaluation.locating import Candidate
 from recon.evaluation.ventricle import function_from_point
 from recon.simulation import FrameSettings, simulate_frames
 from tests.evaluation.shapes import APEX, CENTRE, grid, ventricle
@@ -106,7 +103,7 @@ def test_an_image_without_a_ventricle_is_refused(frame):
         (lambda offsets, squeeze: pool(offsets, squeeze, (1.2, 1.2, 0.5)), "not round"),
         (
             lambda offsets, squeeze: np.maximum(*(pool(offsets + x * ACROSS, squeeze) for x in (-32, 32))),
-            "one too",
+            "left ventricle too",
         ),
         (lambda offsets, squeeze: pool(offsets - [0, 0, 54], squeeze), "cut off"),
     ],
@@ -116,11 +113,6 @@ def test_a_doubtful_ventricle_is_flagged(frame, reason):
     affine, offsets = grid((4, 4, 4))
     function = function_from_point(np.stack([frame(offsets, squeeze) for squeeze in (0, 1)]), affine)
     assert not function.reliable and reason in " ".join(function.doubts)
-
-
-def test_an_empty_cavity_is_nothing_like_a_ventricle():
-    empty = Cavity(np.zeros((3, 4, 4, 4)), np.eye(4), APEX)
-    assert Candidate(Pose(CENTRE, APEX, 60), 0, (empty, empty), 1).likeness == 0
 
 
 def test_a_lone_ventricle_is_found():

@@ -1,5 +1,7 @@
 """The outlines beside an expert's, and on a chest from CT whose true volumes are known."""
 
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -10,6 +12,7 @@ from nibabel.affines import apply_affine, from_matvec
 
 from recon.errors import ReconError
 from recon.evaluation import function_from_point, network
+from recon.evaluation.findings import outlined
 
 pytestmark = pytest.mark.slow
 
@@ -31,6 +34,18 @@ def test_measured_cines_against_an_experts_outlines(shared, number):
     own = function.cavities[0].mask(cine.shape[1:], affine)
     assert 2 * (own & expert[0]).sum() / (own.sum() + expert[0].sum()) > 0.9
     assert function.cavities[0].blood_ml < 0.95 * function.end_diastolic_ml
+
+
+@pytest.mark.parametrize("number", [61, 91], ids=["normal", "enlarged"])
+def test_the_right_ventricle_and_the_mass_against_an_experts(shared, number):
+    cine, affine, _ = acdc(shared, number)
+    labels = nib.load(shared / f"data/acdc/patient{number:03}_labels.nii.gz").get_fdata()
+    right, wall = ((labels == n).sum(axis=(0, 1, 2)) * abs(np.linalg.det(affine)) / 1e3 for n in (1, 2))
+    parts = outlined(cine, [], affine).parts
+    full, empty = parts["rv"].beat.volumes_ml
+    assert full == pytest.approx(right[0], rel=0.15) and not parts["rv"].beat.doubts
+    assert empty / full == pytest.approx(right[1] / right[0], abs=0.12)
+    assert parts["lv_wall"].beat.volumes_ml[0] == pytest.approx(wall[0], rel=0.25)
 
 
 @pytest.mark.parametrize("kept", [np.s_[..., :5], np.s_[..., 4:]], ids=["apex", "base"])
@@ -73,12 +88,21 @@ def test_a_childs_heart_on_the_right_from_any_point_in_it_and_from_none(shared, 
         function_from_point(cine, affine, [-30, -10, -62])  # the liver
 
 
-def test_the_training_script_writes_weights_that_the_network_takes(monkeypatch, tmp_path):
+@pytest.mark.parametrize("kind", network.FOLDS)
+def test_a_training_repeats_itself_and_writes_weights_like_those_that_ship(shared, tmp_path, kind):
     if not hasattr(network.torch.optim, "Muon"):
         pytest.skip("training needs torch 2.9")
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts/ventricle")
-    shipped = Path(network.__file__).with_name("locator.npz")
-    import_module("training").train("locator", 2, 0.01, 0, shipped, tmp_path / "new.npz")
-    with np.load(shipped) as old, np.load(tmp_path / "new.npz") as new:
-        assert list(old) == list(new)
-        assert 0 < np.abs(new["last.1.weight"] - old["last.1.weight"]).max() < 0.01
+    (shapes := tmp_path / "shapes").mkdir()
+    (shapes / "heart.nii.gz").symlink_to(shared / "data/hvsmr/shapes/heart53_labels.nii.gz")
+    script = Path(__file__).parents[2] / "scripts/outliner"
+    for name in ("first.npz", "second.npz"):
+        subprocess.run(
+            [sys.executable, script, kind, shapes, "--steps", "3", "--out", tmp_path / name], check=True
+        )
+    paths = tmp_path / "first.npz", tmp_path / "second.npz", Path(network.__file__).with_name(f"{kind}.npz")
+    first, second, shipped = (dict(np.load(path)) for path in paths)
+    np.testing.assert_equal(first, second)
+    assert {key: each.shape for key, each in first.items()} == {
+        key: each.shape for key, each in shipped.items()
+    }
+    assert all(np.isfinite(each).all() for each in first.values())

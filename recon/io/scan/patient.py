@@ -12,6 +12,11 @@ class Body(NamedTuple):
     height_cm: float | None = None
     weight_kg: float | None = None
 
+    @property
+    def surface_m2(self) -> float | None:
+        """By Mosteller's formula."""
+        return (self.height_cm * self.weight_kg / 3600) ** 0.5 if self.height_cm and self.weight_kg else None
+
 
 def plausible_body(height: float | None, weight_kg: float | None) -> Body:
     """From a header. Whatever its field is called, the height may be in metres, centimetres or mm."""

@@ -47,14 +47,33 @@ def add_to(commands: _SubParsersAction) -> None:
     )
     add("--name", help="of the --vessel, whose reformat goes to OUT/vessels/NAME")
 
-    purpose = "measure the left ventricle's volumes, ejection fraction and sharpness"
+    purpose = "measure the heart's chambers, its ejection fractions and the great vessels"
     given = "a run's folder, or with -o any cine: NIfTI, NRRD, or a folder of DICOM files"
     measuring = command("measure", purpose, given, "RUN|CINE")
     add = measuring.add_mutually_exclusive_group().add_argument
-    add("--point", metavar=("X", "Y", "Z"), nargs=3, type=_millimetres, help="in the ventricle, in RAS mm")
-    add("--labels", "--mask", dest="mask", metavar="FILE", help="your own outline of the cavity, as NIfTI")
+    add(
+        "--point",
+        metavar=("X", "Y", "Z"),
+        nargs=3,
+        type=_millimetres,
+        help="in the left ventricle, in RAS mm",
+    )
+    add("--labels", "--mask", dest="mask", metavar="FILE", help="your own outlines, as NIfTI or NRRD")
     add = measuring.add_argument
     add("-o", "--out", dest="results", metavar="OUT", help="the folder for a cine's results")
+    named: dict[str, Any] = {
+        "metavar": ("NAME", "X", "Y", "Z"),
+        "nargs": 4,
+        "action": "append",
+        "default": [],
+    }
+    add("--seed", **named, help="a point in lv, rv, la, ra, aorta or pulmonary_artery, which names that pool")
+    add("--section", **named, help="a point in a vessel, for its diameter and area there")
+    add(
+        "--frame", metavar="N", type=int, help="the cardiac frame of the seeds, sections and --labels, from 0"
+    )
+    add("--height-cm", metavar="CM", type=float, help="for values per square metre")
+    add("--weight-kg", metavar="KG", type=float, help="for values per square metre")
     add("--label", metavar="N", type=int, help="the cavity's value in a label map of several")
     add(
         "--heart-rate", metavar="BPM", type=float, help="for the cardiac output, where the file does not tell"
@@ -98,6 +117,8 @@ def export(options: Namespace, overrides: list[str]) -> None:
 
 
 def measure(options: Namespace, overrides: list[str]) -> None:
+    from recon.io.label_maps import part_named
+    from recon.io.scan.patient import Body
     from recon.jobs.folder import settle
     from recon.workflows.run.folder import finished_run
     from recon.workflows.run.measuring import Request, measure_cine, measure_run
@@ -107,7 +128,11 @@ def measure(options: Namespace, overrides: list[str]) -> None:
     if options.label is not None and options.mask is None:
         raise ReconError("--label picks a structure of a label map. Give that as --labels (or --mask) too.")
     mask = None if options.mask is None else Path(options.mask).expanduser()
-    request = Request(options.point, mask, options.label, options.heart_rate)
+    seeds = _by_name("--seed", [[part_named(name), *words] for name, *words in options.seed])
+    body, sections = Body(options.height_cm, options.weight_kg), _by_name("--section", options.section)
+    request = Request(
+        options.point, mask, options.label, options.heart_rate, body, seeds, sections, options.frame
+    )
     if options.results is None and source.is_file():
         raise ReconError(f"{source} is a file. Give a folder for its results with -o.")
     settle(source)
@@ -130,16 +155,45 @@ def measure(options: Namespace, overrides: list[str]) -> None:
     log.info("Wrote %s. Check the outlines in %s.", folder / "measures.json", folder / "report.html")
 
 
+def _by_name(option: str, given: list[list[str]]) -> dict[str, list[float]]:
+    points: dict[str, list[float]] = {}
+    for name, *words in given:
+        if name in points:
+            raise ReconError(f"{option} {name} is given twice. Give one point for each name.")
+        try:
+            points[name] = [_millimetres(word) for word in words]
+        except ArgumentTypeError as error:
+            raise ReconError(f"{option} takes a name and then X Y Z: {error}.") from None
+    return points
+
+
 def _tell(record: dict[str, Any]) -> None:
+    from recon.io.parts import PARTS, VENTRICLES
+
     if record["source"] == "found":
         log.info("Found the left ventricle at --point %.1f %.1f %.1f.", *record["point_ras_mm"])
-    elif record["source"] == "mask":
-        log.info("Measured label %d as the cavity.", record["label"])
-    figures = (record[key] for key in ("ejection_fraction", "end_diastolic_ml", "end_systolic_ml"))
-    log.info("Ejection fraction %.3f, from %.1f ml at end-diastole and %.1f ml at end-systole.", *figures)
-    output = record["cardiac_output_l_min"]
-    flow = f"cardiac output {output:.1f} l/min" if output else "no cardiac output without --heart-rate"
-    log.info("Stroke volume %.1f ml; %s.", record["stroke_volume_ml"], flow)
+    elif record["source"] == "mask" and record["label"]:
+        log.info("Measured label %d as its cavity.", record["label"])
+    for name, each in record["chambers"].items():
+        title, full, empty = PARTS[name].title, each["end_diastolic_ml"], each["end_systolic_ml"]
+        said = f"Volume from {empty:.1f} to {full:.1f} ml."
+        if name in VENTRICLES:
+            output = each["cardiac_output_l_min"]
+            flow = f"output {output:.1f} l/min" if output else "no output without --heart-rate"
+            said = (
+                f"Ejection fraction {each['ejection_fraction']:.3f}, from {full:.1f} ml at end-diastole and "
+                f"{empty:.1f} ml at end-systole. Stroke volume {full - empty:.1f} ml; {flow}."
+            )
+        log.info("%s%s: %s", title, "" if each["reliable"] else " (not reliable)", said)
+    for name, each in record["sections"].items():
+        verdict = "" if each["reliable"] else " (not reliable)"
+        log.info(
+            "Section %s%s: %.1f mm across, and %.0f mm2.",
+            name,
+            verdict,
+            each["diameter_mm"],
+            each["area_mm2"],
+        )
 
 
 def _folder(options: Namespace, overrides: list[str]) -> Path:

@@ -1,32 +1,36 @@
-"""``recon measure``: the left ventricle of a run, or of any cine, with its outlines and a report."""
+"""``recon measure``: the heart of a run, or of any cine, with its outlines and a report."""
 
 import json
 import logging
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nibabel.affines import from_matvec
 from numpy.typing import ArrayLike
 
 from recon.errors import ReconError
-from recon.evaluation.findings import Findings, from_masks, outlined, read_masks
+from recon.evaluation.findings import outlined
+from recon.evaluation.from_masks import from_masks
+from recon.evaluation.masks import read_masks
 from recon.evaluation.sampling import heartbeat
+from recon.evaluation.sections import follow_section
 from recon.evaluation.views import VIEWS, standard_views
 from recon.io.cines import read_cine
 from recon.io.files import existing
-from recon.io.nifti import Image, write_cine, write_image
-from recon.io.scan.geometry import geometry_of
+from recon.io.label_maps import descriptions_of
+from recon.io.nifti import Image, write_cine
+from recon.io.parts import CHAMBERS, PARTS
+from recon.io.scan.patient import Body, body_of_run, plausible_body
 from recon.jobs.digests import digest_of
 from recon.jobs.folder import START_AGAIN, OutputFolder, link, owned
 from recon.jobs.identity import JobIdentity, fingerprint, inputs_of
 from recon.report.checks import PLAUSIBLE_BPM, alarms
 from recon.report.run_folder import (
-    BREATHS,
     CAVITY,
     LABELS,
     RECORD,
@@ -37,6 +41,7 @@ from recon.report.run_folder import (
 )
 from recon.report.run_report import REPORT, draw_cine_report, draw_report
 from recon.runtime.frames import ahead
+from recon.workflows.run.label_files import label_files, write_label_files
 from recon.workflows.run.measure_record import measure_record
 
 log = logging.getLogger(__name__)
@@ -49,33 +54,61 @@ _FASTEST_BPM = 700
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """With neither a point nor a mask, the ventricle is looked for.
+    """Without a point, seeds or a mask, the heart is looked for. Positions are RAS mm.
 
     Attributes
     ----------
     point
-        In the left ventricle, in RAS mm.
+        In the left ventricle.
     mask, label
-        A NIfTI file that outlines the cavity, and its value there if it has several.
-    heart_rate_bpm
-        For the cardiac output, in place of the image's own.
+        A label map, and the value of the one structure to take from it.
+    heart_rate_bpm, body
+        In place of the image's own.
+    seeds, sections
+        A point in each of some chambers, and in each vessel to cut across, by name.
+    frame
+        The cardiac frame of the seeds, the sections and a mask of one frame.
     """
 
     point: ArrayLike | None = None
     mask: Path | None = None
     label: int | None = None
     heart_rate_bpm: float | None = None
+    body: Body = field(default_factory=Body)
+    seeds: Mapping[str, ArrayLike] = field(default_factory=dict)
+    sections: Mapping[str, ArrayLike] = field(default_factory=dict)
+    frame: int | None = None
 
     def __post_init__(self) -> None:
         if self.heart_rate_bpm is not None and not 15 <= self.heart_rate_bpm <= _FASTEST_BPM:
             raise ReconError(f"The heart rate is {self.heart_rate_bpm:g}. Give it in beats a minute.")
+        if self.point is not None and self.seeds:
+            raise ReconError("--point and --seed do not go together. Give the point as --seed lv X Y Z.")
+        if unknown := [name for name in self.seeds if name not in CHAMBERS]:
+            raise ReconError(f"No chamber is called {unknown[0]!r}. A seed is one of {', '.join(CHAMBERS)}.")
+
+    def completed(self, rate_bpm: float | None, header: Body) -> "Request":
+        """With what the image tells, where the user did not."""
+        body = Body(*(header[n] if given is None else given for n, given in enumerate(self.body)))
+        if body != header and not np.allclose(
+            np.array(plausible_body(*body), float), np.array(body, float), atol=0.1, equal_nan=True
+        ):
+            raise ReconError(
+                f"No patient is {body.height_cm} cm tall and weighs {body.weight_kg} kg. "
+                "Give --height-cm in centimetres, and --weight-kg in kilograms."
+            )
+        if body.surface_m2 is None and self.body != Body():
+            raise ReconError(
+                "Values per square metre need both --height-cm and --weight-kg. Give the other too."
+            )
+        return replace(self, heart_rate_bpm=self.heart_rate_bpm or rate_bpm, body=body)
 
 
 def measure_run(out: OutputFolder, request: Request) -> dict[str, Any]:
     """Publish a run's measures together with its report, and return the content of ``measures.json``."""
     run = read_run_folder(out.path, with_measures=False)
     with _publishing(out, CAVITY, request) as (new, maps):
-        record = _measure(new, run.image, out.path, maps, _with_rate(request, run), alarms(run))
+        record = _measure(new, run.image, out.path, maps, _of_run(request, run), alarms(run))
         measured = replace(run, measures=StoredMeasures.beside(new, record, run.image))
         draw_report(out.path, measured, new / REPORT, out.path / REPORT)
     return record
@@ -84,13 +117,13 @@ def measure_run(out: OutputFolder, request: Request) -> dict[str, Any]:
 def measure_new_run(folder: Path) -> None:
     """For ``output.measure``, in the temporary folder of a run that is yet to be published."""
     run = read_run_folder(folder)
-    _measure(folder, run.image, "The run", [CAVITY, BREATHS], _with_rate(Request(), run), alarms(run))
+    _measure(folder, run.image, "The run", label_files(CAVITY), _of_run(Request(), run), alarms(run))
 
 
 def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = False) -> dict[str, Any]:
     """``measure_run`` for any cine. A folder keeps to the cine that it was made for."""
     cine = read_cine(path)
-    image, request = cine.image, replace(request, heart_rate_bpm=request.heart_rate_bpm or cine.rate_bpm)
+    image, request = cine.image, request.completed(cine.rate_bpm, cine.body)
     if (folder / "run.json").exists():
         raise ReconError(f"{folder} holds a run. Choose another folder, or measure that run without -o.")
     with owned(folder, "measurement") as out:
@@ -110,7 +143,9 @@ def measure_cine(path: Path, folder: Path, request: Request, overwrite: bool = F
                 record = _measure(new, image, path, maps, request, cine.doubts, source)
             except ReconError as error:  # of which a wrong header is the likely cause
                 raise ReconError(" ".join([*cine.doubts, str(error)])) from error
-            draw_cine_report(cine.name, image, record, new, new / REPORT)
+            draw_cine_report(
+                cine.name, image, record, new, new / REPORT, os.path.relpath(path.resolve(), folder.resolve())
+            )
     return record
 
 
@@ -119,12 +154,25 @@ def _publishing(
     out: OutputFolder, outlines: str, request: Request, job: JobIdentity | None = None
 ) -> Iterator[tuple[Path, list[str]]]:
     """Where to write, and which label maps. One that was corrected in place is the user's now, and stays."""
-    names = outlines, BREATHS
-    kept = [name for name in names if request.mask and request.mask.resolve() == (out.path / name).resolve()]
+    names, given = (
+        label_files(outlines),
+        [request.mask, descriptions_of(request.mask)] if request.mask else [],
+    )
+    kept = [
+        name
+        for name in names
+        if any(each.resolve() == (out.path / name).resolve() and each.exists() for each in given)
+    ]
     maps = [name for name in names if name not in kept]
     views = [f"{REFORMATS}/{name}.nii.gz" for name in (*VIEWS, "short_axis_stack")]
-    out.claim([RECORD, REPORT, *views, *maps])
-    with out.publishing([name for name in maps if out.listed(name)], job) as new:
+    # What was exported from the earlier outlines goes with them.
+    outdated = [
+        *(name for name in maps if out.listed(name)),
+        *out.listed("surfaces/"),
+        *out.listed("movie.gif"),
+    ]
+    out.claim([RECORD, REPORT, *views, *maps, *outdated])
+    with out.publishing(outdated, job) as new:
         for name in kept:  # for the report to draw
             link(existing(out.path / name), new / name)
         yield new, maps
@@ -132,11 +180,11 @@ def _publishing(
             (new / name).unlink()
 
 
-def _with_rate(request: Request, run: RunFolder) -> Request:
-    rate = 60 / (run.rr_s.mean() + 1e-9) if len(run.rr_s) else 0
-    if request.heart_rate_bpm is None and PLAUSIBLE_BPM[0] < rate < _FASTEST_BPM:
-        return replace(request, heart_rate_bpm=float(rate))
-    return request
+def _of_run(request: Request, run: RunFolder) -> Request:
+    rate = float(60 / (run.rr_s.mean() + 1e-9)) if len(run.rr_s) else 0
+    return request.completed(
+        rate if PLAUSIBLE_BPM[0] < rate < _FASTEST_BPM else None, body_of_run(run.record)
+    )
 
 
 def _measure(
@@ -150,19 +198,29 @@ def _measure(
 ) -> dict[str, Any]:
     _require_heartbeat(image, name)
     geometry = image.geometry
-    masks = None if request.mask is None else read_masks(request.mask, request.label, geometry)
+    if not 0 <= (request.frame or 0) < image.shape[0]:
+        raise ReconError(
+            f"The image has no cardiac frame {request.frame}. Give --frame from 0 to {image.shape[0] - 1}."
+        )
+    masks = None if request.mask is None else read_masks(request.mask, request.label, geometry, request.frame)
+    frame = masks.frame if masks and masks.frame is not None else request.frame
     with ThreadPoolExecutor(1, "reading") as pool:
         states = ahead(lambda state: heartbeat(image, state), range(image.shape[1]), pool, 1)
         cine = next(states)
+        sections = _sections(request.sections, cine, geometry.affine, frame or 0, doubts)
         if masks is None:
-            findings = outlined(cine, states, geometry.affine, request.point)
+            findings = outlined(cine, states, geometry.affine, request.point, request.seeds, frame=frame or 0)
         else:
-            findings = from_masks(cine, states, geometry.affine, masks)
-    record = measure_record(findings, cine, geometry.affine, request.heart_rate_bpm or _rate(image), doubts)
-    record |= {"label": masks and masks.label, "labels": request.mask and request.mask.name} | (facts or {})
+            findings = from_masks(cine, states, geometry.affine, masks, request.seeds)
+    rate_bpm = request.heart_rate_bpm or _rate(image)
+    record = measure_record(findings, cine, geometry.affine, rate_bpm, request.body, doubts)
+    record |= {"sections": sections, "frame": frame, "labels": request.mask and request.mask.name}
+    record |= {"label": masks.values.get("lv") if masks and not masks.is_named else request.label} | (
+        facts or {}
+    )
     beat = replace(image, shape=(len(cine), 1), frame=lambda cardiac, _: cine[cardiac])
     with ThreadPoolExecutor(1) as pool:
-        written = pool.submit(_write_maps, findings, image, folder, maps)
+        written = pool.submit(write_label_files, findings, image, folder, maps)
         (folder / REFORMATS).mkdir()
         # At such a resolution cubic splines change little, and would take longer than all the rest.
         for view, cut in standard_views(beat, findings.axes, geometry.voxel_mm.max() > 1.5).items():
@@ -171,6 +229,16 @@ def _measure(
     (folder / RECORD).write_text(json.dumps(record, indent=1) + "\n")
     _warn(record)
     return record
+
+
+def _sections(
+    points: Mapping[str, ArrayLike], cine: np.ndarray, affine: np.ndarray, frame: int, doubts: list[str]
+) -> dict[str, Any]:
+    records = {name: follow_section(cine, affine, point, frame).record() for name, point in points.items()}
+    return {
+        name: each | {"reliable": each["reliable"] and not doubts, "reasons": [*doubts, *each["reasons"]]}
+        for name, each in records.items()
+    }
 
 
 def _require_heartbeat(image: Image, source: Path | str) -> None:
@@ -192,38 +260,14 @@ def _rate(image: Image) -> float | None:
     return rate if PLAUSIBLE_BPM[0] <= rate <= PLAUSIBLE_BPM[1] else None
 
 
-def _write_maps(findings: Findings, image: Image, folder: Path, names: list[str]) -> None:
-    for name in names:
-        if name != BREATHS:
-            write_cine(folder / name, _label_maps(findings, image), np.uint8)
-        elif len(findings.states) > 1:
-            near = _label_maps(findings, _near_the_ventricle(findings, image))
-            write_image(folder / name, near.frame, near.shape, near.geometry, near.cardiac_bin_s)
-
-
-def _label_maps(findings: Findings, like: Image) -> Image:
-    matrix, affine = like.geometry.matrix, like.geometry.affine
-
-    def frame(cardiac: int, respiratory: int) -> np.ndarray:
-        cavity = findings.states[respiratory].cavities[cardiac]
-        return cavity.mask(matrix, affine) if cavity else np.zeros(matrix, bool)
-
-    return replace(like, frame=frame)
-
-
-def _near_the_ventricle(findings: Findings, image: Image) -> Image:
-    """The image's grid, cut to the block that the ventricle never leaves."""
-    matrix, affine = image.geometry.matrix, image.geometry.affine
-    boxes = [cavity.box(matrix, affine) for state in findings.states for cavity in state.cavities if cavity]
-    spans = np.array([[(span.start, span.stop) for span in box] for box in boxes])
-    low, high = spans[..., 0].min(axis=0), spans[..., 1].max(axis=0)
-    return replace(
-        image, geometry=geometry_of(affine @ from_matvec(np.eye(3), low), tuple((high - low).tolist()))
-    )
-
-
 def _warn(record: dict[str, Any]) -> None:
     if not record["reliable"]:
-        log.warning("These measures are NOT RELIABLE.")
+        log.warning("The left ventricle's measures are NOT RELIABLE.")
     for warning in record["warnings"]:
         log.warning("%s", warning)
+    others = {PARTS[name].title: each for name, each in record["chambers"].items() if name != "lv"}
+    for title, each in (
+        others | {f"Section {name}": each for name, each in record["sections"].items()}
+    ).items():
+        if not each["reliable"]:
+            log.warning("%s: NOT RELIABLE. %s", title, " ".join(each["reasons"]))

@@ -10,8 +10,10 @@ from nibabel.affines import apply_affine
 
 from recon import evaluation
 from recon.errors import ReconError
-from recon.evaluation.findings import Findings, from_masks, outlined, read_masks
+from recon.evaluation.findings import Findings, outlined
+from recon.evaluation.from_masks import from_masks
 from recon.evaluation.grids import USUAL_APEX
+from recon.evaluation.masks import read_masks
 from recon.evaluation.sharpness import sharpness_round
 from recon.evaluation.statistics import CONVERGENCE, EQUAL_ITERATIONS, PROTOCOLS
 from recon.evaluation.views import VIEWS, HeartAxes
@@ -72,6 +74,8 @@ class Cine:
                 findings = outlined(frames, [], geometry.affine, point)
             except ReconError as error:
                 doubts = [*doubts, str(error)]
+        if findings and "lv" not in findings.parts:
+            findings, doubts = None, [*doubts, "No left ventricle was outlined."]
         return Cine(frames, geometry, image.cardiac_bin_s, findings, doubts)
 
     @property
@@ -81,9 +85,13 @@ class Cine:
             return {"reliable": False, "reasons": " ".join(self.doubts)} | dict.fromkeys(
                 [*_OF_FUNCTION, "outline"]
             )
-        figures = function_figures(self.findings.states[0], self.doubts)
+        figures = function_figures(self.findings.parts["lv"].beat, self.doubts)
         verdict = {"reliable": figures["reliable"], "reasons": " ".join(figures["reasons"])}
-        return verdict | {key: figures[key] for key in _OF_FUNCTION} | {"outline": self.findings.source}
+        return (
+            verdict
+            | {key: figures[key] for key in _OF_FUNCTION}
+            | {"outline": self.findings.parts["lv"].source}
+        )
 
     def views(self, axes: HeartAxes, frames: slice = slice(None)) -> list[np.ndarray]:
         """The three cardiac views, each as (cardiac, up, right)."""
@@ -131,7 +139,7 @@ class CineScorer:
     def _sharpness(self, cine: Cine) -> float | None:
         if cine.findings is None:
             return None
-        beat, rest = cine.findings.states[0], self._rest_in(cine)
+        beat, rest = cine.findings.parts["lv"].beat, self._rest_in(cine)
         # A reader may have outlined only two frames.
         frame = rest if beat.cavities[rest] else beat.phases[0]
         cavity = beat.cavities[frame] or beat.fullest

@@ -14,10 +14,10 @@ def outlined_once(monkeypatch):
     """Outlining takes seconds, and many tests here give it the very same images."""
 
     def remembering(find):
-        def found(cine, states, *others):
+        def found(cine, states, *others, **named):
             states = list(states)
-            if (key := digest_of([find.__name__, cine, states, others])) not in _FINDINGS:
-                _FINDINGS[key] = find(cine, iter(states), *others)
+            if (key := digest_of([find.__name__, cine, states, others, named])) not in _FINDINGS:
+                _FINDINGS[key] = find(cine, iter(states), *others, **named)
             return _FINDINGS[key]
 
         return found

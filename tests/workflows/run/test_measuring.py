@@ -50,6 +50,7 @@ def test_volumes_outlines_and_views_with_a_point_and_without(folder, words):
     assert (record["end_diastolic_ml"], record["end_systolic_ml"]) == tuple(record["volumes_ml"][::2])
     assert record["ejection_fraction"] == pytest.approx(EJECTION_FRACTION, abs=0.02)
     assert (record["source"], record["warnings"]) == ("point" if words else "found", [])
+    assert record["mass_g"] is None  # its wall has no outer border
     assert 0.3 < record["sharpness"]["per_mm"] < 0.7
     cavity = nib.load(folder / "cavity.nii.gz").get_fdata()
     np.testing.assert_allclose(cavity.sum(axis=(0, 1, 2)) * 0.027, VOLUMES_ML, rtol=0.06)

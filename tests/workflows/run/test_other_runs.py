@@ -49,5 +49,5 @@ def test_a_lung_that_is_binned_as_if_it_beat_is_refused(shared, make_run, capsys
     folder = make_run(shape=(4, 1))
     write_image(folder / "image.nii.gz", gridded, (4, 1), Geometry((56,) * 3, (300,) * 3), 0.2)
     assert main(["measure", str(folder)]) == 1
-    assert "Nothing in the image looks like a left ventricle" in capsys.readouterr().err
+    assert "Nothing in the image looks like a heart" in capsys.readouterr().err
     assert not (folder / "measures.json").exists()

@@ -33,6 +33,32 @@ def _noise(points: np.ndarray, table: np.ndarray, scale: np.ndarray, shift: np.n
     return values
 
 
+@compiled
+def lookup(table: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """The (field, n) values of an (a, b, c, field) table, interpolated linearly. Its border goes on."""
+    a, b, c, fields = table.shape
+    values, flat = np.empty((fields, index.shape[1]), F), table.ravel()
+    one, row, plane = np.uint64(fields), np.uint64(fields * c), np.uint64(fields * c * b)
+    for n in range(index.shape[1]):
+        x = min(max(index[0, n], F(0)), F(a - 1.001))
+        y = min(max(index[1, n], F(0)), F(b - 1.001))
+        z = min(max(index[2, n], F(0)), F(c - 1.001))
+        i, j, k = np.uint64(x), np.uint64(y), np.uint64(z)
+        u, v, w = x - F(i), y - F(j), z - F(k)
+        for field in range(one):
+            at = i * plane + j * row + k * one + field
+            near = _between(flat, at, one, w), _between(flat, at + row, one, w)
+            far = _between(flat, at + plane, one, w), _between(flat, at + plane + row, one, w)
+            first, second = near[0] + v * (near[1] - near[0]), far[0] + v * (far[1] - far[0])
+            values[field, n] = first + u * (second - first)
+    return values
+
+
+@compiled
+def _between(flat: np.ndarray, at: int, step: int, part: float) -> float:
+    return F(flat[at]) + part * (F(flat[at + step]) - F(flat[at]))
+
+
 def ellipsoid(points: np.ndarray, centre: object, radii: object) -> np.ndarray:
     return _ellipsoid(points, np.asarray(centre, F), (1 / np.broadcast_to(radii, 3)).astype(F))
 
