@@ -60,5 +60,6 @@ def shows_its_wall(outlines: Outlines, image: np.ndarray) -> bool:
     whole = outlines.shares[LV] + outlines.shares[WALL] > 0.3
     beyond = ndimage.binary_dilation(whole, iterations=2) & ~whole & (image > 0)
     return (
-        2 * np.count_nonzero(np.abs(image[beyond] - np.median(image[wall])) > _WALL_CONTRAST) > beyond.sum()
+        2 * np.count_nonzero(np.abs(image[beyond] - np.percentile(image[wall], 25)) > _WALL_CONTRAST)
+        > beyond.sum()
     )
