@@ -14,11 +14,10 @@ from recon.errors import ReconError
 from recon.operators.backends import load_backend
 from recon.operators.backends.base import Transform, require_within_band
 from recon.operators.base import FixedOperator, LinearOperator, keep
+from recon.operators.convolution import convolved
 from recon.operators.tally import tally
 from recon.runtime.storage import Store
 
-# On a CPU, a slab of this many padded voxels stays in cache through its four transforms.
-_SLAB_VOXELS = 2**17
 _BLOCK = (3.2, 3.2, 12.8)  # FINUFFT's own bins, in cells of the image's k-space
 
 
@@ -157,7 +156,7 @@ class NUFFT(FixedOperator):
 
 
 class Toeplitz(FixedOperator):
-    """(x, y, z) -> (x, y, z): the normal operator F^H W F of a NUFFT, in pure torch.
+    """(x, y, z) -> (x, y, z): the normal operator F^H W F of a NUFFT, as a convolution.
 
     The image is padded to twice its size one axis at a time, so rows of zeros are never transformed and the
     padded volume is never held.
@@ -188,18 +187,8 @@ class Toeplitz(FixedOperator):
 
     def _forward(self, x: Tensor) -> Tensor:
         kernel = self.kernel if self._stored is None else self._stored[0][self._stored[1]]
-        kernel = kernel.to(x.device, x.dtype.to_real())
-        (nx, ny, nz), (wide_x, wide_y, wide_z) = self.input_shape, kernel.shape
-        planes = max(1, _SLAB_VOXELS // (wide_y * wide_z)) if x.device.type == "cpu" else wide_x
-        result = x.new_empty(x.shape)
         tally.add(voxels=x.numel())
-        for image, target in zip(x.reshape(-1, nx, ny, nz), result.view(-1, nx, ny, nz), strict=True):
-            mixed = torch.fft.fft(image, wide_x, dim=0).contiguous()
-            for slab, factor in zip(mixed.split(planes), kernel.split(planes), strict=True):
-                spectrum = torch.fft.fft(torch.fft.fft(slab, wide_y, dim=1), wide_z, dim=2).mul_(factor)
-                slab.copy_(torch.fft.ifft(torch.fft.ifft(spectrum, dim=2)[..., :nz], dim=1)[:, :ny])
-            target.copy_(torch.fft.ifft(mixed, dim=0)[:nx])
-        return result
+        return convolved(x, kernel)
 
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._forward(y)

@@ -12,7 +12,8 @@ from recon.errors import ReconError
 from recon.operators import NUFFT, CardiacWarp, CoilSensing, DensityWeighting, Warp, separable_kernels
 from recon.operators.backends import load_backend, planewise
 from recon.operators.backends.base import Transform
-from recon.operators.backends.planewise import interpolation, plan, stages
+from recon.operators.backends.planewise import interpolation, plan, running, stages
+from recon.operators.convolution import convolved, fast_length
 from recon.operators.separable_warp import SeparableWarp
 from recon.runtime.simd import aligned
 from tests.dense import random_complex, random_trajectory, relative_error
@@ -49,8 +50,8 @@ def calls(monkeypatch):
         def call(*arguments):
             *inside, start, stop = between_guards(arguments, copies := [])
             # A stage's planes are shared out, as among threads.
-            ends = (start, 1, stop // 2, stop - 1, stop) if name in STAGES else (start, stop)
-            for share in pairwise(ends):
+            ends = (start, 1, stop // 2, stop - 1, stop) if module is stages else (start, stop)
+            for share in pairwise(sorted(set(ends)) if module is stages else ends):
                 kernel(*inside, *share)
             for own, copy, memory in copies:
                 assert (memory[:GUARD] == CANARY).all(), f"{name} wrote before an array"
@@ -65,12 +66,12 @@ def calls(monkeypatch):
         scratch.fill(np.nan)
         return scratch
 
-    for name in STAGES:
+    for name in (*STAGES, "filter_middle"):
         guard(stages, name)
     guard(interpolation, "_sort")
     guard(separable_kernels, "warp")
     guard(separable_kernels, "add_transposed")
-    for module in (planewise, stages, separable_kernels):
+    for module in (running, stages, separable_kernels):
         monkeypatch.setattr(module, "aligned", unwritten)
     monkeypatch.setattr(planewise, "_FEWEST_VOXELS", 0)
     return counts
@@ -123,6 +124,19 @@ def test_a_transform_is_the_direct_sum_and_touches_nothing_else(seed, calls):
     shape = random.permutation([8 + seed, *random.integers(8, 20, 2)])
     check_transform(tuple(shape.tolist()), random)
     assert set(calls) == {*STAGES, "_sort"}
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_a_convolution_is_numpys_and_touches_nothing_else(seed, calls):
+    random = np.random.default_rng(seed)
+    shape = random.permutation([8 + seed, *random.integers(8, 20, 2)]).tolist()
+    lengths = [fast_length(size + random.choice([0, 3, size])) for size in shape]
+    images, spectrum = random_complex(2, *shape, **SINGLE), random.standard_normal(lengths)
+    wanted = np.fft.ifftn(np.fft.fftn(images.numpy(), lengths, (1, 2, 3)) * spectrum, axes=(1, 2, 3))
+    with torch.no_grad():
+        found = convolved(disguised(images, random), disguised(torch.from_numpy(spectrum).float(), random))
+    assert relative_error(found, wanted[:, *map(slice, shape)]) < 1e-5
+    assert calls["filter_middle"] == 2
 
 
 @pytest.mark.parametrize("shape", [(1, 9, 31), (16, 2, 16), (13, 11, 3), (5, 8, 8), (8, 8, 7), (1, 1, 2)])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from recon.io.scan.geometry import Shape
 from recon.operators import Crop
+from recon.operators.convolution import fast_length
 from recon.operators.diagonal import phase_ramp
 from recon.runtime.axes import along_axes
 from recon.runtime.filters import filtered
@@ -114,8 +115,12 @@ def shape(sizes: Sequence[int]) -> Shape:
 
 def fast_size(size: float) -> int:
     """The largest even size whose NUFFT has the FFT of this one's: 1.25 times as wide, in small factors."""
-    least = 2 * math.ceil(0.625 * 2 * math.ceil(size / 2))
-    return 2 * int(next(n for n in range(least, 2 * least + 2, 2) if 30**20 % n == 0) / 2.5)
+    return 2 * int(fast_length(2.5 * math.ceil(size / 2)) / 2.5)
+
+
+def coarser(grid: Grid, share: float, smallest: int) -> Grid:
+    """With about this share of the band, along each axis that has more than the ``smallest`` size."""
+    return grid.coarsened([min(n, fast_size(max(smallest, share * n))) for n in grid.matrix])
 
 
 def interpolate(volume: Tensor, matrix: Sequence[int]) -> Tensor:

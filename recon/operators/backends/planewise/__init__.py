@@ -3,8 +3,6 @@
 import logging
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 
 import numpy as np
 import torch
@@ -17,7 +15,8 @@ from recon.operators.backends.libraries import why_finufft_clashes
 from recon.operators.backends.planewise import stages
 from recon.operators.backends.planewise.interpolation import LONGEST_AXIS, MOST_SAMPLES, Sorted, sort
 from recon.operators.backends.planewise.plan import TransformPlan, plan_for
-from recon.runtime.simd import LANES, aligned
+from recon.operators.backends.planewise.running import NO_MAP, runner
+from recon.runtime.simd import LANES
 from recon.runtime.vectors import flat, fresh_zeros
 
 log = logging.getLogger(__name__)
@@ -26,9 +25,6 @@ log = logging.getLogger(__name__)
 _WIDTHS = {1e-2: 4, 5e-4: 6}
 # In smaller volumes FINUFFT is as fast, and more accurate.
 _FEWEST_VOXELS = 2000
-_NO_MAP = np.zeros(0, np.float32)
-# A thread of its own is worth it for so many planes, and for so many voxels and samples.
-_PLANES_PER_THREAD, _WORK_PER_THREAD = 16, 2**16
 #: For each transform, its image and its coil's map.
 _Pairs = list[tuple[np.ndarray, np.ndarray]]
 
@@ -57,13 +53,13 @@ class Planewise(Backend):
     def forward(self, images: Tensor, transform: Transform) -> Tensor:
         if not self.takes_maps(images, transform):
             return self._for_the_rest.forward(images, transform)
-        return self._forward([(image, _NO_MAP) for image in _each(images, transform.shape)], transform)
+        return self._forward([(image, NO_MAP) for image in _each(images, transform.shape)], transform)
 
     def adjoint(self, samples: Tensor, transform: Transform) -> Tensor:
         if not self.takes_maps(samples, transform):
             return self._for_the_rest.adjoint(samples, transform)
         images = fresh_zeros((len(samples), *transform.shape))
-        self._adjoint(samples, [(image, _NO_MAP) for image in _each(images, transform.shape)], transform)
+        self._adjoint(samples, [(image, NO_MAP) for image in _each(images, transform.shape)], transform)
         return images
 
     def forward_with_maps(self, image: Tensor, maps: Tensor, transform: Transform) -> Tensor:
@@ -96,28 +92,7 @@ class Planewise(Backend):
             lengths = plan.x.length, plan.y.length, plan.z.length
             transform.kept["sorted"] = sort(transform.checked_points(), lengths, width)
         work = math.prod(transform.shape) + transform.points.shape[1]
-        threads = min(torch.get_num_threads(), plan.z.length // _PLANES_PER_THREAD, work // _WORK_PER_THREAD)
-        middle = self._middle(plan)
-        spaces = [stages.buffers_for(plan, middle) for _ in range(max(1, threads))]
-
-        def run(kernel: Callable[..., None], planes: int, *arrays: object) -> None:
-            def on_share(index: int) -> None:
-                start, stop = (planes * each // len(spaces) for each in (index, index + 1))
-                kernel(*arrays, plan, spaces[index], start, stop)
-
-            others = [_pool().submit(on_share, index) for index in range(1, len(spaces))]
-            on_share(0)
-            for other in others:
-                other.result()
-
-        return plan, transform.kept["sorted"], run
-
-    def _middle(self, plan: TransformPlan) -> np.ndarray:
-        """The calling thread's, as fresh memory costs more than the transform. It shrinks with the need."""
-        shape, held = stages.middle_shape(plan), getattr(self._local, "middle", _NO_MAP)
-        if not (size := math.prod(shape)) <= len(held) <= 4 * size:
-            held = self._local.middle = aligned(size)
-        return held[:size].reshape(shape)
+        return plan, transform.kept["sorted"], runner(plan, work)
 
 
 def _each(values: Tensor, shape: tuple[int, ...]) -> np.ndarray:
@@ -133,8 +108,3 @@ def _each(values: Tensor, shape: tuple[int, ...]) -> np.ndarray:
 def _with_each_map(image: Tensor, maps: Tensor, shape: tuple[int, ...]) -> _Pairs:
     (voxels,) = _each(image[None], shape)
     return [(voxels, coil) for coil in _each(maps, shape)]
-
-
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="planes")

@@ -7,6 +7,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from recon.runtime.simd import (
     ROW,
@@ -25,6 +26,11 @@ from recon.runtime.simd import (
 _SIN_THIRD = math.sin(2 * math.pi / 3)
 _COS_FIFTH, _COS_TWO_FIFTHS = math.cos(2 * math.pi / 5), math.cos(4 * math.pi / 5)
 _SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
+
+
+def fast_length(least: float) -> int:
+    """The shortest even length that this FFT takes, and that any other does fast."""
+    return 2 * next_fast_len(math.ceil(least / 2), real=True)
 
 
 @lru_cache(maxsize=64)

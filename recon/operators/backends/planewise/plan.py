@@ -52,29 +52,38 @@ class TransformPlan(NamedTuple):
 
 @lru_cache(maxsize=32)
 def plan_for(shape: tuple[int, ...], width: int) -> TransformPlan:
-    x, y, z = (_axis(size, width) for size in shape)
+    x, y, z = (_upsampled(size, width) for size in shape)
     places = np.arange(LANES) - np.linspace(0, 1, STEPS + 1)[:, None] + 1 - width / 2
     weights = _kaiser_bessel(places, width) * (np.arange(LANES) < width)
     taps = aligned(STEPS + 1, ROW)
     taps[0], taps[1:] = 0, np.hstack([weights[:-1], np.diff(weights, axis=0) / TICKS])
-    in_order = ROW * np.arange(y.length + LANES).clip(max=y.length)
-    return TransformPlan(x, y, z, width, taps, in_order)
+    return TransformPlan(x, y, z, width, taps, _in_order(y))
 
 
-def _axis(size: int, width: int) -> Axis:
-    least = 2 * math.ceil(_UPSAMPLING * size / 2)
-    length = next(n for n in range(least, 2 * least + 2, 2) if 30**20 % n == 0)
-    radices, twiddles, rows = fft.plan(length)
-    voxels = np.arange(size) - size // 2
+@lru_cache(maxsize=32)
+def plan_for_convolution(shape: tuple[int, ...], lengths: tuple[int, ...]) -> TransformPlan:
+    """It has no kernel, and nothing to undo."""
+    x, y, z = (_axis(length, np.ones(size)) for size, length in zip(shape, lengths, strict=True))
+    return TransformPlan(x, y, z, 0, aligned(0, ROW), _in_order(y))
+
+
+def _in_order(y: Axis) -> np.ndarray:
+    return ROW * np.arange(y.length + LANES).clip(max=y.length)
+
+
+def _upsampled(size: int, width: int) -> Axis:
+    length, voxels = fft.fast_length(_UPSAMPLING * size), np.arange(size) - size // 2
     nodes, weights = np.polynomial.legendre.leggauss(32)
     places = nodes * width / 2
     waves = np.cos(2 * np.pi / length * np.outer(voxels, places))
-    taper = waves @ (_kaiser_bessel(places, width) * weights) * width / 2
-    cell_rows = ROW * np.resize(rows, length + LANES)
-    gains = (1 / taper).astype(np.float32)
-    return Axis(
-        size, length, radices, twiddles, ROW * (voxels % length), cell_rows, ROW * rows[voxels], gains
-    )
+    return _axis(length, 1 / (waves @ (_kaiser_bessel(places, width) * weights) * width / 2))
+
+
+def _axis(length: int, gains: np.ndarray) -> Axis:
+    (radices, twiddles, rows), size = fft.plan(length), len(gains)
+    voxels = np.arange(size) - size // 2
+    places = ROW * (voxels % length), ROW * np.resize(rows, length + LANES), ROW * rows[voxels]
+    return Axis(size, length, radices, twiddles, *places, gains.astype(np.float32))
 
 
 def _kaiser_bessel(places: np.ndarray, width: int) -> np.ndarray:

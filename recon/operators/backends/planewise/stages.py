@@ -43,7 +43,7 @@ class Buffers(NamedTuple):
     middle
         (x, kz, blocks of eight ky) rows, which the threads of one transform share.
     column, plane
-        Rows for one FFT, and (blocks, rows) for those along z.
+        Rows for the FFTs along x and y, and (blocks, rows) for those along z.
     ring, slots
         (width, kx, ky) complex numbers, with margins; and the offsets of its planes, in the order of kz.
     """
@@ -63,7 +63,7 @@ def middle_shape(plan: TransformPlan) -> tuple[int, int]:
 def buffers_for(plan: TransformPlan, middle: np.ndarray) -> Buffers:
     x, y, z = plan[:3]
     blocks = -(-y.length // LANES)
-    column = aligned(ROW * (max(x.length, y.length) + 1))
+    column = aligned(ROW * max(3 * x.length, y.length + 1))
     plane = aligned(blocks, ROW * (z.length | 1))
     ring = aligned(plan.width, x.length + plan.width | 1, ROW * (blocks + 1 | 1))
     return Buffers(middle, column, plane, ring, np.zeros(plan.width, np.int64))
@@ -236,3 +236,29 @@ def samples_to_middle(
             for i in range(x.size):
                 store(middle, i * apart, load_row(column, x_rows[i]))
         _clear(plane, 0, rows * row)
+
+
+@kernel
+def filter_middle(spectrum: np.ndarray, plan: TransformPlan, space: Buffers, start: int, stop: int) -> None:
+    """For a convolution: these blocks of ky along x, times the real (kx, ky, kz) spectrum, and back."""
+    x, y, z = plan.x, plan.y, plan.z
+    column, blocks, apart = address(space.column), len(space.plane), space.middle.shape[1]
+    x_rows, x_cells, return_rows = address(x.voxel_rows), address(x.cell_rows), address(x.return_rows)
+    factors, product = beyond(column, ROW * x.length), beyond(column, 2 * ROW * x.length)
+    conjugating_gain = row_of(1 / spectrum.size, -1 / spectrum.size)
+    for b in range(start, stop):
+        for k in range(z.length):
+            middle = beyond(address(space.middle), ROW * (k * blocks + b))
+            for j in range(min(LANES, y.length - LANES * b)):
+                line = beyond(address(spectrum), (LANES * b + j) * z.length + k)
+                for i in range(x.length):
+                    factors[LANES * i + j] = line[i * y.length * z.length]
+            for i in range(x.size):
+                store(column, x_rows[i], load_row(middle, i * apart))
+            _pad_and_transform(column, x, _next_rows(middle, ROW * blocks, apart, x.size))
+            for i in range(x.length):
+                gain = conjugating_gain * doubled(load(factors, LANES * i))
+                store(product, ROW * i, gain * load_row(column, x_cells[i]))
+            _transform(product, x, _next_rows(middle, 0, 0, 0))
+            for i in range(x.size):
+                store(middle, i * apart, load_row(product, return_rows[i]))
