@@ -212,6 +212,7 @@ def _from_its_image(
     images, iteration, objective = saved.image, saved.iteration, float(saved.objective)
     vars(saved).clear()  # its memory goes to the new state
     state = solver.start(problem, migrate(images) if migrate else images.__getitem__)
+    problem.update_multipliers(state, damping=0)
     state.iteration, gain = iteration, float(state.objective) / objective if objective else 1.0
     # On the old scale, the next objectives could pass for a climb.
     return state, [each._replace(objective=gain * each.objective) for each in history]

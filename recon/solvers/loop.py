@@ -183,7 +183,7 @@ def _solution(
     solver: Method, problem: Problem, state: State, history: list[Iteration], reason: str, sent: int
 ) -> Solution:
     data = problem.data
-    size = sum(store.nbytes for store in (*state.arrays().values(), state.a_times_d))
+    size = sum(store.nbytes for store in {*state.arrays().values(), state.a_times_d})
     gradient = "autograd" if problem.autograd else "analytic"
     terms = describe_terms(data, solver.terms)  # type: ignore[arg-type]
     how = terms, solver.settings, precision_of(data, problem.is_mixed_precision)

@@ -13,6 +13,7 @@ from recon.solvers.base import Solver, SolverSettings
 from recon.solvers.descent import DIRECTIONS, beta_of, find_step, renew_gradient
 from recon.solvers.problem.problem import Problem
 from recon.solvers.problem.state import State
+from recon.solvers.problem.unknown import Start
 
 # Iterations without a new lowest objective before the safeguard takes over.
 _PATIENCE = 10
@@ -34,7 +35,7 @@ class VPALSettings(SolverSettings):
     preconditioner_shift
         The constant that approximates the data term in the preconditioner across frames; zero turns the
         preconditioner off. In a region of interest, the data term's own spectrum is used instead, plus a
-        tenth of this constant.
+        tenth of this constant. Where a prior image outweighs the other terms, none is used.
     """
 
     name: str = "vpal"
@@ -58,10 +59,18 @@ class VPAL(Solver):
     settings: VPALSettings
     _allows_mixed_precision = True
 
+    def start(self, problem: Problem, first: Start = None) -> State:
+        is_plain = type(self).step is VPAL.step and not torch.is_grad_enabled()
+        return problem.start(first, for_one_step=is_plain and problem.is_well_conditioned)
+
     def step(self, problem: Problem, state: State) -> None:
+        if state.iteration:
+            problem.complete(state)
         fresh = "product" not in state.scalars
         product, with_previous, with_direction = renew_gradient(problem, state, fresh)
-        shift = self.settings.preconditioner_shift
+        if problem.is_well_conditioned and state.iteration == 1:
+            with_previous = -with_direction  # the first direction has taken the first gradient's place
+        shift = 0 if problem.is_well_conditioned else self.settings.preconditioner_shift
         if shift and (preconditioned := problem.precondition(state, shift)) is not None:
             product = preconditioned
         beta = None if fresh else self._beta(state, product, with_previous, with_direction)

@@ -70,8 +70,7 @@ class Problem:
         for part, own in zip(self.unknown.parts, terms_by_component(data, terms).values(), strict=True):
             first = sum(len(each.numbers) for each in self.regularizations)
             self.regularizations.append(Regularization(part, own, first, rho, data._sampling))
-        agreed = all(each.is_well_conditioned for each in self.regularizations)
-        self.is_well_conditioned, self._shared_zeros = agreed, False
+        self.is_well_conditioned = all(each.is_well_conditioned for each in self.regularizations)
         self.fit = self._loose_fit = fit_of(data, self.unknown)
         if (tolerance := loose_tolerance(data)) and self._wants_mixed_precision:
             self._loose_fit = fit_of(data._with_tolerance(tolerance), self.unknown)
@@ -103,34 +102,47 @@ class Problem:
     def empty_state(self) -> State:
         zero = torch.zeros((), dtype=torch.float64, device=self.data.device)
         reach = max((blocks.reach for each in self.regularizations for blocks in each.blocks), default=0)
-        kind = Halved if self.is_mixed_precision else Store
-        image, direction = self.frames.new_store(reach), kind(self.frames.storage, reach)
-        gradient, residual, a_times_d = (kind(self.frames.storage) for _ in range(3))
+        image, direction = self.frames.new_store(reach), self._new_store(reach)
+        gradient, residual, a_times_d = (self._new_store() for _ in range(3))
         state = State(image, direction, gradient, residual, a_times_d, {}, zero, zero, zero + 1)
         for each in self.regularizations:
             each.add_stores(state)
         return state
 
-    def start(self, first: Start) -> State:
-        """The state at the first x, with zero multipliers. It costs one forward transform."""
+    def start(self, first: Start, for_one_step: bool = False) -> State:
+        """The state at the first x, with zero multipliers. It costs one forward transform.
+
+        One that is ``for_one_step`` takes half the memory, until ``complete`` is called. It has no objective
+        yet, its gradient shares the direction's store, and its multipliers must stay zero. In mixed
+        precision, the step also leaves its residual behind.
+        """
         state = self.empty_state()
-
-        def fill(store: Store, values: Callable[[int], Tensor]) -> None:
-            self.frames.each(lambda frame: store.__setitem__(frame, values(frame)))
-
         # What is read most often is first to claim memory.
-        fill(state.image, self._first_frames(first))
-        fill(state.direction, self.unknown.zeros)
-        fill(state.gradient, self.unknown.zeros)
-        # Such a solve may end before they move, and they are a quarter of its memory.
-        self._shared_zeros = self.is_well_conditioned and not torch.is_grad_enabled()
+        self._fill(state.image, self._first_frames(first))
+        self._fill(state.direction, self.unknown.zeros)
+        if for_one_step:
+            state.gradient = state.direction
+        else:
+            self._fill(state.gradient, self.unknown.zeros)
         for each in self.regularizations:
-            each.clear_multipliers(state, self.is_mixed_precision, self._shared_zeros)
+            each.clear_multipliers(state, self.is_mixed_precision, shared=for_one_step)
         self.weigh(state.image.__getitem__)
         self.set_residual(state)
         self.share(state)
-        self.update_multipliers(state, damping=0)
+        if not for_one_step:
+            self.update_multipliers(state, damping=0)
         return state
+
+    def complete(self, state: State) -> None:
+        """Give a state that was made for one step all that further steps need."""
+        if self._leaves_residual(state):
+            self.set_residual(state)
+        if state.gradient is state.direction:
+            state.gradient = self._new_store()
+            self._fill(state.gradient, self.unknown.zeros)
+            for each in self.regularizations:
+                each.clear_multipliers(state, self.is_mixed_precision)
+                each.share_multipliers(state, self.is_mixed_precision)
 
     def set_residual(self, state: State) -> None:
         """Compute the residual and the misfit from x."""
@@ -210,14 +222,16 @@ class Problem:
             each.share(state.direction, before=False)
         # The error of A d stays in the residual, in proportion to the step.
         is_short = self.is_mixed_precision and _LOOSE_TOLERANCE * float(state.change) <= self.data.tolerance
-        sweeps = self._sweeps(state)
-        a_times = (self._loose_fit if is_short else self.fit).a_times(state.direction)
+        sweeps, is_kept = self._sweeps(state), not self._leaves_residual(state)
+        a_times = (self.fit if is_kept and not is_short else self._loose_fit).a_times(state.direction)
 
         def of_terms(kernels: Kernels, frame: int, images: Store, directions: Store) -> Tensor:
             return kernels.curvature(frame, images, directions)
 
         def of_frame(frame: int) -> Tensor:
-            state.a_times_d[frame] = a_times_d = a_times(frame)
+            a_times_d = a_times(frame)
+            if is_kept:
+                state.a_times_d[frame] = a_times_d
             of_data = self.fit.along(state.residual[frame], a_times_d, state.direction[frame])
             return torch.cat([of_data, self._of_frame(sweeps, of_terms, frame)[None]])
 
@@ -235,7 +249,8 @@ class Problem:
         def move_frame(frame: int) -> Tensor:
             direction = state.direction[frame]
             state.image[frame] = image = combine(1, state.image[frame], step, direction)
-            state.residual[frame] = combine(1, state.residual[frame], step, state.a_times_d[frame])
+            if not self._leaves_residual(state):
+                state.residual[frame] = combine(1, state.residual[frame], step, state.a_times_d[frame])
             with torch.no_grad():
                 return torch.stack([dot(each, each) for each in (direction, image)])
 
@@ -247,16 +262,21 @@ class Problem:
 
     def update_multipliers(self, state: State, damping: float) -> None:
         """y <- prox(D x + u), u <- u + damping (D x - y). The same sweep gives the objective."""
-        if damping and self._shared_zeros:
-            self._shared_zeros = False
-            for each in self.regularizations:
-                each.clear_multipliers(state, self.is_mixed_precision)
         of_terms = self._sum(
             state, lambda kernels, frame, x, _: kernels.update_multipliers(frame, x, damping)
         )
         state.objective = (state.misfit + of_terms).detach()
         for each in self.regularizations if damping else ():
             each.share_multipliers(state, self.is_mixed_precision)
+
+    def _leaves_residual(self, state: State) -> bool:
+        return self.is_mixed_precision and state.gradient is state.direction
+
+    def _new_store(self, reach: int = 0) -> Store:
+        return (Halved if self.is_mixed_precision else Store)(self.frames.storage, reach)
+
+    def _fill(self, store: Store, values: Callable[[int], Tensor]) -> None:
+        self.frames.each(lambda frame: store.__setitem__(frame, values(frame)))
 
     def _sweeps(self, state: State) -> list[Sweeps]:
         return [each.sweeps(state) for each in self.regularizations]

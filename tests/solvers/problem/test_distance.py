@@ -57,6 +57,27 @@ def test_the_multipliers_that_wait_for_a_second_step_still_reach_admms_optimum()
     assert relative_error(solve(ours, small.data).image, solve(admm, small.data).image) < 2e-3
 
 
+class Whole(VPAL):
+    """With a step of its own, it gets a complete state from the start."""
+
+    def step(self, problem, state):
+        super().step(problem, state)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("iterations", [1, 4])
+def test_a_state_for_one_step_is_smaller_and_takes_the_same_steps(iterations, mixed):
+    data = small_problem(dtype=torch.complex64).data
+    data.mixed_precision, centre = mixed, random_complex(*data.shape, seed=9).cfloat()
+    distance = Term(Identity, Distance(centre.flatten(0, 1).__getitem__, centre.shape), 30.0)
+    terms = [*Regularizer(spatial=1.0, cardiac=2.0, respiratory=2.0).terms(), distance]
+    settings = VPAL.Settings(max_iterations=iterations, tolerance=0, rho=4.0, damping=0.5)
+    lean, whole = (solve(kind(terms, settings), data, centre) for kind in (VPAL, Whole))
+    assert relative_error(lean.image - centre, whole.image - centre) < (0.02 if mixed else 1e-4)
+    assert lean.history[-1].objective == pytest.approx(whole.history[-1].objective, rel=2e-3)
+    assert (lean.state_bytes < whole.state_bytes) == (iterations == 1)
+
+
 @pytest.mark.parametrize(
     "others",
     [Regularizer(spatial=0.01).terms(), [Term(Identity, lambda x: x.abs() ** 4, 1e-3)]],
