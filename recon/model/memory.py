@@ -33,8 +33,8 @@ _LATE_BYTES = 0.13 * GB
 # Above this many samples per voxel in a frame, the convolution beats interpolation: at the usual tolerance,
 # and at a loose one.
 _TOEPLITZ_SAMPLES_PER_VOXEL, _IF_LOOSE, _LOOSE_TOLERANCE = 0.5, 3.0, 1e-2
-_TYPICAL_FRAMES, _LEAST_SLACK, _SLACK_SHARE = 17, 0.1 * GB, 0.04
-_SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 6e6
+_TYPICAL_FRAMES, _LEAST_SLACK, _SLACK_SHARE = 17, 0.25 * GB, 0.02
+_SPOKE_SHARE, _SMALLEST_BATCH, _LARGEST_BATCH = 0.25, 1e5, 4e6
 # A batch's points in their several forms, and one coil's samples.
 _BATCH_BYTES_PER_SAMPLE = 90
 # A frame, its four neighbours, their multipliers and directions.

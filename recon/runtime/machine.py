@@ -21,7 +21,7 @@ from recon.runtime.devices import OUT_OF_MEMORY, is_out_of_memory, require_float
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_WORTH_RETURNING, _SECONDS_BETWEEN_LOOKS = 1e7, 0.02
+_WORTH_RETURNING, _SECONDS_BETWEEN_LOOKS, _NEAR_PEAK = 1e7, 0.02, 0.95
 
 
 def choose_device(name: str) -> torch.device:
@@ -128,11 +128,14 @@ def return_freed_memory(above_bytes: float = 0) -> None:
 
 
 class Trimmer:
-    """A call gives freed pages back above ``limit`` bytes, or after a growth by ``slack`` bytes."""
+    """A call gives freed pages back above ``limit`` bytes, or after a growth by ``slack`` bytes.
+
+    Taking them again is slow, and so growth counts only near the process's peak so far.
+    """
 
     def __init__(self, limit: float, slack: float) -> None:
         self._limit, self._slack, self._least = limit, slack, resident_bytes()
-        self._due = 0.0
+        self._due, self._peak = 0.0, _NEAR_PEAK * peak_bytes()
 
     def __call__(self) -> None:
         # Asking the system takes as long as a sweep's work on a small frame.
@@ -141,7 +144,8 @@ class Trimmer:
         held, self._due = resident_bytes(), now + _SECONDS_BETWEEN_LOOKS
         self._least = min(self._least, held)
         # What was held right after the last time is in use, and cannot be given back.
-        if held > min(max(self._limit, self._least + _WORTH_RETURNING), self._least + self._slack):
+        grown = max(self._least + self._slack, self._peak)
+        if held > min(max(self._limit, self._least + _WORTH_RETURNING), grown):
             return_freed_memory()
             self._least = resident_bytes()
 

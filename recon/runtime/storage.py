@@ -408,7 +408,7 @@ def _store_of(device: torch.device, frames: dict[int, Tensor]) -> Store:
 
 def _as_bytes(values: Tensor) -> memoryview:
     """The memory of a CPU tensor, shared with it if it is contiguous."""
-    return values.resolve_conj().contiguous().numpy().reshape(-1).view("u1").data
+    return values.resolve_conj().contiguous().view(-1).view(torch.uint8).numpy().data
 
 
 def _narrowed(values: Tensor, packed: Tensor | None = None) -> Tensor:

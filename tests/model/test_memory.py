@@ -54,8 +54,10 @@ def test_memory_that_an_earlier_run_has_freed_does_not_count_against_the_budget(
     assert memory.make_plan(size, recon.RunSettings(memory_gb=2, device="cpu"), tmp_path).workers >= 1
 
 
-def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("peak", "least", "most"), [(0, 0.15e9, 0.5e9), (2e9, 1e9, 1.6e9)])
+def test_gaps_grow_little_but_for_the_room_under_an_earlier_peak(peak, least, most, tmp_path, monkeypatch):
     held = {"live": 0.4e9, "spokes": 3e9}
+    monkeypatch.setattr(machine, "peak_bytes", lambda: peak)
     monkeypatch.setattr(machine, "_SECONDS_BETWEEN_LOOKS", 0)
     monkeypatch.setattr(machine, "resident_bytes", lambda: sum(held.values()))
     monkeypatch.setattr(machine, "return_freed_memory", lambda above_bytes=0: held.pop("gaps", 0))
@@ -68,7 +70,7 @@ def test_gaps_do_not_grow_into_what_preparation_has_freed(tmp_path, monkeypatch)
         held["gaps"] = held.get("gaps", 0) + 0.1e9
         gaps.append(held["gaps"])
     # Nor is every frame's scratch given back, which would have to be faulted in again.
-    assert 0.15e9 < max(gaps) < 0.5e9
+    assert least < max(gaps) <= most
 
 
 def test_memory_that_is_in_use_is_not_asked_back_after_every_frame(monkeypatch):
