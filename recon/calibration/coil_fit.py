@@ -57,5 +57,10 @@ def power_of(images: Tensor) -> Tensor:
     return real + imag
 
 
+def wiener(power: Tensor, noise: Tensor) -> Tensor:
+    """The share of a power that is not noise."""
+    return (1 - noise / power.clamp(min=1e-30)).clamp_(min=0)
+
+
 def _dots(a: Tensor, b: Tensor) -> Tensor:
     return (torch.view_as_real(a) * torch.view_as_real(b)).sum((1, 2, 3, 4)).view(-1, 1, 1, 1)

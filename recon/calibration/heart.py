@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter, label, map_coordinates
+from scipy.ndimage import gaussian_filter, label
 from torch import Tensor
 
 from recon.calibration.coil_fit import TOLERANCE, NormalEquations, magnitude, power_of, support_of
 from recon.calibration.spokes import SpokeSet
 from recon.io.scan.geometry import Geometry
-from recon.io.scan.grids import Grid, Voxels
+from recon.io.scan.grids import Grid, Voxels, interpolate_at
 from recon.operators import NUFFT
 
 _BREATH_ITERATIONS = 3
@@ -110,13 +110,12 @@ class BeatingHeart:
 
     def mask(self, grid: Grid, whole: bool = False) -> Tensor:
         """The voxels of another grid that beat strongly, or that belong to the ``whole`` heart."""
-        own, chosen = self.grid, self.whole if whole else self.beating
-        index = [
-            grid.positions(axis).numpy() * (own.matrix[axis] / own.extent[axis]) + own.matrix[axis] // 2
-            for axis in range(3)
-        ]
-        places = np.meshgrid(*index, indexing="ij")
-        return torch.from_numpy(map_coordinates(chosen.astype(np.float32), places, order=1) > 0.5)
+        chosen = torch.tensor(self.whole if whole else self.beating, dtype=torch.float32)
+        for axis, size in enumerate(self.grid.matrix):
+            places = grid.positions(axis) * (size / self.grid.extent[axis]) + size // 2
+            within = ((places >= 0) & (places <= size - 1)).view(-1, *[1] * (2 - axis))
+            chosen = interpolate_at(chosen, axis, places).mul_(within)
+        return chosen > 0.5
 
     def span(self) -> np.ndarray:
         """(3, 2) where the whole heart begins and ends, in the header's voxels from the header's centre."""

@@ -10,19 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE, NormalEquations, power_of, support_of
-from recon.calibration.spoke_store import Batch, SpokeStore
+from recon.calibration.batch import Batch
+from recon.calibration.coil_fit import NormalEquations, power_of, support_of, wiener
+from recon.calibration.spoke_store import SpokeStore
 from recon.calibration.spokes import SpokeSet
 from recon.gating import Gating
-from recon.io.scan.grids import Grid, fast_size, interpolate, low_pass, separable, smoothed
-from recon.operators import NUFFT, Toeplitz
+from recon.io.scan.grids import Grid, interpolate, low_pass, separable, smoothed
+from recon.operators import Toeplitz
+from recon.operators.convolution import convolved, fast_length
 from recon.operators.resample import fourier_resize
+from recon.runtime.storage import Store
 
 # A fit that the spokes only just determine explains away the beat, which the heart then lacks. So its grid
 # is sampled several times over, and spans only the middle of k-space, which has most of the body's signal and
 # none of the coronaries'. Both figures come from a torso phantom and a chest from CT.
 _OVERSAMPLING, _BAND_SHARE = 3, 0.3
-_SMALLEST_SIZE, _LARGEST_SIZE = 24, 112
+_SMALLEST_SIZE, _LARGEST_SIZE = 24, 108
 _ITERATIONS = 5
 # The share of the fit's band from which on it fades out.
 _TAPER_FROM = 0.5
@@ -56,21 +59,23 @@ def fit_outer_volume(store: SpokeStore, gating: Gating, wide: Grid, kept: Grid) 
     """Fit the body on ``wide``, then more coarsely each state's change, and keep what ``kept`` lacks."""
     states, spokes = range(store.frames.shape[1]), int((gating.cardiac_bin >= 0).sum())
     grid, coarse = _filled_by(spokes, wide), _filled_by(spokes / len(states), wide)
-    whole = _equations(store, store.frames.owned, grid)
+    weights = store.weights_on(wide.header)
+    whole = _equations(store, store.frames.owned, weights.among_all, grid)
     support = support_of(whole.gridded)
     static = whole.solve(_ITERATIONS, support)
     del whole
     beyond = 1 - separable([_kept_share(grid, kept, axis) for axis in range(3)], store.device)
 
     def outside(images: Tensor) -> Tensor:
-        return _tapered(images.mul_(beyond), grid).cpu()
+        return tapered(images.mul_(beyond), grid).cpu()
 
     if len(states) == 1:
         return OuterVolume(grid, [outside(static)], nearest_states(gating))
     support = interpolate(support, coarse.matrix)
 
     def of_state(state: int) -> Tensor:
-        change = _equations(store, store.of_state(state), coarse, (grid, static)).solve(_ITERATIONS, support)
+        equations = _equations(store, store.of_state(state), weights.within_state, coarse, (grid, static))
+        change = equations.solve(_ITERATIONS, support)
         return outside(fourier_resize(_where_clear(change, support), grid.matrix).add_(static))
 
     return OuterVolume(grid, store.each_state(of_state), nearest_states(gating))
@@ -92,22 +97,24 @@ def _filled_by(spokes: float, wide: Grid) -> Grid:
     band = min(max(_BAND_SHARE, _SMALLEST_SIZE / max(wide.matrix)), 0.5)
     shrink = min(band, min(max(size, _SMALLEST_SIZE), _LARGEST_SIZE) / max(wide.matrix))
     sizes = zip(wide.matrix, widened, strict=True)
-    return wide.coarsened([fast_size(shrink * n) if is_wide else n for n, is_wide in sizes])
+    return wide.coarsened([fast_length(shrink * n) if is_wide else n for n, is_wide in sizes])
 
 
 def _equations(
-    store: SpokeStore, frames: Sequence[int], grid: Grid, less: tuple[Grid, Tensor] | None = None
+    store: SpokeStore,
+    frames: Sequence[int],
+    weights: Store,
+    grid: Grid,
+    less: tuple[Grid, Tensor] | None = None,
 ) -> NormalEquations:
     """Of these frames and their like in other processes, ``less`` the signal of finer coil images."""
-    weights, doubled = store.joint_weights(frames, grid), [2 * n if n > 1 else 1 for n in grid.matrix]
-    kernel = torch.zeros(doubled, device=store.device)
+    kernel = torch.zeros([2 * n if n > 1 else 1 for n in grid.matrix], device=store.device)
     gridded = torch.zeros((store.coils, *grid.matrix), dtype=torch.complex64, device=store.device)
-    for group, batch in store.batches(frames, grid):
-        density = torch.cat([weights[frame] for frame in group])
+    for batch, density in store.batches(frames, grid, weights):
         kernel += Toeplitz.kernel_of(batch.nufft, density)
         if less:
             finer, images = less
-            signal_of = NUFFT(batch.trajectory, finer.matrix, tolerance=TOLERANCE)
+            signal_of = batch.transform(finer.matrix)
         for coil, total in enumerate(gridded):
             samples = batch.samples(coil)
             if less:
@@ -120,17 +127,16 @@ def _where_clear(change: Tensor, support: Tensor) -> Tensor:
     """Breathing changes the body at its edges. What is spread evenly over it has leaked from the beat."""
     power = smoothed(power_of(change), 0.6, "reflect")
     usual = power[support >= min(0.2, float(support.max()))].median()
-    return change * torch.where(power > usual, 1 - usual / power, 0)
+    return change * wiener(power, usual)
 
 
-def _tapered(images: Tensor, grid: Grid) -> Tensor:
+def tapered(images: Tensor, grid: Grid) -> Tensor:
     """Subtracted up to a sharp end of its band, the bright back would ring through the chest as stripes."""
     profiles = [
         low_pass((size, 1, 1), _TAPER_FROM, 1).flatten() if size < extent else torch.ones(size)
         for size, extent in zip(grid.matrix, grid.extent, strict=True)
     ]
-    spectra = torch.fft.fftn(images, dim=(1, 2, 3)).mul_(separable(profiles, images.device))
-    return torch.fft.ifftn(spectra, dim=(1, 2, 3))
+    return convolved(images, separable(profiles, images.device))
 
 
 def _kept_share(grid: Grid, kept: Grid, axis: int) -> Tensor:

@@ -2,40 +2,34 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE
+from recon.calibration.batch import Batch
 from recon.calibration.spokes import SpokeSet
-from recon.io.scan.density import in_band, sample_spacing, weights_among
+from recon.io.scan.density import (
+    ITERATIONS,
+    add_density,
+    divide_by_density,
+    empty_density,
+    in_band,
+    sample_spacing,
+)
+from recon.io.scan.geometry import Shape
 from recon.io.scan.grids import Grid
-from recon.operators import NUFFT
 from recon.runtime.frames import FrameSet, Result
+from recon.runtime.storage import Store
 
 
-class Batch:
-    """What some spokes have within a grid's band, in the units of that grid, and their one ``nufft``."""
+class SpokeWeights(NamedTuple):
+    """For each frame, the density weights of all its samples, in bfloat16 and in the header's cells."""
 
-    def __init__(self, parts: Sequence[SpokeSet], grid: Grid) -> None:
-        self._parts = [(part, part.band(grid)) for part in parts]
-        trajectory = torch.cat([part.points(band) for part, band in self._parts])
-        self._factor, self.trajectory = grid.factor(trajectory), grid.trajectory(trajectory)
-        self.nufft = NUFFT(self.trajectory, grid.matrix, tolerance=TOLERANCE)
-
-    def samples(self, coil: int) -> Tensor:
-        """(samples,) a copy."""
-        each = [part.samples[coil].view(-1).index_select(0, band) for part, band in self._parts]
-        return torch.cat(each).mul_(self._factor)
-
-    def subtract(self, coil_images: Iterable[Tensor]) -> None:
-        """In place, take the signal of each coil's image out of the spokes."""
-        lengths, back = [len(band) for _, band in self._parts], -1 / self._factor
-        for coil, image in enumerate(coil_images):
-            signals = self.nufft(image.to(self.trajectory.device)).flatten().mul_(back).split(lengths)
-            for (part, band), signal in zip(self._parts, signals, strict=True):
-                part.samples[coil].view(-1).index_add_(0, band, signal)
+    among_all: Store
+    within_state: Store
 
 
 class SpokeStore:
@@ -56,6 +50,7 @@ class SpokeStore:
         self.frames, self._rows, self._example = frames, dict[int, np.ndarray](), example
         self._trajectories, self._samples, self._densities = (frames.new_store() for _ in range(3))
         self._weights: dict[int, np.ndarray | None] = {}
+        self._found: SpokeWeights | None = None
         self.batch, self.device = batch, device
         frames.each(lambda frame: self.__setitem__(frame, read(frame)))
         if device.type != "cpu":
@@ -73,6 +68,13 @@ class SpokeStore:
             self._densities[frame] = torch.from_numpy(np.array(spokes.density, np.float32))
         self._trajectories[frame], self._samples[frame] = spokes.trajectory, spokes.samples
 
+    def taken(self, frame: int) -> SpokeSet:
+        """For their last use. The store lets go of them."""
+        spokes = self[frame]
+        for store in (self._trajectories, self._samples, *(self._found or ())):
+            store.replace(frame, store[frame][..., :0].clone())
+        return spokes
+
     @property
     def coils(self) -> int:
         return self._samples.shape_of(self.frames.owned[0])[0]
@@ -86,23 +88,54 @@ class SpokeStore:
         workers = self.frames.workers if self.frames.processes == 1 else 1
         return FrameSet((1, self.frames.shape[1]), workers=workers).each(work)
 
-    def batches(self, frames: Sequence[int], grid: Grid) -> Iterator[tuple[Sequence[int], Batch]]:
-        """The frames in groups that are transformed together."""
-        for group in self._groups(frames, grid):
-            yield group, Batch([self[frame] for frame in group], grid)
-
-    def joint_weights(self, frames: Sequence[int], grid: Grid) -> dict[int, Tensor]:
-        """For each frame, the density weights of its samples in the band, among those of all these frames.
-
-        All processes must ask in the same order, and their frames count too.
-        """
-        parts = []
-        for frame in frames:
-            band = (spokes := self[frame]).band(grid)
-            parts.append((grid.trajectory(spokes.points(band)), spokes.counts_at(band)))
+    def batches(self, frames: Sequence[int], grid: Grid, weights: Store) -> Iterator[tuple[Batch, Tensor]]:
+        """The frames in groups that are transformed together, with their part of one of ``weights_on``."""
         spacing = sample_spacing(grid.trajectory(self._example).numpy())
-        weights = weights_among(parts, grid.matrix, spacing, self.device, self.frames.sum_over_processes)
-        return dict(zip(frames, weights, strict=True))
+        for group in self._groups(frames, grid):
+            batch = Batch([self[frame] for frame in group], grid)
+            yield batch, batch.weights(map(weights.__getitem__, group), spacing)
+            del batch
+
+    def weights_on(self, header: Shape) -> SpokeWeights:
+        """Found once for all grids. A state's weights are one of Pipe and Menon's steps from those of all.
+
+        All processes must ask at the same point.
+        """
+        if self._found is not None:
+            return self._found
+        frames = self.frames
+        among_all, within_state = found = self._found = SpokeWeights(frames.new_store(), frames.new_store())
+
+        def points(frame: int) -> Tensor:
+            return self._trajectories[frame].to(self.device).flatten(0, 1)
+
+        def start(frame: int) -> None:
+            inside, counts = in_band(self._trajectories[frame], header), self._weights[frame]
+            weights = inside if counts is None else inside * torch.from_numpy(counts)[:, None]
+            among_all[frame] = weights.flatten().bfloat16()
+
+        def add(density: Tensor, frame: int) -> None:
+            add_density(density, header, points(frame), among_all[frame].to(self.device).float())
+
+        def divide(density: Tensor, into: Store, frame: int) -> None:
+            weights = among_all[frame].to(self.device)
+            into[frame] = divide_by_density(density, header, points(frame), weights).bfloat16()
+
+        def of_state(state: int) -> None:
+            density = empty_density(header, self.device)
+            for frame in self.of_state(state):
+                add(density, frame)
+            density = frames.sum_over_processes(density)
+            for frame in self.of_state(state):
+                divide(density, within_state, frame)
+
+        frames.each(start)
+        for _ in range(ITERATIONS):
+            density = frames.accumulate(partial(empty_density, header, self.device), add)
+            frames.each(partial(divide, density, among_all))
+        del density
+        self.each_state(of_state)
+        return found
 
     def subtract(self, grid: Grid, coil_images: Callable[[int], Iterable[Tensor]]) -> None:
         """Take the signal of ``coil_images(state)`` out of each state's spokes."""

@@ -10,7 +10,7 @@ import torch
 from scipy.ndimage import uniform_filter1d
 from torch import Tensor
 
-from recon.io.scan.density import in_band, sample_spacing, weights_among
+from recon.io.scan.density import in_band, sample_spacing, weights_at
 from recon.io.scan.grids import Grid
 
 # How far, in cycles per field of view, a sample may lie from its place on a straight and even readout.
@@ -111,7 +111,7 @@ class SpokeSet:
         """The (samples, 3) trajectory, (coils, samples) data and (samples,) weights in the grid's band."""
         band = self.band(grid)
         (trajectory, samples), counts = self.flat(grid, band), self.counts_at(band)
-        [weights] = weights_among([(trajectory, counts)], grid.matrix, self.spacing(grid), band.device)
+        weights = weights_at(trajectory, counts, grid.matrix, self.spacing(grid))
         if self.density is not None:
             given = torch.tensor(self.density, dtype=torch.float64).flatten().to(band.device)[band] * counts
             # The user's weights come in any unit; the regulariser's weights assume ours.

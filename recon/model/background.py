@@ -12,16 +12,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from recon.calibration.coil_fit import TOLERANCE, magnitude
+from recon.calibration.coil_fit import TOLERANCE, magnitude, power_of, wiener
 from recon.calibration.spoke_store import SpokeStore
 from recon.io.scan.grids import Grid, fast_size, low_pass, smoothed
 from recon.model import memory
 from recon.model.layout import ModelLayout
 from recon.model.sensing import Sensing, calibrate
-from recon.model.shrinkage import principal_courses, wiener
+from recon.model.shrinkage import principal_courses
 from recon.model.spokes import CorrectedSpokes
 from recon.model.start import on_coarser_grid
 from recon.model.static import static_states
+from recon.operators.convolution import convolved
 from recon.operators.resample import Resample, fourier_resize
 from recon.runtime import machine
 from recon.runtime.frames import FrameSet
@@ -29,6 +30,7 @@ from recon.runtime.progress import task
 from recon.settings import RunSettings
 from recon.solvers import VPAL, Measurements, Regularizer, VPALSettings, solve
 from recon.solvers.checkpoint import Checkpoint
+from recon.solvers.problem.footprint import is_large
 
 # The coarse grid has a third of the matrix, within these bounds.
 _SMALLEST_SIZE, _LARGEST_SIZE = 32, 64
@@ -88,6 +90,8 @@ def coarse_problem(
         weights_file=None,
     )
     data, _ = memory.empty_measurements(coarse.matrix, layout.states.shape, size, loose, scratch, quiet=True)
+    # Its residual and A d are larger than its image, and all spokes are held besides.
+    data.mixed_precision = is_large(2 * size.coils * size.samples, data.tolerance)
     data.frames.each(lambda frame: data.set_frame(frame, *store[frame].measurements(coarse)))
     return data, calibrate(data, coarse, layout, unit_norm=True)[0]
 
@@ -145,15 +149,16 @@ def _agreed_on(beats: Tensor, grid: Grid) -> Tensor:
     """Of (phases, states, x, y, z), what the states agree on in each mode. Each has streaks of its own."""
     if beats.shape[1] == 1:
         return beats
-    courses = principal_courses(beats.mean(1)).to(beats.dtype)
-    modes = torch.tensordot(courses.T, beats, 1)
+    courses = principal_courses(beats.mean(1))
+    modes = torch.view_as_complex(torch.tensordot(courses.T, torch.view_as_real(beats), 1))
     for mode in modes:
-        states = _tapered(mode, grid, _BEAT_TAPER)
+        mean = (states := _tapered(mode, grid, _BEAT_TAPER)).mean(0)
         shared, own = (
-            smoothed(each, _AGREEMENT_WINDOW) for each in (states.mean(0).abs().square(), states.var(0))
+            smoothed(each, _AGREEMENT_WINDOW)
+            for each in (power_of(mean[None]), power_of(states - mean) / (len(states) - 1))
         )
         mode.mul_(wiener(shared, own))
-    return torch.tensordot(courses, modes, 1)
+    return torch.view_as_complex(torch.tensordot(courses, torch.view_as_real(modes), 1))
 
 
 def static_regularizer(settings: RunSettings, phases: int) -> Regularizer:
@@ -170,9 +175,7 @@ def _tapered(images: Tensor, finer: Grid, shares: tuple[float, float]) -> Tensor
     """A sharp end to their band would ring on the finer grid."""
     if (matrix := images.shape[-3:]) == finer.matrix:
         return images
-    return torch.fft.ifftn(
-        torch.fft.fftn(images, dim=(-3, -2, -1)) * low_pass(matrix, *shares, images.device), dim=(-3, -2, -1)
-    )
+    return convolved(images, low_pass(matrix, *shares, images.device))
 
 
 def _size(layout: ModelLayout, store: SpokeStore) -> memory.Size:

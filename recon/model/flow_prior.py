@@ -10,9 +10,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from recon.calibration.coil_fit import wiener
 from recon.calibration.unwrapping import unwrapped_phase
 from recon.io.scan.grids import smoothed
-from recon.model.shrinkage import WINDOWS, bands, wiener
+from recon.model.shrinkage import WINDOWS, bands
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Store
 

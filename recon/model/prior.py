@@ -14,7 +14,6 @@ from functools import partial, reduce
 
 import numpy as np
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from recon.calibration.coil_fit import power_of
@@ -23,6 +22,7 @@ from recon.model.flow import Flow
 from recon.model.flow_prior import Filter, VelocityModes
 from recon.model.shrinkage import Shrinkage, band_powers, principal_courses
 from recon.model.signal_model import SignalModel, factors_of
+from recon.operators.convolution import convolved, fast_length
 from recon.operators.resample import fourier_resize
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Halved, Store
@@ -176,9 +176,9 @@ class _Fit:
 
     def __init__(self, data: Measurements, signal: SignalModel | None) -> None:
         self._data, self._kind = data, Halved if wants_mixed_precision(data) else Store
-        self._residuals, self._signals, self._last_signals = (self.new_store() for _ in range(3))
+        self._residuals, self._last_signals = self.new_store(), self.new_store()
         self._last: list[Tensor] = []
-        # Residuals and changes are far smaller than the image, and so are their errors.
+        # Its errors are far below the noise, and the solver has the exact transform.
         self._loose = data._with_tolerance(tolerance) if (tolerance := loose_tolerance(data)) else data
         self._band, self._inverse = _band_and_inverse(data)
         self._factors, self._separated = None, None
@@ -190,7 +190,7 @@ class _Fit:
         return self._kind(self._data.frames.storage)
 
     def start_at(self, images: Tensor, frame: int) -> None:
-        signal = self._data.forward(frame, self._mixed(images))
+        signal = self._loose.forward(frame, self._mixed(images))
         self._residuals[frame] = self._data.frame_samples[frame] - signal
 
     def rescale(self) -> float:
@@ -211,10 +211,10 @@ class _Fit:
         return self._separated(gradient).unbind() if self._separated else [gradient]
 
     def newton_step(self, gradient: Tensor) -> Tensor:
-        return _filtered(gradient, self._inverse)
+        return convolved(gradient, self._inverse)
 
     def within_band(self, image: Tensor) -> Tensor:
-        return _filtered(image, self._band)
+        return convolved(image, self._band)
 
     def move(self, priors: list[Prior], changes: list[Tensor]) -> None:
         """Add the mixture of these changes of their images and of the last step that fits the data best.
@@ -222,7 +222,7 @@ class _Fit:
         Where frames have few spokes, a whole step would overshoot. Without the last one, the steps zigzag.
         """
         frames, residuals = self._data.frames, self._residuals
-        signals, last_signals, last = self._signals, self._last_signals, self._last
+        signals, last_signals, last = self.new_store(), self._last_signals, self._last
         steps = [replace(prior, images=change) for prior, change in zip(priors, changes, strict=True)]
 
         def products(frame: int) -> Tensor:
@@ -242,7 +242,7 @@ class _Fit:
         for index, (prior, change) in enumerate(zip(priors, changes, strict=True)):
             change.mul_(share)
             prior.images.add_(change.add_(last[index], alpha=momentum[0]) if momentum else change)
-        self._signals, self._last_signals, self._last = last_signals, signals, changes
+        self._last_signals, self._last = signals, changes
 
     def forget_step(self) -> None:
         self._last = []
@@ -272,20 +272,13 @@ def _band_and_inverse(data: Measurements) -> tuple[Tensor, Tensor]:
     assert data._sampling is not None
     sampling = data._sampling
     for axis, size in enumerate(data.matrix):
-        places = (
-            torch.fft.fftfreq(2 * next_fast_len((size + _PADDING + 1) // 2, real=True)) * size + size // 2
-        )
+        places = torch.fft.fftfreq(fast_length(size + _PADDING)) * size + size // 2
         sampling = interpolate_at(torch.fft.fftshift(sampling, axis), axis, places)
     usual = float(sampling[sampling > 0.01 * sampling.mean()].median())
     band = smoothed((sampling > _BAND_EDGE * usual).float(), 1.0, "wrap")
     inverse = _STEP * band / sampling.clamp(min=_SPARSEST * usual)
     band *= separable([low_pass((size, 1, 1), *_NYQUIST).flatten() for size in band.shape])
     return band.to(data.device), inverse.to(data.device)
-
-
-def _filtered(image: Tensor, spectrum: Tensor) -> Tensor:
-    x, y, z = image.shape
-    return torch.fft.ifftn(torch.fft.fftn(image, spectrum.shape).mul_(spectrum))[:x, :y, :z]
 
 
 def _courses(data: Measurements, images: Store, heart: Tensor | None) -> Tensor:

@@ -1,6 +1,7 @@
 """The problem in the region of interest, from data that the rest of the chest has been taken out of."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, partial
@@ -10,11 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from recon.calibration.batch import Batch
+from recon.calibration.coil_fit import TOLERANCE
 from recon.calibration.gridding import mean_sampling
 from recon.calibration.misfit import fit_misfit
 from recon.calibration.noise import noise_level
 from recon.calibration.outer_volume import OuterVolume, nearest_states
-from recon.calibration.spoke_store import Batch
 from recon.calibration.spokes import SpokeSet, even_step
 from recon.io.scan.grids import Grid
 from recon.model import memory
@@ -54,6 +56,7 @@ def in_region(
     spokes.kept.subtract(outer, coil_images)
     put_back = spokes.kept.each_state(lambda state: region.held(subtracted(state), state))
     subtracted.cache_clear()
+    machine.return_freed_memory()
     if (misfit := spokes.misfit) is None:
         assert layout.heart is not None
         wide, images = fit_misfit(spokes.kept, outer, sensing.maps, layout.heart)
@@ -61,7 +64,6 @@ def in_region(
         spokes = replace(spokes, misfit=misfit)
     machine.return_freed_memory()
     misfit.remove_from(spokes.kept)
-    machine.return_freed_memory()
     noise = noise_level(spokes.kept, grid, length)
 
     maps = None if sensing.maps is None else sensing.maps[:, *grid.within(outer)].clone().to(device)
@@ -83,7 +85,7 @@ def in_region(
 
     def signal_put_back(part: SpokeSet, state: int) -> Tensor:
         band = part.band(grid)
-        nufft = NUFFT(grid.trajectory(part.points(band)), grid.matrix, tolerance=settings.nufft.tolerance)
+        nufft = NUFFT(grid.trajectory(part.points(band)), grid.matrix, tolerance=TOLERANCE)
         signal = (nufft @ coils)(put_back[state])
         return signal.mul_(alignment.within_state(part, state).flatten()[band]) if alignment else signal
 
@@ -97,10 +99,12 @@ def in_region(
         samples += torch.cat([signal_put_back(*part) for part in parts], 1)
         return trajectory, samples, weights
 
+    uses = Counter(part for frame in data.frames.owned for part in sorting.parts(frame))
+
     def set_frame(frame: int) -> None:
         parts = []
         for part in sorting.parts(frame):
-            own = spokes.stored(part) or residual(sorting.rows_of[part], part % count)
+            own = spokes.stored(part, uses[part] == 1) or residual(sorting.rows_of[part], part % count)
             parts.append((sorting.taken(frame, own), part % count))
         data.set_frame(frame, *measurements(parts))
 

@@ -21,6 +21,7 @@ from recon.model.signal_model import Map, stacked
 from recon.plain_data import plain_settings
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Computed
+from recon.runtime.vectors import dot
 from recon.solvers import Solution
 
 
@@ -158,4 +159,4 @@ def _energy(view: View, frames: int) -> float | None:
     if view.region is None:
         return None
     static = view.region.background.static
-    return frames * sum(float(each.norm()) ** 2 for each in static) / len(static)
+    return frames * sum(float(dot(each, each)) for each in static) / len(static)

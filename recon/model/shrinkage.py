@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from recon.calibration.coil_fit import power_of
+from recon.calibration.coil_fit import power_of, wiener
 from recon.io.scan.grids import smoothed
 
 # From a cohort of simulated patients. All lengths are the widths of Gaussians, in voxels.
@@ -26,11 +26,6 @@ def principal_courses(images: Tensor) -> Tensor:
     # Adding a constant to every entry makes the mean the first.
     courses = torch.linalg.eigh(gram + gram.trace() + 1).eigenvectors.flip(1)
     return (courses * courses[:, 0].sum().sign()).float().contiguous()
-
-
-def wiener(power: Tensor, noise: Tensor) -> Tensor:
-    """The share of a power that is not noise."""
-    return (1 - noise / power.clamp(min=1e-30)).clamp_(min=0)
 
 
 def band_powers(image: Tensor) -> Tensor:

@@ -50,8 +50,10 @@ class CorrectedSpokes:
         assert self.store is not None
         return self.store
 
-    def stored(self, frame: int) -> SpokeSet | None:
-        return self.store[frame] if self.store and frame in self.store.frames.owned else None
+    def stored(self, frame: int, last_use: bool = False) -> SpokeSet | None:
+        if self.store is None or frame not in self.store.frames.owned:
+            return None
+        return self.store.taken(frame) if last_use else self.store[frame]
 
     def with_store(self, settings: RunSettings, scratch: Path | None) -> CorrectedSpokes:
         """Read from the scan, and less an outer volume that other spokes gave."""

@@ -1,8 +1,10 @@
 """What coil maps leave unexplained, on balls whose signal is a formula."""
 
 import numpy as np
+import pytest
 import torch
 
+from recon.calibration import misfit
 from recon.calibration.misfit import fit_misfit
 from recon.calibration.roi import RegionOfInterest, middle_of
 from recon.calibration.spoke_store import SpokeStore
@@ -18,7 +20,9 @@ GRID = HEADER.resized((22,) * 3)
 MAPS = np.array([0.8, 0.6j])
 
 
-def test_fat_that_the_maps_miss_is_taken_out_and_the_hearts_own_detail_stays():
+@pytest.mark.parametrize(("smallest", "matrix"), [(96, 32), (0, 24)])
+def test_fat_that_the_maps_miss_is_taken_out_and_the_hearts_own_detail_stays(smallest, matrix, monkeypatch):
+    monkeypatch.setattr(misfit, "_SMALLEST_SIZE", smallest)
     trajectory = full_spokes(phyllotaxis(200, 10, si_readout=False), HEADER.matrix)
 
     def seen(gains, centre, radius):
@@ -33,4 +37,5 @@ def test_fat_that_the_maps_miss_is_taken_out_and_the_hearts_own_detail_stays():
     heart = middle_of(RegionOfInterest((slice(4, 16),) * 3), HEADER)
     wide, images = fit_misfit(store, GRID, maps, heart)
     store.subtract(wide, lambda _: images)
+    assert wide.matrix == (matrix,) * 3
     assert relative_error(store[0].samples, detail) < 0.15 * relative_error(detail + fat, detail)

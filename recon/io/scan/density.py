@@ -1,6 +1,6 @@
 """Density weights for any trajectory, on any device."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numba
@@ -11,7 +11,7 @@ from torch import Tensor
 from recon.io.scan.geometry import Shape
 from recon.runtime.simd import address, prefetch
 
-_ITERATIONS, _AHEAD = 3, 12
+ITERATIONS, _AHEAD = 3, 12
 # On a grid this much finer than Nyquist, G G^T is about as wide as the overlap of two samples.
 _REFINEMENT = 1.5
 
@@ -39,30 +39,18 @@ def density_weights(trajectory: np.ndarray, matrix: Shape, wanted: np.ndarray | 
     """
     points = torch.from_numpy(np.array(trajectory.reshape(-1, 3), np.float32))
     counts = torch.ones(len(points)) if wanted is None else torch.from_numpy(wanted.ravel().astype("f4"))
-    [weights] = weights_among([(points, counts)], matrix, sample_spacing(trajectory), points.device)
-    return weights.numpy().reshape(trajectory.shape[:-1])
+    return (
+        weights_at(points, counts, matrix, sample_spacing(trajectory)).numpy().reshape(trajectory.shape[:-1])
+    )
 
 
-def weights_among(
-    parts: Sequence[tuple[Tensor, Tensor]],
-    matrix: Shape,
-    spacing: float,
-    device: torch.device,
-    summed: Callable[[Tensor], Tensor] = lambda density: density,
-) -> list[Tensor]:
-    """``density_weights`` for a trajectory in parts: (samples, 3) points, and how much each counts.
-
-    ``summed`` adds the density of the parts that other processes hold.
-    """
-    weights, density = [counts for _, counts in parts], empty_density(matrix, device)
-    for _ in range(_ITERATIONS):
-        density.zero_()
-        for (points, _), own in zip(parts, weights, strict=True):
-            add_density(density, matrix, points, own)
-        density = summed(density)
-        for index, (points, _) in enumerate(parts):
-            weights[index] = divide_by_density(density, matrix, points, weights[index])
-    return [own.clamp_(max=spacing * counts) for own, (_, counts) in zip(weights, parts, strict=True)]
+def weights_at(points: Tensor, counts: Tensor, matrix: Shape, spacing: float) -> Tensor:
+    """``density_weights`` of (samples, 3) points, of which each counts so much."""
+    weights, density = counts, empty_density(matrix, points.device)
+    for _ in range(ITERATIONS):
+        add_density(density.zero_(), matrix, points, weights)
+        weights = divide_by_density(density, matrix, points, weights)
+    return weights.clamp_(max=spacing * counts)
 
 
 def in_band(trajectory: Tensor, matrix: Shape, zoom: Sequence[float] | np.ndarray = (1, 1, 1)) -> Tensor:
