@@ -134,6 +134,7 @@ def solve_background(
         frames = solve(
             solver, data, lambda f: blurred[f % count], progress=progress, checkpoint=checkpoint
         ).frames
+    machine.return_freed_memory()
     motion = torch.zeros((phases, min(shown + 1, count), *data.matrix), dtype=torch.complex64)
     for frame in data.frames.owned:
         if (state := frame % count) <= shown:

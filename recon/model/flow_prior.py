@@ -45,18 +45,18 @@ class VelocityModes:
     """
 
     def __init__(self, frames: FrameSet, stores: list[Store], statics: Tensor, unheld: Tensor) -> None:
-        self._frames, self._stores, self._unheld = frames, stores, unheld
+        self._frames, self._unheld = frames, unheld
         phases, states = frames.shape
         courses = torch.stack([torch.ones(states), torch.linspace(-1, 1, states)][:states], 1)
         self.courses = (courses / courses.norm(dim=0)).repeat(phases, 1).to(statics.device)
         self.images = statics.new_zeros((phases, self.courses.shape[1], *statics.shape))
         self.images[:, 0] = statics * math.sqrt(states)
-        self.gather()
+        self.gather(stores)
 
-    def gather(self) -> None:
+    def gather(self, stores: list[Store]) -> None:
         """Take in what the stores hold."""
         frames, states = self._frames, self._frames.shape[1]
-        (first, *others), modes = self._stores, torch.zeros_like(self.images)
+        (first, *others), modes = stores, torch.zeros_like(self.images)
         noisy = torch.zeros_like(modes[:, 0, 0])
         for frame in frames.owned:
             noisy[frame // states].add_(first[frame], alpha=1 / states)

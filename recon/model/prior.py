@@ -94,17 +94,10 @@ def estimate_priors(
     for data that have changed since the static images were made.
     """
     frames, fit = data.frames, _Fit(data, signal)
-    stores = [fit.new_store() for _ in statics]
-
-    def set_gradients(frame: int) -> None:
-        for store, gradient in zip(stores, fit.gradients(frame), strict=True):
-            store[frame] = gradient
-
     frames.each(partial(fit.start_at, statics))
     if rescale:
         statics = statics * fit.rescale()
-    frames.each(set_gradients)
-    linear, velocity = len(statics), None
+    stores, linear, velocity = fit.gradients(len(statics)), len(statics), None
     if isinstance(signal, Flow):
         linear, velocity = 1, VelocityModes(frames, stores, statics[1:], signal.unheld.to(data.device))
     parts = [_Modes(data, stores[each], statics[each], heart, fit.newton_step) for each in range(linear)]
@@ -113,12 +106,13 @@ def estimate_priors(
         priors += [Prior(velocity.courses, each) for each in velocity.images.unbind(2)]
     for done in range(_ROUNDS if signal is None else _ROUNDS_WITH_CONTRASTS):
         if done:
-            frames.each(set_gradients)
+            stores = fit.gradients(len(statics))
             if velocity:
-                velocity.gather()
-            for part in parts:
-                part.step()
-        changes = [part.denoised().sub_(part.prior.images) for part in parts]
+                velocity.gather(stores)
+            for index, part in enumerate(parts):
+                part.step(stores[index])
+        changes = list(map(_Modes.change, parts, stores))
+        stores.clear()  # the search along the changes needs their memory
         if velocity:
             changes += velocity.changes(fit.newton_step, priors[0].courses, priors[0].images, changes[0])
         fit.move(priors, changes)
@@ -134,13 +128,13 @@ def estimate_priors(
 
 
 class _Modes:
-    """A component in its principal modes. ``store`` has its frames' gradients, and then the modes."""
+    """A component in its principal modes. A ``store`` comes with gradients, and is left with modes."""
 
     def __init__(
         self, data: Measurements, store: Store, static: Tensor, heart: Tensor | None, newton_step: Filter
     ) -> None:
         frames = data.frames
-        self._frames, self._store, self._newton_step = frames, store, newton_step
+        self._frames, self._newton_step = frames, newton_step
         frames.each(lambda frame: store.__setitem__(frame, static + newton_step(store[frame])))
         # Were the modes found anew in each round, they would follow the frames whose steps overshoot.
         self._courses = _courses(data, store, heart).to(data.device)
@@ -149,9 +143,9 @@ class _Modes:
         self.prior = Prior(self._courses[:, kept].contiguous(), static.new_zeros((len(kept), *static.shape)))
         self.prior.images[0] = static * math.sqrt(frames.count)
 
-    def step(self) -> None:
+    def step(self, store: Store) -> None:
         """From new gradients. Only the modes that are kept, or that measure the noise, need their step."""
-        store, kept, quiet = self._store, self._kept, _quiet(self._frames)
+        kept, quiet = self._kept, _quiet(self._frames)
         self._frames.mix(self._courses.T, store)
 
         def step(mode: int) -> None:
@@ -162,13 +156,32 @@ class _Modes:
 
         self._frames.each(step)
 
-    def denoised(self) -> Tensor:
-        return _denoised(self._frames, self._store, self._kept)
+    def change(self, modes: Store) -> Tensor:
+        """From the prior's images to these modes, denoised."""
+        self._shrink(modes)
+        changes = torch.zeros_like(self.prior.images)
+        for change, mode in zip(changes, self._kept, strict=True):
+            if mode in self._frames.owned:
+                change.copy_(modes[mode])
+        return self._frames.sum_over_processes(changes)
 
     def beat(self) -> Tensor:
         """The prior's images, less those that do not change over the beat."""
         beats = torch.tensor([mode >= self._frames.shape[1] for mode in self._kept])
         return self.prior.images * beats.to(self._courses.device).view(-1, 1, 1, 1)
+
+    def _shrink(self, modes: Store) -> None:
+        """Each kept mode becomes its change. That is done in place, as this is a run's peak of memory."""
+        frames, kept = self._frames, self._kept
+        noise = _mean_over(frames, modes, _quiet(frames), band_powers)
+        shrinkage = Shrinkage(_mean_over(frames, modes, range(1), torch.clone), noise, frames.count)
+
+        def shrink(mode: int) -> None:
+            if mode in kept:
+                denoised = shrinkage.of_change(modes[mode]) if mode else shrinkage.mean
+                modes[mode] = denoised - self.prior.images[kept.index(mode)]
+
+        frames.each(shrink)
 
 
 class _Fit:
@@ -176,7 +189,7 @@ class _Fit:
 
     def __init__(self, data: Measurements, signal: SignalModel | None) -> None:
         self._data, self._kind = data, Halved if wants_mixed_precision(data) else Store
-        self._residuals, self._last_signals = self.new_store(), self.new_store()
+        self._residuals, self._last_signals = self._new_store(), self._new_store()
         self._last: list[Tensor] = []
         # Its errors are far below the noise, and the solver has the exact transform.
         self._loose = data._with_tolerance(tolerance) if (tolerance := loose_tolerance(data)) else data
@@ -185,9 +198,6 @@ class _Fit:
         if signal is not None:
             self._factors = factors_of(data)
             self._separated = signal.separation(self._factors)
-
-    def new_store(self) -> Store:
-        return self._kind(self._data.frames.storage)
 
     def start_at(self, images: Tensor, frame: int) -> None:
         signal = self._loose.forward(frame, self._mixed(images))
@@ -205,10 +215,18 @@ class _Fit:
         frames.each(lambda f: residuals.__setitem__(f, samples[f] - factor * (samples[f] - residuals[f])))
         return factor
 
-    def gradients(self, frame: int) -> Sequence[Tensor]:
+    def gradients(self, components: int) -> list[Store]:
         """For each component, the way in which the residual falls."""
-        gradient = self._loose.adjoint(frame, self._residuals[frame])
-        return self._separated(gradient).unbind() if self._separated else [gradient]
+        stores = [self._new_store() for _ in range(components)]
+
+        def set_frame(frame: int) -> None:
+            gradient = self._loose.adjoint(frame, self._residuals[frame])
+            parts = self._separated(gradient) if self._separated else [gradient]
+            for store, part in zip(stores, parts, strict=True):
+                store[frame] = part
+
+        self._data.frames.each(set_frame)
+        return stores
 
     def newton_step(self, gradient: Tensor) -> Tensor:
         return convolved(gradient, self._inverse)
@@ -222,7 +240,7 @@ class _Fit:
         Where frames have few spokes, a whole step would overshoot. Without the last one, the steps zigzag.
         """
         frames, residuals = self._data.frames, self._residuals
-        signals, last_signals, last = self.new_store(), self._last_signals, self._last
+        signals, last_signals, last = self._new_store(), self._last_signals, self._last
         steps = [replace(prior, images=change) for prior, change in zip(priors, changes, strict=True)]
 
         def products(frame: int) -> Tensor:
@@ -246,6 +264,9 @@ class _Fit:
 
     def forget_step(self) -> None:
         self._last = []
+
+    def _new_store(self) -> Store:
+        return self._kind(self._data.frames.storage)
 
     def _mixed(self, images: Sequence[Tensor] | Tensor) -> Tensor:
         """One frame of the data's image, from the first so many components."""
@@ -335,16 +356,3 @@ def _with_signal(frames: FrameSet, modes: Store) -> list[int]:
         strengths[frames.shape[1] + 1] = math.inf  # how the beat changes with the breath
     strongest = strengths.argsort(descending=True, stable=True)[:_SIGNAL_MODES].tolist()
     return sorted(mode for mode in strongest if strengths[mode] > 0)
-
-
-def _denoised(frames: FrameSet, modes: Store, kept: list[int]) -> Tensor:
-    noise = _mean_over(frames, modes, _quiet(frames), band_powers)
-    shrinkage = Shrinkage(_mean_over(frames, modes, range(1), torch.clone), noise, frames.count)
-    images = shrinkage.mean.new_zeros((len(kept), *shrinkage.mean.shape))
-
-    def denoise(mode: int) -> None:
-        if mode in kept:
-            images[kept.index(mode)] = shrinkage.of_change(modes[mode]) if mode else shrinkage.mean
-
-    frames.each(denoise)
-    return frames.sum_over_processes(images)

@@ -48,9 +48,7 @@ class Shrinkage:
         self.mean = self._shrunk(first, _OF_MEAN)
         image = self.mean / math.sqrt(frames)
         # How the mean changes if it moves a little, if the coils or the field change, and if it is squeezed.
-        self._guides = torch.stack(
-            [*_slopes(image), image / 2, 0.5j * image, 2 * (image - smoothed(image, 1))]
-        )
+        self._guides = [*_slopes(image), image / 2, 0.5j * image, 2 * (image - smoothed(image, 1))]
         self._ridge = _RIDGE * _halved(self._noise[-1]).clamp(min=1e-20)
         normal = torch.stack([self._products(each) for each in self._guides]).permute(2, 3, 4, 0, 1)
         diagonal = normal.diagonal(0, 3, 4)

@@ -86,7 +86,7 @@ def compare() -> None:
             shown = (f"{found[key]:.4f}" for key in ("heart_error", "chest_error", "ejection_fraction"))
             row([name, iterations, seconds, *shown])
 
-        for count in (SETTINGS["iterations"] // 2, SETTINGS["iterations"]):
+        for count in (SETTINGS["iterations"], 2 * SETTINGS["iterations"]):
             add(theirs, "BART", count, *bart(SETTINGS | {"iterations": count}))
         peak_gb = 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e9
         lowest = min(error for _, error in theirs)
