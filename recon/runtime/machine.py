@@ -21,7 +21,7 @@ from recon.runtime.devices import OUT_OF_MEMORY, is_out_of_memory, require_float
 _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _IS_GLIBC = platform.libc_ver()[0] == "glibc"
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_WORTH_RETURNING, _SECONDS_BETWEEN_LOOKS, _NEAR_PEAK = 1e7, 0.02, 0.95
+_WORTH_RETURNING, _SECONDS_BETWEEN_LOOKS, _NEAR_PEAK = 1e7, 0.02, 0.92
 
 
 def choose_device(name: str) -> torch.device:
