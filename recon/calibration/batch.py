@@ -32,9 +32,8 @@ class Batch:
 
     def weights(self, of_parts: Iterable[Tensor], spacing: float) -> Tensor:
         """(samples,) from the header's cells of k-space to the grid's, and held at the ``spacing``."""
-        weights = (
-            self._picked(of_parts).float().mul_(math.prod(self._grid.extent) / math.prod(self._grid.header))
-        )
+        cells = math.prod(self._grid.extent) / math.prod(self._grid.header)
+        weights = self._picked(of_parts).float().mul_(cells)
         for own, (part, band) in zip(weights.split(self._lengths), self._parts, strict=True):
             own.clamp_(max=spacing if part.weights is None else spacing * part.counts_at(band))
         return weights

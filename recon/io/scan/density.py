@@ -39,9 +39,8 @@ def density_weights(trajectory: np.ndarray, matrix: Shape, wanted: np.ndarray | 
     """
     points = torch.from_numpy(np.array(trajectory.reshape(-1, 3), np.float32))
     counts = torch.ones(len(points)) if wanted is None else torch.from_numpy(wanted.ravel().astype("f4"))
-    return (
-        weights_at(points, counts, matrix, sample_spacing(trajectory)).numpy().reshape(trajectory.shape[:-1])
-    )
+    weights = weights_at(points, counts, matrix, sample_spacing(trajectory))
+    return weights.numpy().reshape(trajectory.shape[:-1])
 
 
 def weights_at(points: Tensor, counts: Tensor, matrix: Shape, spacing: float) -> Tensor:
