@@ -112,9 +112,9 @@ class Problem:
     def start(self, first: Start, for_one_step: bool = False) -> State:
         """The state at the first x, with zero multipliers. It costs one forward transform.
 
-        One that is ``for_one_step`` takes half the memory, until ``complete`` is called. It has no objective
+        One that is ``for_one_step`` takes less memory, until ``complete`` is called. It has no objective
         yet, its gradient shares the direction's store, and its multipliers must stay zero. In mixed
-        precision, the step also leaves its residual behind.
+        precision, the step does not update its residual either.
         """
         state = self.empty_state()
         # What is read most often is first to claim memory.
@@ -135,7 +135,7 @@ class Problem:
 
     def complete(self, state: State) -> None:
         """Give a state that was made for one step all that further steps need."""
-        if self._leaves_residual(state):
+        if self._skips_residual(state):
             self.set_residual(state)
         if state.gradient is state.direction:
             state.gradient = self._new_store()
@@ -222,7 +222,7 @@ class Problem:
             each.share(state.direction, before=False)
         # The error of A d stays in the residual, in proportion to the step.
         is_short = self.is_mixed_precision and _LOOSE_TOLERANCE * float(state.change) <= self.data.tolerance
-        sweeps, is_kept = self._sweeps(state), not self._leaves_residual(state)
+        sweeps, is_kept = self._sweeps(state), not self._skips_residual(state)
         a_times = (self.fit if is_kept and not is_short else self._loose_fit).a_times(state.direction)
 
         def of_terms(kernels: Kernels, frame: int, images: Store, directions: Store) -> Tensor:
@@ -249,7 +249,7 @@ class Problem:
         def move_frame(frame: int) -> Tensor:
             direction = state.direction[frame]
             state.image[frame] = image = combine(1, state.image[frame], step, direction)
-            if not self._leaves_residual(state):
+            if not self._skips_residual(state):
                 state.residual[frame] = combine(1, state.residual[frame], step, state.a_times_d[frame])
             with torch.no_grad():
                 return torch.stack([dot(each, each) for each in (direction, image)])
@@ -269,7 +269,7 @@ class Problem:
         for each in self.regularizations if damping else ():
             each.share_multipliers(state, self.is_mixed_precision)
 
-    def _leaves_residual(self, state: State) -> bool:
+    def _skips_residual(self, state: State) -> bool:
         return self.is_mixed_precision and state.gradient is state.direction
 
     def _new_store(self, reach: int = 0) -> Store:
