@@ -150,7 +150,8 @@ def test_a_reader_steps_rates_saves_and_continues_on_the_page(tmp_path, opened):
         True,
     )
 
-    page = opened(tmp_path / "reading/index.html")
+    page.browser.refresh()
+    page.canvases = page.all("canvas")
     assert page["progress"].text == "3 of 6 cines rated" and page.script("return localStorage.length") == 0
     page.press("Clear for another reader")
     assert (page["progress"].text, page["reader"].get_property("value")) == ("0 of 6 cines rated", "")

@@ -2,12 +2,12 @@ const named = (name) => document.querySelector(`#reading [name=${name}]`);
 const say = (words) => document.getElementById("message").textContent = words;
 const PANELS = [...document.querySelectorAll("#cines fieldset")], VIEWS = PANELS.map((each) => each.dataset.view);
 const CINES = CASES.flatMap(({code}) => VIEWS.map((view) => `${code},${view}`));
-// In the tab alone: storage that outlasts it would show these ratings to the next reader at this computer.
+// In the tab's history: storage that outlasts it would show these ratings to the next reader at this computer,
+// and Chromium now and then gives a file that is reloaded an empty sessionStorage.
 const STORE = `recon reading ${CASES.map(({code}) => code)}`;
 const blank = () => ({reader: "", at: 0, scores: {}, isSaved: true});
 
-let sheet = blank(), picture, frame = 0, beganMs = 0, isPlaying = !matchMedia("(prefers-reduced-motion: reduce)").matches;
-try { sheet = JSON.parse(sessionStorage.getItem(STORE)) ?? sheet; } catch { /* storage is switched off */ }
+let sheet = history.state?.[STORE] ?? blank(), picture, frame = 0, beganMs = 0, isPlaying = !matchMedia("(prefers-reduced-motion: reduce)").matches;
 const current = () => CASES[sheet.at];
 
 function draw() {
@@ -36,7 +36,7 @@ function refresh() {
   named("progress").value = `${Object.keys(sheet.scores).length} of ${CINES.length} cines rated`;
   named("previous").disabled = sheet.at === 0;
   named("next").disabled = named("onward").disabled = sheet.at === CASES.length - 1;
-  try { sessionStorage.setItem(STORE, JSON.stringify(sheet)); } catch { /* storage is switched off */ }
+  try { history.replaceState({[STORE]: sheet}, ""); } catch { /* Safari allows ten a second */ }
 }
 
 function show(at) {
