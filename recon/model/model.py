@@ -405,10 +405,13 @@ class Model:
         if not self._has_prior:
             return None
         if self._priors.get("of") != (state := _state_of(data := self.data)):
-            assert self.roi is not None
+            assert self.roi is not None and self._view.region is not None
             memory.plan_for_terms(data, self._budget, self._terms_in_outline(), False)
             heart = None if self.roi.heart is None else self.roi.heart.mask(self.grid, whole=True)
-            priors = estimate_priors(data, self._statics, heart, self._signal, bool(self._changed))
+            statics = self._statics[:, None]
+            if self._signal is None:
+                statics = statics + self._view.region.breathing().to(data.device)
+            priors = estimate_priors(data, statics, heart, self._signal, bool(self._changed))
             self._priors.update(image=priors, of=state)
             machine.return_freed_memory()
         return self._priors["image"]
@@ -423,7 +426,7 @@ class Model:
         distances = None
         if priors is not None:
             shapes = zip(shapes_of(self.data).items(), priors, strict=True)
-            held = held_frames(self._signal, self.data.frames.shape[0])
+            held = held_frames(self._signal, *self.data.frames.shape)
             distances = {name: Distance(prior, shape, held) for (name, shape), prior in shapes}
         return self._weighting.terms(regularizer or self.regularizer, distances) + learned
 

@@ -34,17 +34,16 @@ from recon.solvers.problem.problem import loose_tolerance
 
 #: With fewer cardiac phases, none of their modes is free of signal.
 FEWEST_PHASES = 6
-# The frames' worth of memory that a component takes besides its stores: its modes twice, and the filter. A
-# velocity takes so many more for each cardiac phase.
-_HELD_FRAMES, _HELD_OF_VELOCITY = 40, 6
+# The frames' worth of memory that a component takes besides its stores: its modes twice, and the filter. It
+# takes so many more for each respiratory phase, and a velocity for each cardiac one.
+_HELD_FRAMES, _HELD_OF_STATE, _HELD_OF_VELOCITY = 28, 3, 6
 
 # All that follows is from a cohort of simulated infants, children and adults.
-_ROUNDS, _STEP = 4, 0.8
-# Several contrasts have less noise together, and each round costs as many times more.
-_ROUNDS_WITH_CONTRASTS = 3
+_ROUNDS, _STEP = 3, 0.8
 # The modes are found on a grid of this size, which leaves most of the noise out.
 _COARSE_SIZE = 24
-_SIGNAL_MODES, _NOISE_MODES = 12, 8
+# Besides the modes of the breath alone.
+_SIGNAL_MODES, _NOISE_MODES = 9, 8
 # So many modes of the beat are kept however faint they are: they shape systole.
 _BEAT_MODES = 4
 # Any other holds signal where its power over this many voxels is so many times the noise's.
@@ -77,9 +76,10 @@ class Prior:
         return torch.view_as_complex(torch.tensordot(self.courses[frame], torch.view_as_real(images), 1))
 
 
-def held_frames(signal: SignalModel | None, phases: int) -> int:
+def held_frames(signal: SignalModel | None, phases: int, states: int) -> int:
     """The memory that ``estimate_priors`` takes for each component, in its frames."""
-    return _HELD_FRAMES + (_HELD_OF_VELOCITY * phases if isinstance(signal, Flow) else 0)
+    of_phase = _HELD_OF_VELOCITY if isinstance(signal, Flow) else 0
+    return _HELD_FRAMES + _HELD_OF_STATE * states + of_phase * phases
 
 
 def estimate_priors(
@@ -89,10 +89,11 @@ def estimate_priors(
     signal: SignalModel | None = None,
     rescale: bool = False,
 ) -> list[Prior]:
-    """Newton steps on the data term from each component's static image, each followed by the shrinkage.
+    """Newton steps on the data term from each component's static images, each followed by the shrinkage.
 
-    ``heart`` is a mask on their grid. Without a ``signal``, the one component is the image. ``rescale`` is
-    for data that have changed since the static images were made.
+    ``statics`` is (components, states, x, y, z), with one state or all, and ``heart`` is a mask on their
+    grid. Without a ``signal``, the one component is the image. ``rescale`` is for data that have changed
+    since the static images were made.
     """
     frames, fit = data.frames, _Fit(data, signal)
     frames.each(partial(fit.start_at, statics))
@@ -100,12 +101,12 @@ def estimate_priors(
         statics = statics * fit.rescale()
     stores, linear, velocity = fit.gradients(len(statics)), len(statics), None
     if isinstance(signal, Flow):
-        linear, velocity = 1, VelocityModes(frames, stores, statics[1:], signal.unheld.to(data.device))
+        linear, velocity = 1, VelocityModes(frames, stores, statics[1:, 0], signal.unheld.to(data.device))
     parts = [_Modes(data, stores[each], statics[each], heart, fit.newton_step) for each in range(linear)]
     priors = [part.prior for part in parts]
     if velocity:
         priors += [Prior(velocity.courses, each) for each in velocity.images.unbind(2)]
-    for done in range(_ROUNDS if signal is None else _ROUNDS_WITH_CONTRASTS):
+    for done in range(_ROUNDS):
         if done:
             stores = fit.gradients(len(statics))
             if velocity:
@@ -132,17 +133,18 @@ class _Modes:
     """A component in its principal modes. A ``store`` comes with gradients, and is left with modes."""
 
     def __init__(
-        self, data: Measurements, store: Store, static: Tensor, heart: Tensor | None, newton_step: Filter
+        self, data: Measurements, store: Store, statics: Tensor, heart: Tensor | None, newton_step: Filter
     ) -> None:
         frames = data.frames
         self._frames, self._newton_step = frames, newton_step
-        frames.each(lambda frame: store.__setitem__(frame, static + newton_step(store[frame])))
+        frames.each(lambda f: store.__setitem__(f, statics[f % len(statics)] + newton_step(store[f])))
         # Were the modes found anew in each round, they would follow the frames whose steps overshoot.
         self._courses = _courses(data, store, heart).to(data.device)
         frames.mix(self._courses.T, store)
         self._kept = kept = _with_signal(frames, store)
-        self.prior = Prior(self._courses[:, kept].contiguous(), static.new_zeros((len(kept), *static.shape)))
-        self.prior.images[0] = static * math.sqrt(frames.count)
+        courses = self._courses[:, kept].contiguous()
+        of_statics = courses.unflatten(0, (-1, len(statics))).sum(0).T.to(statics.dtype)
+        self.prior = Prior(courses, torch.tensordot(of_statics, statics, 1))
 
     def step(self, store: Store) -> None:
         """From new gradients. Only the modes that are kept, or that measure the noise, need their step."""
@@ -201,8 +203,8 @@ class _Fit:
             self._factors = factors_of(data)
             self._separated = signal.separation(self._factors)
 
-    def start_at(self, images: Tensor, frame: int) -> None:
-        signal = self._loose.forward(frame, self._mixed(images))
+    def start_at(self, statics: Tensor, frame: int) -> None:
+        signal = self._loose.forward(frame, self._mixed(statics[:, frame % statics.shape[1]]))
         self._residuals[frame] = self._data.frame_samples[frame] - signal
 
     def rescale(self) -> float:
@@ -340,7 +342,7 @@ def _mean_over(frames: FrameSet, modes: Store, which: range, work: Callable[[Ten
 
 
 def _with_signal(frames: FrameSet, modes: Store) -> list[int]:
-    """The mean, the beat's first modes, and those whose power stands out most clearly from the noise's."""
+    """Those of the breath alone, the beat's first, and those whose power stands out most from the noise's."""
 
     def local_power(image: Tensor) -> Tensor:
         return smoothed(power_of(smoothed(image, 0.5)[None]), _NEIGHBOURHOOD)
@@ -353,8 +355,9 @@ def _with_signal(frames: FrameSet, modes: Store) -> list[int]:
         return torch.where(torch.arange(frames.count, device=excess.device) == mode, excess, 0)
 
     strengths = frames.total(strength).cpu()[: quiet.start]
-    strengths[:: frames.shape[1]][: _BEAT_MODES + 1] = math.inf
-    if frames.shape[1] > 1:
-        strengths[frames.shape[1] + 1] = math.inf  # how the beat changes with the breath
-    strongest = strengths.argsort(descending=True, stable=True)[:_SIGNAL_MODES].tolist()
+    states = frames.shape[1]
+    strengths[:states] = strengths[::states][: _BEAT_MODES + 1] = math.inf
+    if states > 1:
+        strengths[states + 1] = math.inf  # how the beat changes with the breath
+    strongest = strengths.argsort(descending=True, stable=True)[: states - 1 + _SIGNAL_MODES].tolist()
     return sorted(mode for mode in strongest if strengths[mode] > 0)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from recon.calibration.motion.cardiac import inverse
-from recon.io.scan.grids import Grid, fade, separable
+from recon.io.scan.grids import Grid, fade, separable, smoothed
 from recon.model.alignment import Alignment, times
 from recon.model.background import Background
 from recon.model.static import faint_detail
@@ -19,6 +19,9 @@ from recon.runtime.axes import along_axes
 
 # Over this share of each side, the region fades into the background.
 _FADE = 0.05
+
+# In voxels, from a cohort of simulated patients.
+_BLUR = 0.7
 
 # Where the gain is below this, air was faded out, and an image says nothing about the solution.
 _FADED = 0.1
@@ -49,8 +52,15 @@ class Region:
     @cached_property
     def mean(self) -> Tensor:
         """Of the static images, as at end-expiration."""
-        images = [self._undeformed(image, state) for state, image in enumerate(self.static)]
-        return torch.stack(images).mean(0)
+        return self._at_end_expiration().mean(0)
+
+    def breathing(self) -> Tensor:
+        """(states, x, y, z) what each static image adds to ``mean``. Its finest detail is mostly noise."""
+        images = self._at_end_expiration()
+        return smoothed(images.sub_(images.mean(0)), _BLUR)
+
+    def _at_end_expiration(self) -> Tensor:
+        return torch.stack([self._undeformed(image, state) for state, image in enumerate(self.static)])
 
     def held(self, static: Tensor, state: int) -> Tensor:
         """What the region holds of a static image. It fades out at the rim, where a warp wraps round."""

@@ -38,8 +38,8 @@ def cine(beat=1.0, filling=0.0):
     return np.array([[0.35 * ball(7.5) + 0.65 * ball(radius) for radius in row] for row in radii])
 
 
-def prior_of(truth, spokes=80, noise=0.05, storage=None, mixed_precision=None):
-    random, data = np.random.default_rng(0), Measurements((SIZE,) * 3, FrameSet((PHASES, STATES), storage))
+def prior_of(truth, spokes=80, noise=0.05, storage=None, mixed_precision=None, of_states=False):
+    random, data = np.random.default_rng(0), Measurements((SIZE,) * 3, FrameSet(truth.shape[:2], storage))
     for frame, image in enumerate(torch.tensor(truth).cfloat().flatten(0, 1)):
         directions = random.normal(size=(spokes, 3))
         trajectory = full_spokes(directions / np.linalg.norm(directions, axis=1, keepdims=True), data.matrix)
@@ -48,9 +48,9 @@ def prior_of(truth, spokes=80, noise=0.05, storage=None, mixed_precision=None):
         samples = NUFFT(points, data.matrix)(image) + noise * random_complex(len(points), seed=frame).cfloat()
         data.set_frame(frame, points, samples[None], weights)
     data._sampling, data.mixed_precision = mean_sampling(data, data.device), mixed_precision
-    static = torch.tensor(truth.mean((0, 1))).cfloat()
-    [prior] = estimate_priors(data, static[None], None)
-    return torch.stack([prior(frame) for frame in range(PHASES * STATES)]).view(truth.shape).real.numpy()
+    statics = torch.tensor(truth.mean(0 if of_states else (0, 1), keepdims=True)).cfloat()
+    [prior] = estimate_priors(data, statics, None)
+    return torch.stack([prior(frame) for frame in range(data.frames.count)]).view(truth.shape).real.numpy()
 
 
 @cache
@@ -99,6 +99,14 @@ def test_a_lesion_and_what_shows_in_one_phase_alone_keep_their_contrast():
 
 def test_steps_do_not_overshoot_where_frames_have_few_spokes():
     assert relative_error(change(prior_of(cine(), spokes=6)), change(cine())) < 1
+
+
+@pytest.mark.parametrize("states", [3, 14])
+def test_fat_that_slides_with_the_breath_leaves_fewer_streaks_from_each_states_own_image(states):
+    fat = np.array([4 * ball(1.5, (7, along, 0)) for along in np.linspace(-5, 5, states)])
+    truth = cine()[:, :1] + fat
+    own, shared = (prior_of(truth, spokes=90 // states, of_states=each) - truth for each in (True, False))
+    assert np.linalg.norm(own) < 0.5 * np.linalg.norm(shared)
 
 
 def test_a_bright_wall_at_the_rim_does_not_wrap_round():

@@ -103,8 +103,8 @@ def test_the_calibration_and_the_prior_image_count_for_each_arm_that_needs_them(
     paper, convolving, without, prior, sharing = setup = column(rows, "setup_transforms")
     # A convolution needs its kernel, and the adjoint of the residual.
     assert (paper, convolving) == (3, 5) and without > paper
-    # The prior image takes a residual, four rounds of an adjoint and a forward, and one more forward.
-    assert prior - without == pytest.approx(10) and sharing == prior
+    # The prior image takes a residual, three rounds of an adjoint and a forward, and one more forward.
+    assert prior - without == pytest.approx(8) and sharing == prior
     # Undoing the breathing takes NUFFTs too, which are part of A.
     assert column(rows, "transforms") - setup == pytest.approx(4)
     assert '"applied": true' in (tmp_path / "subjects/subject1/prior-convergence/run.json").read_text()
