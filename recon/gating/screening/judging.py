@@ -12,7 +12,7 @@ from recon.gating.screening import interference, levels
 from recon.gating.screening.mending import mended
 from recon.gating.screening.pilot_tone import screen_for_tones
 from recon.gating.screening.record import description, notes, pilot_tone_note
-from recon.gating.screening.statistics import ReadoutStatistics, readout_statistics
+from recon.gating.screening.statistics import ReadoutStatistics, measured_ahead, readout_statistics
 from recon.io.scan.contrasts import each_contrast, in_each_contrast
 from recon.io.scan.navigators import find_navigators
 from recon.io.scan.raw import RawScan
@@ -75,6 +75,7 @@ def screen(scan: RawScan, *, spikes: bool = True) -> Screening:
         faults.mark("spike", statistics.spiked[:, None] & spikes)
         if is_first:
             floor = faults.floor.astype(float) * unit**2
+    measured_ahead.clear()
     if not faults.passed.any():
         raise ReconError(
             "Screening finds a fault in every readout. Use corrections.screening=false to keep them."

@@ -1,8 +1,10 @@
 """The one pass over a scan's samples: a few numbers for each readout and channel, by which it is judged."""
 
+import hashlib
 import threading
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -25,7 +27,7 @@ CENTRAL = 1.5
 
 @dataclass(frozen=True, eq=False)
 class ReadoutStatistics:
-    """What the screening knows of each readout, in a unit in which the echo is about 1.
+    """What the screening knows of each readout, in a unit in which the echo is about 1 to 16.
 
     Attributes
     ----------
@@ -58,9 +60,53 @@ class ReadoutStatistics:
         return np.einsum("rs,rsc->rc", chosen / chosen.sum(1, keepdims=True).clip(1), self.power)
 
 
+#: Of the groups of readouts that this process has measured while their scan still came, by `_fingerprint`.
+measured_ahead: dict[bytes, ReadoutStatistics] = {}
+
+
 def readout_statistics(scan: RawScan, rows: np.ndarray) -> tuple[ReadoutStatistics, float]:
     """The statistics of the readouts at the ascending positions ``rows``, and their unit."""
-    count, (channels, length) = len(rows), scan.samples.shape[1:]
+    unit, reading = _unit(scan, rows), threading.Lock()
+
+    def of_group(group: np.ndarray) -> ReadoutStatistics:
+        with reading:
+            known = measured_ahead and measured_ahead.pop(_fingerprint(scan, group, unit), None)
+        return known or _measured(scan, group, unit, reading)
+
+    # One thread measures while the other reads.
+    with ThreadPoolExecutor(2, "screening") as pool:
+        return _joined(pool.map(of_group, _groups(rows))), unit
+
+
+def measure_ahead(scans: Sequence[RawScan], is_wanted: Callable[[], bool]) -> None:
+    """Bring ``measured_ahead`` up to these contrasts of a scan, whose last readouts are yet to come."""
+    found, reading = {}, threading.Lock()
+    for scan in scans:
+        unit = _unit(scan, rows := np.arange(scan.readouts))
+        for group in _groups(rows)[:-1]:
+            if not is_wanted():
+                measured_ahead.update(found)
+                return
+            key = _fingerprint(scan, group, unit)
+            found[key] = measured_ahead.get(key) or _measured(scan, group, unit, reading)
+    measured_ahead.clear()
+    measured_ahead.update(found)
+
+
+def _groups(rows: np.ndarray) -> list[np.ndarray]:
+    """All but the last stay the same as a scan grows."""
+    return np.split(rows, range(_NEIGHBOURS, len(rows) - _NEIGHBOURS + 1, _NEIGHBOURS))
+
+
+def _fingerprint(scan: RawScan, group: np.ndarray, unit: float) -> bytes:
+    """The whole scan may turn out to have a tone, or another trajectory. That shows in any few readouts."""
+    some = _spread(group, 8)
+    parts = unit, scan.acquisition[group], scan.samples[some], scan.trajectory[some]
+    return hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in parts)).digest()
+
+
+def _measured(scan: RawScan, group: np.ndarray, unit: float, reading: threading.Lock) -> ReadoutStatistics:
+    channels, length = scan.samples.shape[1:]
     segments = int(np.clip(length // _SHORTEST_SEGMENT, 1, _MOST_SEGMENTS))
     sizes = np.bincount(np.arange(length) * segments // length)
 
@@ -68,47 +114,42 @@ def readout_statistics(scan: RawScan, rows: np.ndarray) -> tuple[ReadoutStatisti
         # After a product with a matrix, BLAS's threads would spin on the core that hashes the file.
         return np.add.reduceat(values, sizes.cumsum() - sizes, -1) / sizes.astype(np.float32)
 
-    found = ReadoutStatistics(
-        np.empty((count, segments, channels), np.float32),
-        np.empty((count, segments), np.float32),
-        np.empty((count, channels), np.float32),
-        np.empty((count, channels), np.complex64),
-        np.empty((count, 3), np.float32),
-        np.empty(count, bool),
-        np.empty(count, bool),
-    )
-    unit, at_once = _unit(scan, rows), max(1, _BLOCK_VALUES // (channels * length))
-    reading = threading.Lock()
+    parts, totals, trajectory = [], [], []
+    for rows in np.array_split(group, -(-len(group) // max(1, _BLOCK_VALUES // (channels * length)))):
+        with reading:
+            samples, points = np.asarray(scan.samples[rows]), np.asarray(scan.trajectory[rows], np.float32)
+        radius, each = np.sqrt(np.einsum("rsd,rsd->rs", points, points)), np.arange(len(rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            power = np.abs(samples).astype(np.float32, copy=False)
+            power = np.square(np.divide(power, np.float32(unit), out=power), out=power)
+            part = ReadoutStatistics(
+                power=np.ascontiguousarray(by_segment(power).transpose(0, 2, 1)),
+                radius=by_segment(radius),
+                peak=np.sqrt(power.max(2)),
+                echo=(samples[each, :, radius.argmin(1)] / unit).astype(np.complex64),
+                end=points[each, radius.argmax(1)],
+                central=radius.min(1) <= CENTRAL,
+                spiked=np.zeros(len(rows), bool),
+            )
+        parts.append(part)
+        totals.append(np.nan_to_num(power.sum(1), posinf=0))
+        trajectory.append(points)
+    return replace(_joined(parts), spiked=find_spikes(np.concatenate(totals), np.concatenate(trajectory)))
 
-    def measure_group(group: np.ndarray) -> None:
-        totals, points = [], []
-        for part in np.array_split(group, -(-len(group) // at_once)):
-            with reading:
-                samples = np.asarray(scan.samples[rows[part]])
-                points.append(np.asarray(scan.trajectory[rows[part]], np.float32))
-            radius = np.sqrt(np.einsum("rsd,rsd->rs", points[-1], points[-1]))
-            with np.errstate(over="ignore", invalid="ignore"):
-                power = np.abs(samples).astype(np.float32, copy=False)
-                power = np.square(np.divide(power, np.float32(unit), out=power), out=power)
-                found.power[part] = by_segment(power).transpose(0, 2, 1)
-                found.echo[part] = samples[np.arange(len(part)), :, radius.argmin(1)] / unit
-            found.radius[part], found.central[part] = by_segment(radius), radius.min(1) <= CENTRAL
-            found.end[part] = points[-1][np.arange(len(part)), radius.argmax(1)]
-            found.peak[part] = np.sqrt(power.max(2))
-            totals.append(np.nan_to_num(power.sum(1), posinf=0))
-        found.spiked[group] = find_spikes(np.concatenate(totals), np.concatenate(points))
 
-    # One thread measures while the other reads.
-    with ThreadPoolExecutor(2, "screening") as pool:
-        list(pool.map(measure_group, np.array_split(np.arange(count), max(1, count // _NEIGHBOURS))))
-    return found, unit
+def _joined(parts: Iterable[ReadoutStatistics]) -> ReadoutStatistics:
+    return ReadoutStatistics(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def _unit(scan: RawScan, rows: np.ndarray) -> float:
-    """Squares of samples in their own unit may not fit single precision."""
-    some = np.abs(scan.samples[rows[np.unique(np.linspace(0, len(rows) - 1, 16).astype(int))]]).max((1, 2))
+    """Squares of samples in their own unit may not fit single precision. A part of a scan has the same."""
+    some = np.abs(scan.samples[_spread(rows, 16)]).max((1, 2))
     some = some[np.isfinite(some) & (some > 0)]
-    return float(np.median(some)) if len(some) else 1.0
+    return float(16 ** np.floor(np.log2(np.median(some), dtype=float) / 4)) if len(some) else 1.0
+
+
+def _spread(rows: np.ndarray, count: int) -> np.ndarray:
+    return rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
 
 
 def find_spikes(power: np.ndarray, trajectory: np.ndarray) -> np.ndarray:

@@ -110,9 +110,9 @@ class Server:
                 file = stack.enter_context(scan.create_stream())
             file.write(content)
             file.flush()
-            if scan and reception.imaging_readouts and not is_expected and self._worker.expect(scan):
-                is_expected = True
-                if self._limits.interim:
+            if scan and reception.imaging_readouts and not is_expected:
+                is_expected = self._worker.expect(scan, reception)
+                if is_expected and self._limits.interim:
                     monitor.start(scan, reception)
 
         try:

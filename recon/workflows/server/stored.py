@@ -147,9 +147,12 @@ class ScanFolders:
             scan.status |= {"digest": None, "warnings": [], "ran_short": disk_is_full(error)}
             scan.note_on_a_full_disk("failed", f"{error.strerror}.")
 
+    def asked_for(self, reception: Reception) -> RunSettings:
+        return self._experiments.get(reception.name) or self._experiments[""]
+
     def settings_for(self, scan: StoredScan, reception: Reception) -> RunSettings:
         """Those that the client asks for, with the noise scan that its header names."""
-        settings = self._experiments.get(reception.name) or self._experiments[""]
+        settings = self.asked_for(reception)
         if not settings.noise_file and (noise := self._noise_for(scan, scan.protocol(reception), reception)):
             return replace(settings, noise_file=str(noise.stream))
         return settings

@@ -13,6 +13,7 @@ from recon.jobs.record import OWN_FOLDER
 from recon.settings import RunSettings
 from recon.workflows.config.composing import load_settings
 from recon.workflows.run.job import code_of, identity_of
+from recon.workflows.server.receiving import Reception
 from recon.workflows.server.standby import Standby
 from recon.workflows.server.stored import ScanFolders, StoredScan
 
@@ -31,12 +32,12 @@ class Worker:
         self._thread = threading.Thread(target=self._work, name="worker", daemon=True)
         self._thread.start()
 
-    def expect(self, scan: StoredScan) -> bool:
+    def expect(self, scan: StoredScan, reception: Reception) -> bool:
         """Start the process of a scan that still comes. False for as long as another scan has one."""
         with self._starting, suppress(OSError):  # its turn tries again, and reports that
             if self._standby or self._waiting.unfinished_tasks or self._stopping.is_set():
                 return False
-            self._standby = Standby(scan, self.config_dir)
+            self._standby = Standby(scan, self.config_dir, self._folders.asked_for(reception))
         return True
 
     def expects(self, scan: StoredScan) -> bool:

@@ -60,7 +60,7 @@ def runs(monkeypatch, finished):
     runs.free.set()
 
     class Process:
-        def __init__(self, scan, config_dir):
+        def __init__(self, scan, config_dir, settings=None):
             self.scan, self.has_begun = scan, False
             runs.alive.append(scan.path)
             scan.log.touch()

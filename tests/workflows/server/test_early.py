@@ -1,7 +1,9 @@
 """What is done while a scan comes, and what is sent before its run ends."""
 
 import hashlib
+import io
 import json
+import pickle
 import sys
 import threading
 from contextvars import copy_context
@@ -15,11 +17,15 @@ import torch
 from ismrmrd.serialization import ProtocolDeserializer
 
 import recon
+from recon.gating.screening import statistics
 from recon.io.formats.mrd import stream as mrd_stream
 from recon.io.nifti import write_image
+from recon.io.settings import ReadSettings, TrajectorySettings
 from recon.jobs import identity
 from recon.workflows.run.preview import Preview, early_folder
+from recon.workflows.server import standby
 from recon.workflows.server.standby import stand_by
+from tests.io import builders as build
 from tests.waiting import PATIENCE_S, wait_for
 from tests.workflows.server.client import (
     AXES,
@@ -49,18 +55,22 @@ def after_standing_by(tmp_path, monkeypatch):
     monkeypatch.setattr(mrd_stream, "opened_ahead", {})
     monkeypatch.setattr(identity, "hashed_ahead", {})
 
-    def after(content):
-        def turn(_):
-            file.write(content[5000:])
-            return b"\n"
+    def after(content, early=5000, reading=None, is_ready=lambda: True):
+        class Input(io.BytesIO):
+            def read(self, count):
+                if told := super().read(count):
+                    return told
+                wait_for(is_ready)
+                file.write(content[early:])
+                return b"\n"
 
         with (
             (path := tmp_path / "stream.mrd").open("wb", buffering=0) as file,
             monkeypatch.context() as patch,
         ):
-            file.write(content[:5000])
+            file.write(content[:early])
             patch.setattr(sys, "argv", ["-c", "run", str(path)])
-            patch.setattr(sys, "stdin", SimpleNamespace(buffer=SimpleNamespace(read=turn)))
+            patch.setattr(sys, "stdin", SimpleNamespace(buffer=Input(pickle.dumps(reading))))
             (context := copy_context()).run(stand_by)
         return path, context
 
@@ -78,6 +88,39 @@ def test_a_head_start_gives_the_result_of_recon_run(after_standing_by, experimen
     np.testing.assert_allclose(found, wanted, atol=1e-5 * wanted.max())
     ours, theirs = (json.loads((each / "run.json").read_text()) for each in (out, finished))
     assert (ours["input_digest"], ours["warnings"]) == (theirs["input_digest"], theirs["warnings"])
+
+
+@pytest.fixture(scope="module")
+def spiked():
+    """A stream of 1,600 readouts in random directions, of which the 700th has a spike."""
+    directions = np.random.default_rng(0).normal(size=(1600, 1, 3))
+    points = np.linspace(-7, 7, 32)[:, None] * directions / np.linalg.norm(directions, axis=2, keepdims=True)
+    samples = build.body(points := points.astype("f4"))
+    samples[700, :, 3] += 3 * abs(samples).max()
+    return stream(lines=build.counted(samples, points))
+
+
+@pytest.mark.parametrize(
+    ("reading", "left"),
+    [
+        (ReadSettings(), [576]),
+        # These stand for whatever only the whole scan shows.
+        (ReadSettings(trim_samples=[4, 4]), [512, 512, 576]),
+        (ReadSettings(trajectory=TrajectorySettings(scale=0.99)), [512, 512, 576]),
+    ],
+)
+def test_a_run_screens_only_what_was_not_screened_while_its_scan_came(
+    after_standing_by, spiked, monkeypatch, caplog, reading, left
+):
+    monkeypatch.setattr(standby, "_PAUSE", -1)
+    path, _ = after_standing_by(spiked, -1000, reading, lambda: len(statistics.measured_ahead) == 2)
+    assert not caplog.text
+    measured, measure = [], statistics._measured
+    monkeypatch.setattr(
+        statistics, "_measured", lambda *each: measured.append(len(each[1])) or measure(*each)
+    )
+    assert recon.screen(recon.read_scan(path)).readouts.tolist() == [700]
+    assert sorted(measured) == left and not statistics.measured_ahead
 
 
 def test_what_a_stream_is_warned_of_or_refused_for_is_left_to_its_run(after_standing_by, caplog):

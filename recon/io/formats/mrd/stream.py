@@ -94,12 +94,16 @@ class _Messages:
 
 
 def open_stream(
-    path: Path, grows: Callable[[], bool] = lambda: False, size: int | None = None
+    path: Path,
+    grows: Callable[[], bool] = lambda: False,
+    size: int | None = None,
+    meanwhile: Callable[[Callable[[], ScannerFile]], None] = lambda _: None,
 ) -> ScannerFile:
     """Read every readout's header, and leave samples and trajectories on disk.
 
     At the end of a file that is still being written, ``grows`` waits a moment, and says whether it still is.
-    With a ``size``, only so many bytes from its start count.
+    With a ``size``, only so many bytes from its start count. After each block of readouts, ``meanwhile`` is
+    given a way to open what there is so far.
     """
     if path in opened_ahead:
         return opened_ahead.pop(path)
@@ -117,6 +121,15 @@ def open_stream(
             flags.append(block["flags"].copy())
             heads.clear()
             points.clear()
+
+    def so_far() -> ScannerFile:
+        flush()
+        table = np.concatenate(tables)
+        apply_flags(table, np.concatenate(flags))
+        read = partial(_read_rows, messages.source, table, np.array(offsets, np.int64))
+        measurement = Measurement(table, protocols, partial(read, True), partial(read, False))
+        recorded = partial(_waveforms, messages.source, waveform_offsets)
+        return ScannerFile(FORMAT.name, [waveforms.with_waveforms(measurement, recorded)])
 
     for kind in messages:
         if kind == mrd.HEADER:
@@ -142,13 +155,8 @@ def open_stream(
             messages.skip(8 * samples * coils)
             if len(offsets) % RECORDS_PER_READ == 0:
                 flush()
-    flush()
-    table = np.concatenate(tables)
-    apply_flags(table, np.concatenate(flags))
-    read = partial(_read_rows, messages.source, table, np.array(offsets, np.int64))
-    measurement = Measurement(table, protocols, partial(read, True), partial(read, False))
-    recorded = partial(_waveforms, messages.source, waveform_offsets)
-    return ScannerFile(FORMAT.name, [waveforms.with_waveforms(measurement, recorded)])
+                meanwhile(so_far)
+    return so_far()
 
 
 def _read_rows(
