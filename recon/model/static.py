@@ -17,6 +17,7 @@ from recon.model.start import on_coarser_grid
 from recon.operators.coils import one_by_one
 from recon.operators.convolution import convolved, fast_length
 from recon.operators.resample import fourier_resize
+from recon.runtime import machine
 from recon.runtime.frames import FrameSet, divide
 from recon.runtime.storage import Store
 from recon.solvers import VPAL, Regularizer, VPALSettings, solve
@@ -59,6 +60,7 @@ def static_states(
     coarse = coarser(grid, _FIRST_SHARE, _SMALLEST_SIZE)
     blurred, wider = fourier_resize(whole, coarse.matrix), (grid.voxels / coarse.voxels) ** (1 / 3)
     first = _denoised(stepped(coarse, lambda _: blurred), states, on_coarser_grid(weights, wider))
+    machine.return_freed_memory()  # the next step is a run's peak, and the coarse grid's gaps do not fit it
     second = stepped(grid, lambda state: fourier_resize(first[state] - blurred, grid.matrix).add_(whole))
     images = _denoised(second, states, weights)
     _share_faint_changes(images)
