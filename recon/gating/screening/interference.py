@@ -76,7 +76,9 @@ def raised_throughout(statistics: ReadoutStatistics, read: Callable[[np.ndarray]
         raised[rows] &= _white_power(read(rows)) > np.maximum(limit[rows] / 2, rim[rows] / 10)
     raised |= tone
     if len(rows := _brief(raised.any(1))):
-        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * _nearby(rim, rim, statistics.end, rows).min(1)
+        # The lowest of them may just miss the body's ray, and the higher ones may be bursts too.
+        beside = np.sort(_nearby(rim, rim, statistics.end, rows), 1)[:, 1]
+        raised[rows] &= rim[rows] > _OVER_ITS_DIRECTION * beside
     return raised
 
 

@@ -67,6 +67,10 @@ def test_a_thin_wall_of_fat_in_a_coarse_scan_is_no_burst(matrix, fov_mm, noise):
     assert recon.screen(simulate_scan(settings).scan).findings == ()
 
 
+def test_a_spoke_on_the_edge_of_the_bodys_ray_is_no_burst():
+    assert recon.screen(simulate_scan(SimulationSettings(matrix=32, coils=4, shots=610)).scan).findings == ()
+
+
 @pytest.mark.parametrize("repetitions", [1, 6])
 def test_a_sheet_of_fat_whose_phase_varies_is_no_burst_and_hides_none(repetitions):
     scan = ball_scan(spokes=3000 // repetitions, radius=30, gains=(1, 0.5j))
