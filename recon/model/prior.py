@@ -24,7 +24,6 @@ from recon.model.shrinkage import Shrinkage, band_powers, principal_courses
 from recon.model.signal_model import SignalModel, factors_of
 from recon.operators.convolution import convolved, fast_length
 from recon.operators.resample import fourier_resize
-from recon.runtime import machine
 from recon.runtime.frames import FrameSet
 from recon.runtime.storage import Halved, Store
 from recon.runtime.vectors import dot, ratio
@@ -176,9 +175,11 @@ class _Modes:
     def _shrink(self, modes: Store) -> None:
         """Each kept mode becomes its change. That is done in place, as this is a run's peak of memory."""
         frames, kept = self._frames, self._kept
-        machine.return_freed_memory()
         noise = _mean_over(frames, modes, _quiet(frames), band_powers)
-        shrinkage = Shrinkage(_mean_over(frames, modes, range(1), torch.clone), noise, frames.count)
+        first = _mean_over(frames, modes, range(1), torch.clone)
+        for mode in set(frames.owned).difference(kept):
+            modes.replace(mode, first[:0].clone())
+        shrinkage = Shrinkage(first, noise, frames.count)
 
         def shrink(mode: int) -> None:
             if mode in kept:
