@@ -132,6 +132,8 @@ def _where_clear(change: Tensor, support: Tensor) -> Tensor:
 
 def tapered(images: Tensor, grid: Grid) -> Tensor:
     """Subtracted up to a sharp end of its band, the bright back would ring through the chest as stripes."""
+    if grid.matrix == grid.extent:
+        return images
     profiles = [
         low_pass((size, 1, 1), _TAPER_FROM, 1).flatten() if size < extent else torch.ones(size)
         for size, extent in zip(grid.matrix, grid.extent, strict=True)

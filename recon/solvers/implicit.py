@@ -43,9 +43,10 @@ def implicit_image(solver: Method, data: Measurements, first: Start, steps: int,
     problem.weigh(first)
     with torch.no_grad():
         iterate(solver, problem, state := solver.start(problem, first), [])
-        problem.complete(state)
         x = problem.unknown.flat(state.image)
     if torch.is_grad_enabled():
+        with torch.no_grad():
+            problem.complete(state)
         x = attach_implicit_gradient(problem, state, x, steps, updates)
     return problem.unknown.x(x)
 

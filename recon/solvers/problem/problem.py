@@ -137,7 +137,7 @@ class Problem:
         """Give a state that was made for one step all that further steps need."""
         if self._skips_residual(state):
             self.set_residual(state)
-        if state.gradient is state.direction:
+        if state.is_for_one_step:
             state.gradient = self._new_store()
             self._fill(state.gradient, self.unknown.zeros)
             for each in self.regularizations:
@@ -270,7 +270,7 @@ class Problem:
             each.share_multipliers(state, self.is_mixed_precision)
 
     def _skips_residual(self, state: State) -> bool:
-        return self.is_mixed_precision and state.gradient is state.direction
+        return self.is_mixed_precision and state.is_for_one_step
 
     def _new_store(self, reach: int = 0) -> Store:
         return (Halved if self.is_mixed_precision else Store)(self.frames.storage, reach)

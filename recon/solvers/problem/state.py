@@ -47,6 +47,11 @@ class State:
     notes: dict[str, float] = field(default_factory=dict)
     denoised: dict[int, Store] = field(default_factory=dict)
 
+    @property
+    def is_for_one_step(self) -> bool:
+        """Whether it still lacks what ``Problem.complete`` adds."""
+        return self.gradient is self.direction
+
     def arrays(self) -> dict[str, Store]:
         """The stores that the next step depends on."""
         named = {name: getattr(self, name) for name in ("image", "direction", "gradient", "residual")}
