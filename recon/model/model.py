@@ -408,9 +408,9 @@ class Model:
             assert self.roi is not None and self._view.region is not None
             memory.plan_for_terms(data, self._budget, self._terms_in_outline(), False)
             heart = None if self.roi.heart is None else self.roi.heart.mask(self.grid, whole=True)
-            statics = self._statics[:, None]
-            if self._signal is None:
-                statics = statics + self._view.region.breathing().to(data.device)
+            # The region's own static images are the first component's.
+            statics = self._statics[:, None].repeat(1, data.frames.shape[1], 1, 1, 1)
+            statics[0] += self._view.region.breathing().to(data.device)
             priors = estimate_priors(data, statics, heart, self._signal, bool(self._changed))
             self._priors.update(image=priors, of=state)
             machine.return_freed_memory()

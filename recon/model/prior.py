@@ -35,7 +35,7 @@ from recon.solvers.problem.problem import loose_tolerance
 FEWEST_PHASES = 6
 # The frames' worth of memory that a component takes besides its stores: its modes twice, and the filter. It
 # takes so many more for each respiratory phase, and a velocity for each cardiac one.
-_HELD_FRAMES, _HELD_OF_STATE, _HELD_OF_VELOCITY = 28, 3, 6
+_HELD_FRAMES, _HELD_OF_STATE, _HELD_OF_VELOCITY = 28, 4, 6
 
 # All that follows is from a cohort of simulated infants, children and adults.
 _ROUNDS, _STEP = 3, 0.8
