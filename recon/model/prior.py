@@ -38,13 +38,13 @@ FEWEST_PHASES = 6
 _HELD_FRAMES, _HELD_OF_STATE, _HELD_OF_VELOCITY = 28, 4, 6
 
 # All that follows is from a cohort of simulated infants, children and adults.
-_ROUNDS, _STEP = 3, 0.8
+_ROUNDS, _STEP = 3, 0.7
 # The modes are found on a grid of this size, which leaves most of the noise out.
 _COARSE_SIZE = 24
 # Besides the modes of the breath alone.
 _SIGNAL_MODES, _NOISE_MODES = 9, 8
 # So many modes of the beat are kept however faint they are: they shape systole.
-_BEAT_MODES = 4
+_BEAT_MODES = 5
 # Any other holds signal where its power over this many voxels is so many times the noise's.
 _NEIGHBOURHOOD, _CLEAR = 1.5, 3.5
 # Of the usual density of samples: where the trajectory's band ends, and the least that is divided by.
