@@ -17,7 +17,6 @@ from recon.model.start import on_coarser_grid
 from recon.operators.coils import one_by_one
 from recon.operators.convolution import convolved, fast_length
 from recon.operators.resample import fourier_resize
-from recon.runtime import machine
 from recon.runtime.frames import FrameSet, divide
 from recon.runtime.storage import Store
 from recon.solvers import VPAL, Regularizer, VPALSettings, solve
@@ -47,9 +46,11 @@ def static_states(
     # Processes meet in each state's sum, and so take the states in turn.
     each_state = states.each if store.frames.processes == 1 else store.each_state
 
-    def stepped(on: Grid, start: Callable[[int], Tensor | None]) -> list[Tensor]:
+    def stepped(
+        on: Grid, start: Callable[[int], Tensor | None], tidy: Callable[[], None] = lambda: None
+    ) -> list[Tensor]:
         own = maps if maps is None or on == grid else resize_maps(maps, on.matrix)
-        return each_state(lambda state: _stepped(store, state, on, own, density, start(state)))
+        return each_state(lambda state: _stepped(store, state, on, own, density, start(state), tidy))
 
     # Together the states fill k-space, which each alone leaves gaps in.
     totals = [sum(float(density[f].float().sum()) for f in store.of_state(state)) for state in states.owned]
@@ -60,8 +61,12 @@ def static_states(
     coarse = coarser(grid, _FIRST_SHARE, _SMALLEST_SIZE)
     blurred, wider = fourier_resize(whole, coarse.matrix), (grid.voxels / coarse.voxels) ** (1 / 3)
     first = _denoised(stepped(coarse, lambda _: blurred), states, on_coarser_grid(weights, wider))
-    machine.return_freed_memory()  # the next step is a run's peak, and the coarse grid's gaps do not fit it
-    second = stepped(grid, lambda state: fourier_resize(first[state] - blurred, grid.matrix).add_(whole))
+    # This is a run's peak of memory, to which the gaps that each batch leaves would add.
+    second = stepped(
+        grid,
+        lambda state: fourier_resize(first[state] - blurred, grid.matrix).add_(whole),
+        states.storage.tidy,
+    )
     images = _denoised(second, states, weights)
     _share_faint_changes(images)
     return [image.cpu() for image in images], [magnitude(image[None]) for image in second]
@@ -88,11 +93,18 @@ def _share_faint_changes(images: list[Tensor]) -> None:
 
 
 def _stepped(
-    store: SpokeStore, state: int, grid: Grid, maps: Tensor | None, weights: Store, image: Tensor | None
+    store: SpokeStore,
+    state: int,
+    grid: Grid,
+    maps: Tensor | None,
+    weights: Store,
+    image: Tensor | None,
+    tidy: Callable[[], None],
 ) -> Tensor:
     """x + A^H W (b - A x) of one respiratory state; None stands for an image of zeros."""
     total = torch.zeros(grid.matrix, dtype=torch.complex64, device=store.device)
     for batch, density in store.batches(store.of_state(state), grid, weights):
+        tidy()
         for index, coil in enumerate(one_by_one(maps, grid.matrix)):
             encoding, values = batch.nufft @ coil, batch.samples(index)[None]
             if image is not None:
