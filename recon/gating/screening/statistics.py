@@ -142,7 +142,7 @@ def _joined(parts: Iterable[ReadoutStatistics]) -> ReadoutStatistics:
 
 
 def _unit(scan: RawScan, rows: np.ndarray) -> float:
-    """Squares of samples in their own unit may not fit single precision. A part of a scan has the same."""
+    """Squares of samples may not fit single precision. A power of 16 seldom changes as a scan grows."""
     some = np.abs(scan.samples[_spread(rows, 16)]).max((1, 2))
     some = some[np.isfinite(some) & (some > 0)]
     return float(16 ** np.floor(np.log2(np.median(some), dtype=float) / 4)) if len(some) else 1.0
