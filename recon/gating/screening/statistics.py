@@ -70,7 +70,7 @@ def readout_statistics(scan: RawScan, rows: np.ndarray) -> tuple[ReadoutStatisti
 
     def of_group(group: np.ndarray) -> ReadoutStatistics:
         with reading:
-            known = measured_ahead and measured_ahead.pop(_fingerprint(scan, group, unit), None)
+            known = measured_ahead.pop(_fingerprint(scan, group, unit), None) if measured_ahead else None
         return known or _measured(scan, group, unit, reading)
 
     # One thread measures while the other reads.
@@ -80,7 +80,7 @@ def readout_statistics(scan: RawScan, rows: np.ndarray) -> tuple[ReadoutStatisti
 
 def measure_ahead(scans: Sequence[RawScan], is_wanted: Callable[[], bool]) -> None:
     """Bring ``measured_ahead`` up to these contrasts of a scan, whose last readouts are yet to come."""
-    found, reading = {}, threading.Lock()
+    found, reading = dict[bytes, ReadoutStatistics](), threading.Lock()
     for scan in scans:
         unit = _unit(scan, rows := np.arange(scan.readouts))
         for group in _groups(rows)[:-1]:
