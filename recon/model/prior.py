@@ -38,15 +38,13 @@ FEWEST_PHASES = 6
 _HELD_FRAMES, _HELD_OF_STATE, _HELD_OF_VELOCITY = 28, 4, 6
 
 # All that follows is from a cohort of simulated infants, children and adults.
-_ROUNDS = 3
-# The share of a Newton step that is taken. A shorter one keeps more detail, but leaves a velocity too slow.
-_STEP, _STEP_WITH_FLOW = 0.7, 0.8
+_ROUNDS, _STEP = 3, 0.8
 # The modes are found on a grid of this size, which leaves most of the noise out.
 _COARSE_SIZE = 24
 # Besides the modes of the breath alone.
 _SIGNAL_MODES, _NOISE_MODES = 9, 8
 # So many modes of the beat are kept however faint they are: they shape systole.
-_BEAT_MODES = 5
+_BEAT_MODES = 4
 # Any other holds signal where its power over this many voxels is so many times the noise's.
 _NEIGHBOURHOOD, _CLEAR = 1.5, 3.5
 # Of the usual density of samples: where the trajectory's band ends, and the least that is divided by.
@@ -201,7 +199,6 @@ class _Fit:
         # Its errors are far below the noise, and the solver has the exact transform.
         self._loose = data._with_tolerance(tolerance) if (tolerance := loose_tolerance(data)) else data
         self._band, self._inverse = _band_and_inverse(data)
-        self._inverse *= _STEP_WITH_FLOW if isinstance(signal, Flow) else _STEP
         self._factors, self._separated = None, None
         if signal is not None:
             self._factors = factors_of(data)
@@ -305,7 +302,7 @@ def _band_and_inverse(data: Measurements) -> tuple[Tensor, Tensor]:
         sampling = interpolate_at(torch.fft.fftshift(sampling, axis), axis, places)
     usual = float(sampling[sampling > 0.01 * sampling.mean()].median())
     band = smoothed((sampling > _BAND_EDGE * usual).float(), 1.0, "wrap")
-    inverse = band / sampling.clamp(min=_SPARSEST * usual)
+    inverse = _STEP * band / sampling.clamp(min=_SPARSEST * usual)
     band *= separable([low_pass((size, 1, 1), *_NYQUIST).flatten() for size in band.shape])
     return band.to(data.device), inverse.to(data.device)
 
